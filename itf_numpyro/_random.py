@@ -1,0 +1,127 @@
+"""Random draws that depend on an element's position and not on the array's shape.
+
+A sweep that overflows its buffers is redone in larger ones. That is exact only if the redo
+repeats every draw, which `jax.random` does not promise across shapes. The generator here is
+JAX's own, Threefry-2x32, with the first two indices as its counter. Written inline it also
+fuses with its consumer, which on a CPU makes it quicker both to run and to compile.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+@jax.jit
+def _threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    x0, x1 = x0 + key0, x1 + key1
+    for block in range(5):
+        for shift in _ROTATIONS[block % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << shift) | (x1 >> (32 - shift))) ^ x0
+        x0 = x0 + schedule[(block + 1) % 3]
+        x1 = x1 + schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return x0, x1
+
+
+def _scramble(x: Array) -> Array:
+    """MurmurHash3's finaliser, a bijection on 32 bits."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+@jax.jit
+def fold_in(key: Array, index: ArrayLike) -> Array:
+    """A key per index. Threefry asks only that keys differ, so a short mix is enough."""
+    words = jax.random.key_data(key)
+    left = words[0] ^ _scramble(words[1] + np.uint32(0x9E3779B9))
+    right = _scramble(left + jnp.asarray(index).astype(jnp.uint32)) + words[1]
+    mixed = jnp.stack([left ^ _scramble(right), right], axis=-1)
+    return jax.random.wrap_key_data(lax.optimization_barrier(mixed), impl="threefry2x32")
+
+
+def split(key: Array, count: int = 2) -> Array:
+    return fold_in(key, np.arange(count, dtype=np.uint32))
+
+
+def adopt(key: Array) -> Array:
+    """A Threefry key from a JAX key of any kind."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def _words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    grid = (*(*shape, 1, 1)[:2], math.prod(shape[2:]))
+    first, second, rest = (lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(3))
+    words = jax.random.key_data(key)
+    high, low = _threefry(words[0], words[1] + rest, first, second)
+    return high.reshape(shape), low.reshape(shape)
+
+
+def bits(key: Array, shape: tuple[int, ...]) -> Array:
+    return lax.optimization_barrier(_words(key, shape)[0])
+
+
+def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform on the open interval. The first two axes may grow without changing a draw."""
+    high, low = _words(key, shape)
+    if jax.config.read("jax_enable_x64"):
+        draw = ((high >> 6).astype(float) * 2.0**26 + (low >> 6).astype(float) + 0.5) * 2.0**-52
+    else:
+        draw = ((high >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+    return lax.optimization_barrier(draw)
+
+
+def to_normal(uniforms: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+
+
+def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    return to_normal(uniform(key, shape))
+
+
+@jax.jit
+def log_gamma(key: Array, concentration: Array) -> Array:
+    """Logs of Gamma(concentration, 1) draws, by Marsaglia and Tsang's method, all at once."""
+    shape = concentration.shape
+    boosted = concentration < 1
+    d = concentration + boosted.astype(concentration.dtype) - 1 / 3
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempts, accepted = carry
+        x = normal(fold_in(key, 2 * attempts + 1), shape)
+        log_u = jnp.log(uniform(fold_in(key, 2 * attempts + 2), shape))
+        t = x * lax.rsqrt(9 * d)
+        log_v = 3 * jnp.log1p(t)
+        rejected = (t <= -1) | (log_u > x * x / 2 + d * (log_v - t * (3 + t * (3 + t))))
+        return attempts + 1, jnp.where((accepted == jnp.inf) & ~rejected, log_v, accepted)
+
+    pending = jnp.full(shape, jnp.inf)
+    _, log_v = lax.while_loop(lambda c: jnp.any(c[1] == jnp.inf), attempt, (jnp.array(0), pending))
+    boost = jnp.log(uniform(fold_in(key, 0), shape)) / concentration
+    return jnp.log(d) + log_v + jnp.where(boosted, boost, 0)
+
+
+def choose(uniforms: Array, weights: Array, axis: int = 0) -> Array:
+    """Indices along `axis`, in proportion to `weights`. A zero weight is never chosen."""
+    target = uniforms * weights.sum(axis)
+
+    def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, chosen = carry
+        weight = lax.dynamic_index_in_dim(weights, index, axis, keepdims=False)
+        reached = (total <= target) & (weight > 0)
+        return total + weight, jnp.where(reached, jnp.asarray(index, jnp.int32), chosen)
+
+    start = (jnp.zeros_like(target), jnp.zeros(target.shape, jnp.int32))
+    return lax.fori_loop(0, weights.shape[axis], walk, start)[1]
+
+
+def choose_by_logs(uniforms: Array, log_weights: Array) -> Array:
+    """`choose` along the first axis, from unnormalised logs."""
+    return choose(uniforms, jnp.exp(log_weights - log_weights.max(0, keepdims=True)))

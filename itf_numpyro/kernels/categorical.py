@@ -1,0 +1,205 @@
+"""Unordered levels, with a Dirichlet prior on their probabilities."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from itf_numpyro import _random as random
+from itf_numpyro._pytree import is_traced
+from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site, num_clusters, random_walk
+
+
+class LevelKernel(Kernel):
+    """A kernel whose cells are positions in a list of levels."""
+
+    #: The levels, seen or not; a number L stands for 0, …, L − 1.
+    levels: Any = None
+
+    kind = "category"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.levels is None:
+            return
+        counted = isinstance(self.levels, int | np.integer)
+        levels = tuple(map(_plain, range(self.levels) if counted else self.levels))
+        if not levels or len(set(levels)) < len(levels) or any(map(is_hole, levels)):
+            raise ValueError(f"`levels` must list distinct values, not {self.levels!r}.")
+        vars(self)["levels"] = levels
+
+    def _with_levels(self, values: Values | None) -> Self:
+        if values is None:
+            self._require("levels")
+        if self.levels is not None:
+            return self
+        seen = {_plain(value) for value in _flat(values) if not is_hole(value)}
+        if not seen:
+            raise CellError("no value is observed. Declare its `levels`, or leave it out.")
+        return self._with(levels=in_order(seen))
+
+    def encode(self, values: Values) -> Any:
+        if is_traced(values):
+            matches = jnp.asarray(values, float)[:, None] == jnp.asarray(self.levels, float)[None]
+            return jnp.where(matches.any(1), matches.argmax(1).astype(float), jnp.nan)
+        position = {level: float(code) for code, level in enumerate(self.levels)}
+        values = _flat(values)
+        codes = np.array([position.get(value, np.nan) for value in values], dtype=float)
+        for row in np.flatnonzero(np.isnan(codes)):
+            if not is_hole(values[row]):
+                raise CellError(
+                    f"{values[row]!r} is not among its levels. Correct it, or add it to `levels`.",
+                    int(row),
+                )
+        return codes
+
+    def decode(self, cells: np.ndarray) -> Values:
+        return np.fromiter(self.levels, dtype=object)[cells.astype(int)]
+
+    def decode_mean(self, means: np.ndarray) -> Values:
+        return self.decode(means.argmax(1))
+
+
+def in_order(levels: set[Hashable]) -> tuple[Any, ...]:
+    """Levels in an order that does not depend on the rows'."""
+    try:
+        return tuple(sorted(levels))  # type: ignore[type-var]
+    except TypeError:
+        return tuple(sorted(levels, key=lambda level: (type(level).__name__, str(level))))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def _flat(values: Values) -> Sequence[Any]:
+    values = np.asarray(values, dtype=object)
+    if values.ndim != 1:
+        raise CellError(f"each row should hold one level, not an array {values.shape[1:]}.")
+    cells = values.tolist()
+    for row, cell in enumerate(cells):
+        if not isinstance(cell, Hashable):
+            raise CellError(f"a {type(cell).__name__} cannot be a level. Use a tuple or text.", row)
+    return cells
+
+
+class Categorical(LevelKernel):
+    """level ~ Categorical(probs), with probs ~ Dirichlet(prior_concentration, …).
+
+    Left out, `prior_concentration` is 1 / the number of levels. With `centred=True` the
+    Dirichlet's mean is the column's frequencies, and its total concentration is learnt.
+    """
+
+    prior_concentration: Any = None
+    centred: bool = False
+    _frequencies: np.ndarray | None = derived()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_concentration")
+        if self.centred and self.prior_concentration is not None:
+            raise ValueError("A centred Categorical learns its concentration: give only one.")
+
+    def resolve(self, values: Values | None) -> Self:
+        kernel = self._with_levels(values)
+        size = len(kernel.levels)
+        if not self.centred:
+            return kernel._filled(prior_concentration=1 / size)
+        codes = np.empty(0) if values is None else kernel.encode(values)
+        counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=size) + 1.0
+        return kernel._filled(_frequencies=counts / counts.sum())
+
+    def family(self) -> "CategoricalFamily":
+        if self._frequencies is not None:
+            return CategoricalFamily(base=self._frequencies, shared=1.0)
+        return CategoricalFamily(base=self.prior_concentration * np.ones(len(self.levels)))
+
+
+class CategoricalFamily(Conjugate):
+    """The concentration is `base`, times `shared` where that is learnt. Padding has base 0."""
+
+    base: Any
+
+    @property
+    def concentration(self) -> Array:
+        return self.base if self.shared is None else self.base * self.shared
+
+    def hyperprior(self) -> dist.Distribution | None:
+        return None if self.shared is None else dist.Gamma(2.0, 2.0)
+
+    def prior(self, site: Site) -> Atoms:
+        positive = jnp.maximum(self.concentration, 1e-30)
+        return {"probs": site("probs", dist.Dirichlet(positive))}
+
+    def log_prior(self, atoms: Atoms) -> Array:
+        shape = self.concentration
+        terms = (shape - 1)[None] * _log_probs(atoms) - lax.lgamma(jnp.maximum(shape, 1e-30))[None]
+        return jnp.where(shape[None] > 0, terms, 0).sum(1) + lax.lgamma(shape.sum())
+
+    def in_support(self, cells: Array) -> Array:
+        return jnp.isnan(cells) | ((cells >= 0) & (cells < len(self.base)) & (cells % 1 == 0))
+
+    def prepare(self, cells: Array) -> Array:
+        return jnp.nan_to_num(cells).astype(jnp.int32)
+
+    def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
+        return jnp.take(_log_probs(atoms), data, axis=1, mode="clip")
+
+    def log_likelihood_of(self, atoms: Atoms, data: Array, labels: Array) -> Array:
+        return _log_probs(atoms)[labels, data]
+
+    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+        drawn = random.choose(random.uniform(key, labels.shape), atoms["probs"].T[:, labels])
+        return jnp.where(jnp.isnan(cells), drawn.astype(cells.dtype), cells)
+
+    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+        return weights.T @ atoms["probs"]
+
+    def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
+        width = len(self.base)
+        return jax.ops.segment_sum(weights, labels * width + data, size * width).reshape(size, -1)
+
+    def log_marginal(self, statistics: Array) -> Array:
+        shape = jnp.where(self.base > 0, self.concentration, 1)[None]
+        total = self.concentration.sum()
+        levels = (lax.lgamma(shape + statistics) - lax.lgamma(shape)).sum(1)
+        return levels + lax.lgamma(total) - lax.lgamma(total + statistics.sum(1))
+
+    def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
+        shape = self.concentration[None] + statistics
+        logs = random.log_gamma(key, jnp.where(shape > 0, shape, 1))
+        return {"probs": jax.nn.softmax(jnp.where(shape > 0, logs, -jnp.inf), axis=1)}
+
+    def estimate(self, statistics: Array) -> Atoms:
+        shape = self.concentration[None] + statistics
+        return {"probs": shape / shape.sum(1, keepdims=True)}
+
+    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Array, warming: Array) -> Any:
+        hyperprior = self.hyperprior()
+        if hyperprior is None:
+            return None
+        counts = self.statistics(data, labels, jnp.ones(labels.shape), num_clusters(atoms))
+
+        def log_density(log_total: Array) -> Array:
+            total = jnp.exp(log_total)
+            likelihood = self.replace(shared=total).log_marginal(counts).sum()
+            return likelihood + hyperprior.log_prob(total) + log_total
+
+        return jnp.exp(random_walk(key, log_density, jnp.log(self.shared), jnp.array(1.0), 1)[0])
+
+    def size_class(self) -> Hashable:
+        return self.shared is None, math.ceil(math.log(max(len(self.base), 2), 16))
+
+    def pad_like(self, others: list[Self]) -> Self:
+        width = max(len(other.base) for other in others)
+        return self.replace(base=jnp.pad(self.base, (0, width - len(self.base))))
+
+
+def _log_probs(atoms: Atoms) -> Array:
+    return jnp.log(jnp.maximum(atoms["probs"], 1e-30))

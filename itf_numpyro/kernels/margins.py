@@ -1,0 +1,194 @@
+"""One numeric column's grid, scale and monotone transform, in float64 on the host."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special, stats
+
+_FINEST = 1e-3  # of the scale: a finer grid is beyond float32, and is as good as continuous
+_EDGE = -50.0  # the score of the lower end of the support
+
+
+def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The mean and standard deviation, unless a few wild values would decide them."""
+    if len(values) == 0:
+        return 0.0, 1.0
+    middle = np.median(values)
+    distances = np.abs(values - middle)
+    if not distances.any():
+        return float(middle), float(abs(middle)) or 1.0
+    reach = 20 * np.quantile(distances[distances > 0], 0.75, method="lower")
+    tamed = np.clip(values - middle, -reach, reach) / reach
+    return float(middle + reach * tamed.mean()), float(reach * tamed.std())
+
+
+def find_grid(values: np.ndarray) -> tuple[float, float]:
+    """The step and a point of the grid that the values were rounded to; step 0 if none.
+
+    Tied values off any grid get the smallest gap as their step.
+    """
+    if len(values) == 0:
+        return 0.0, 0.0
+    distinct, counts = np.unique(values, return_counts=True)
+    origin = float(distinct[counts.argmax()])
+    whole = bool((distinct % 1 == 0).all() and np.abs(distinct).max() < 2.0**53)
+    scale = centre_and_scale(values)[1]
+    if len(distinct) == 1:
+        return 1.0 if whole else scale * _FINEST, origin
+    gaps = np.diff(distinct)
+    if whole:
+        return float(np.gcd.reduce(gaps.astype(np.int64))), origin
+    if counts.max() == 1:
+        return 0.0, origin
+    smallest = gaps[gaps > 1e-9 * scale].min()
+    for step in smallest / np.arange(1, 11):
+        multiples = gaps / step
+        if step > 1e-6 * scale and np.abs(multiples - multiples.round()).max() < 0.02:
+            return float(f"{gaps.sum() / multiples.round().sum():.12g}"), origin
+    heavy = counts.max() > max(2, 0.01 * len(values))
+    return float(max(smallest, scale * _FINEST)) if heavy else 0.0, origin
+
+
+def is_fine(step: float, scale: float) -> bool:
+    return step < scale * _FINEST * 0.999
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """A smooth increasing map from a column's support onto the line of *scores*.
+
+    Values are standardised, then stretched near `edge`, where there is one, by an inverse
+    softplus, then sent through a rational quadratic spline (Gregory and Delbourgo 1982) that is
+    linear beyond its knots.
+    """
+
+    centre: float
+    scale: float
+    step: float
+    origin: float
+    edge: float  # the lower end of the support, in the data's units; −inf if none
+    softness: float  # how far from the edge the stretch reaches, in units of `scale`
+    knots: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def fit(cls, values: np.ndarray) -> Self:
+        """Normal scores for a skewed or heavily tied column; otherwise nearly linear."""
+        centre, scale = centre_and_scale(values)
+        step, origin = find_grid(values)
+        edge, softness = -np.inf, 1.0
+        if len(values) and values.min() >= 0:
+            if step == 0 and values.min() == 0:
+                step, origin = scale * _FINEST, 0.0
+            lowest = origin - step * np.floor(origin / step + 1e-6) if step else 0.0
+            edge = max(lowest, 0.0) - step / 2
+            softness = min(0.25, float(np.quantile(values - edge, 0.02)) / scale)
+        linear = np.array([-1.0, 1.0])
+        margin = cls(centre, scale, step, origin, edge, softness, linear, linear)
+        if not needs_scores(values):
+            return margin
+        points, scores = _normal_scores(values, step, edge)
+        if len(points) < 2:
+            return margin
+        return cls(centre, scale, step, origin, edge, softness, margin._stretch(points)[0], scores)
+
+    def _stretch(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised and stretched values, and the log derivative."""
+        standard = (values - self.centre) / self.scale
+        if self.edge == -np.inf:
+            return standard, np.full(values.shape, -np.log(self.scale))
+        above = np.maximum((values - self.edge) / (self.scale * self.softness), 1e-300)
+        log_share = np.log(-np.expm1(-above))
+        return standard + self.softness * log_share, -log_share - np.log(self.scale)
+
+    def _segments(self, bounds: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each point's segment: its corner, its sides, and the slopes at its two ends."""
+        widths, heights = np.diff(self.knots), np.diff(self.scores)
+        secants = heights / widths
+        inner = 2 / (1 / secants[:-1] + 1 / secants[1:])
+        slopes = np.concatenate([secants[:1], inner, secants[-1:]])
+        i = np.clip(np.searchsorted(bounds, at) - 1, 0, len(widths) - 1)
+        return self.knots[i], self.scores[i], widths[i], heights[i], slopes[i], slopes[i + 1]
+
+    def forward(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scores, and the log derivative."""
+        x, log_slope = self._stretch(values)
+        x0, z0, width, height, left, right = self._segments(self.knots, x)
+        secant, t = height / width, np.clip((x - x0) / width, 0, 1)
+        below = secant + (left + right - 2 * secant) * t * (1 - t)
+        slope = (right * t**2 + 2 * secant * t * (1 - t) + left * (1 - t) ** 2) * (secant / below) ** 2
+        inside = z0 + height * (secant * t**2 + left * t * (1 - t)) / below
+        return inside + slope * (x - x0 - t * width), log_slope + np.log(slope)
+
+    def inverse(self, scores: np.ndarray) -> np.ndarray:
+        """The values, on the column's grid, that have these scores."""
+        x0, z0, width, height, left, right = self._segments(self.scores, scores)
+        secant, rise = height / width, np.clip(scores - z0, 0, height)
+        bend = rise * (left + right - 2 * secant)
+        a, b = height * (secant - left) + bend, height * left - bend
+        t = 2 * secant * rise / (b + np.sqrt(np.maximum(b * b + 4 * a * secant * rise, 0)))
+        x = x0 + t * width + (scores - z0 - rise) / np.where(scores < z0, left, right)
+        if self.edge == -np.inf:
+            values = self.centre + self.scale * x
+        else:
+            above = (x + (self.centre - self.edge) / self.scale) / self.softness
+            with np.errstate(invalid="ignore"):  # holes pass through
+                values = self.edge + self.scale * self.softness * np.logaddexp(0, above)
+            values = np.maximum(values, self.edge + 1e-4 * self.step)  # rounding stays inside
+        if self.step == 0:
+            return values
+        values = self.origin + self.step * np.round((values - self.origin) / self.step)
+        return np.where(np.abs(values) < 1e-5 * self.step, 0.0, values)
+
+    def intervals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each value's interval of scores, as low and width, and its log Jacobian.
+
+        The family reports an average density over the interval. Times the Jacobian, that is the
+        interval's probability over the grid's step.
+        """
+        outside = values < 0 if self.edge > -np.inf else np.zeros(values.shape, bool)
+        values = np.where(outside, 0.0, values)
+        point, log_jacobian = self.forward(values)
+        low, width = point, np.where(np.isnan(values), np.nan, 0.0)
+        if self.step:
+            high = self.forward(values + self.step / 2)[0]
+            at_edge = values - self.step / 2 <= self.edge + 1e-6 * self.step
+            start = np.where(at_edge, np.minimum(_EDGE, high - 1), self.forward(values - self.step / 2)[0])
+            wide = high - start > _FINEST
+            low, width = np.where(wide, start, point), np.where(wide, high - start, width)
+            log_jacobian = np.where(wide, np.log(np.where(wide, width, 1) / self.step), log_jacobian)
+        log_jacobian = np.where(outside, -np.inf, np.where(np.isnan(values), 0, log_jacobian))
+        return np.clip(low, -1e6, 1e6), width, log_jacobian
+
+
+def needs_scores(values: np.ndarray) -> bool:
+    """Whether a column is skewed, heavy-tailed or heavily tied."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 3 or len(values) < 10:
+        return False
+    standard = (values - distinct[len(distinct) // 2]) / (distinct[-1] - distinct[0])
+    around = np.convolve(counts, [0.5, 0, 0.5], mode="same")
+    spike = ((counts > 0.05 * len(values)) & (counts > 3 * around + 5)).any()
+    return bool(spike or abs(stats.skew(standard)) > 0.75 or stats.kurtosis(standard) > 3)
+
+
+def _normal_scores(values: np.ndarray, step: float, edge: float) -> tuple[np.ndarray, np.ndarray]:
+    """Knots: both sides of each heavy tie, and quantiles about evenly spaced in score."""
+    distinct, counts = np.unique(values, return_counts=True)
+    rows, upto = len(values), np.cumsum(counts)
+    # Each value's own cell. The extremes keep half a row beyond them, for the tails.
+    points = np.stack([distinct - step / 2, distinct + step / 2], 1).ravel()
+    shares = np.stack([upto - counts, upto], 1).ravel()
+    heavy = np.repeat((counts > max(5, 0.03 * rows)) & (step > 0), 2)
+    scores = special.ndtri((shares + 0.5) / (rows + 1))
+    spacing = max(0.4, 4 / rows ** (1 / 3))
+    kept: list[int] = []
+    marks = np.searchsorted(scores, np.arange(scores[0], scores[-1] - spacing / 2, spacing))
+    for i in np.union1d(np.append(marks, len(points) - 1), np.flatnonzero(heavy)):
+        apart = not kept or (
+            points[i] - points[kept[-1]] > step / 2 and scores[i] > scores[kept[-1]]
+        )
+        if apart and points[i] > edge + 1e-6 * step:
+            kept.append(i)
+    return points[kept], scores[kept]

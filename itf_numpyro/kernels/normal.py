@@ -1,0 +1,244 @@
+"""Real numbers and vectors of them."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from itf_numpyro._pytree import is_traced
+from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, refuse
+from itf_numpyro.kernels.gaussian import Gaussian
+from itf_numpyro.kernels.margins import Margin, centre_and_scale, find_grid, is_fine
+from itf_numpyro.kernels.scores import SCORE_GRID, Scores
+
+_WITHIN = 0.2  # the prior's guess at the share of a column's variance that is within clusters
+
+
+class _Numeric(Kernel):
+    """What `Normal` and `MultivariateNormal` share. Derived fields have one entry a coordinate."""
+
+    prior_mean: Any = None
+    prior_kappa: Any = 0.1
+    #: The step that values were rounded to, so that each stands for an interval; 0 for none.
+    #: It is read from the data unless the prior's scale is given.
+    resolution: Any = None
+    #: Model each column's monotone transform, and learn the prior's scale.
+    transform: bool = False
+    _margins: tuple[Margin, ...] | None = derived()
+    # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
+    _shift: Any = derived()
+    _unit: Any = derived()
+    _origin: Any = derived()
+
+    _scale_option: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_kappa")
+        fixed = [self.prior_mean, self.resolution, getattr(self, self._scale_option)]
+        if self.transform and any(option is not None for option in fixed):
+            raise ValueError(
+                f"With transform=True, prior_mean, {self._scale_option} and resolution come from "
+                "the data. Leave them out, or drop the transform."
+            )
+        for name, least in (("prior_mean", -np.inf), ("resolution", 0)):
+            value = getattr(self, name)
+            if value is not None and not is_traced(value):  # noqa: SIM102
+                if not np.all(np.isfinite(value) & (np.asarray(value) >= least)):
+                    raise ValueError(f"{type(self).__name__}'s {name} cannot be {value!r}.")
+
+    def _matrix(self, values: Values) -> Any:
+        """Values as (rows, coordinates)."""
+        raise NotImplementedError
+
+    def _with_scales(self, centres: np.ndarray, scales: np.ndarray) -> Self:
+        raise NotImplementedError
+
+    def _wishart(self, size: int) -> tuple[Any, Any]:
+        """The prior's degrees of freedom and its scatter in the cells' units, if it is known."""
+        raise NotImplementedError
+
+    def resolve(self, values: Values | None) -> Self:
+        if self._margins is not None or self._shift is not None:
+            return self
+        if values is None:
+            if self.transform:
+                raise CellError("a transform needs concrete data. Use transform=False.")
+            self._require("prior_mean", self._scale_option)
+            zeros = np.zeros(np.size(self.prior_mean))
+            return self._filled(resolution=0.0, _shift=zeros, _unit=zeros + 1, _origin=zeros)
+        columns = [column[~np.isnan(column)] for column in self._matrix(values).T]
+        if self.transform:
+            return self._with(_margins=tuple(map(Margin.fit, columns)))
+        centres, scales = np.array([centre_and_scale(column) for column in columns]).T
+        steps, origins = np.array([find_grid(column) for column in columns]).T
+        if getattr(self, self._scale_option) is not None:
+            steps = np.zeros_like(steps)
+        steps = np.where(list(map(is_fine, steps, scales)), 0.0, steps)
+        awkward = (np.abs(centres) > 1e3 * scales) | (np.abs(np.log10(scales)) > 6)
+        shift, unit = np.where(awkward, centres, 0.0), np.where(awkward, scales, 1.0)
+        kernel = self._filled(resolution=steps, _shift=shift, _unit=unit, _origin=origins)
+        return kernel._with_scales(centres, scales)
+
+    def family(self) -> Gaussian:
+        size = len(self._shift if self._margins is None else self._margins)
+        dof, scatter = self._wishart(size)
+        common: dict[str, Any] = {
+            "kappa": self.prior_kappa * 1.0,
+            "dof": dof * 1.0,
+            "active": np.ones(size),
+            "scalar": not self.takes_several_columns,
+        }
+        if self._margins is None:
+            resolution = self.resolution / self._unit
+            return Gaussian(
+                **common,
+                centre=(self.prior_mean - self._shift) / self._unit,
+                scatter=scatter,
+                resolution=resolution,
+                origin=(self._origin - self._shift) / self._unit,
+                rounded=bool(np.any(resolution > 0)),
+            )
+        scatter = _WITHIN * (dof - size + 1) * np.eye(size)
+        return Scores(
+            **common,
+            centre=np.zeros(size),
+            scatter=scatter,
+            shared=scatter,
+            resolution=np.zeros(size),
+            origin=np.zeros(size),
+            rounded=any(margin.step > 0 for margin in self._margins),
+            table=np.stack([(m.inverse(SCORE_GRID) - m.centre) / m.scale for m in self._margins]),
+        )
+
+    def _intervals(self, values: Values) -> np.ndarray:
+        """(rows, coordinates, 3): low, width and log Jacobian."""
+        pairs = zip(self._margins or (), self._matrix(values).T, strict=True)
+        return np.array([margin.intervals(column) for margin, column in pairs]).transpose(2, 0, 1)
+
+    def _as_values(self, matrix: Any) -> Any:
+        return matrix if self.takes_several_columns else matrix[:, 0]
+
+    def encode(self, values: Values) -> Any:
+        if self._margins is not None:
+            return self._intervals(values)[..., :2]
+        matrix = self._matrix(values)
+        cells = (matrix - self._shift[None]) / self._unit[None]
+        if not is_traced(cells):
+            cure = "Correct it, or give the kernel transform=True."
+            refuse(np.abs(cells) > 1e16, matrix, "{} is too far from the other values. " + cure)
+        return self._as_values(cells)
+
+    def decode(self, cells: np.ndarray) -> Values:
+        if self._margins is not None:
+            pairs = zip(self._margins, (cells[..., 0] + cells[..., 1] / 2).T, strict=True)
+            return self._as_values(np.stack([margin.inverse(z) for margin, z in pairs], 1))
+        values = self._shift + self._unit * cells.reshape(len(cells), len(self._shift))
+        step = np.where(self.resolution > 0, self.resolution, 1)
+        on_grid = self._origin + step * np.round((values - self._origin) / step)
+        return self._as_values(np.where(self.resolution > 0, on_grid, values))
+
+    def decode_mean(self, means: np.ndarray) -> Values:
+        if self._margins is None:
+            return self._as_values(self._shift + self._unit * means)
+        centre, scale, edge = np.array([(m.centre, m.scale, m.edge) for m in self._margins]).T
+        # The mean of values that are not negative can dip below zero by rounding error alone.
+        return self._as_values(np.maximum(centre + scale * means, np.where(edge > -np.inf, 0, edge)))
+
+    def log_jacobian(self, values: Values) -> np.ndarray:
+        if self._margins is not None:
+            return self._intervals(values)[..., 2].sum(1)
+        return -(~np.isnan(self._matrix(values)) @ np.log(self._unit))
+
+
+class Normal(_Numeric):
+    """value ~ Normal(mean, variance), with variance ~ InverseGamma(prior_shape, prior_rate) and
+    mean ~ Normal(prior_mean, variance / prior_kappa).
+
+    Left out, `prior_mean` is the column's mean and `prior_rate` is scaled to its variance.
+    """
+
+    prior_shape: Any = 2.0
+    prior_rate: Any = None
+
+    _scale_option = "prior_rate"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_shape", "prior_rate")
+
+    def _matrix(self, values: Values) -> Any:
+        return as_numbers(values)[:, None]
+
+    def _with_scales(self, centres: np.ndarray, scales: np.ndarray) -> Self:
+        kernel = self._with(resolution=float(np.ravel(self.resolution)[0]))
+        rate = _WITHIN * self.prior_shape * float(scales[0]) ** 2
+        return kernel._filled(prior_mean=float(centres[0]), prior_rate=rate)
+
+    def _wishart(self, size: int) -> tuple[Any, Any]:
+        if self.prior_rate is None:
+            return 2 * self.prior_shape, None
+        return 2 * self.prior_shape, 2 * self.prior_rate / self._unit[None] / self._unit[None]
+
+
+class MultivariateNormal(_Numeric):
+    """vector ~ Normal(mean, covariance), with covariance ~ InverseWishart(prior_dof,
+    prior_scatter) and mean ~ Normal(prior_mean, covariance / prior_kappa).
+
+    The vector is the row's `columns`, or an array in one column. Any coordinate may be missing.
+    Left out, `prior_dof` is the length plus 3, and `prior_scatter` is diagonal and scaled to the
+    coordinates' variances.
+    """
+
+    prior_dof: Any = None
+    prior_scatter: Any = None
+
+    takes_several_columns = True
+    _scale_option = "prior_scatter"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_dof")
+        for name in ("prior_mean", "prior_scatter", "resolution"):
+            if isinstance(getattr(self, name), list | tuple):
+                array = jnp if is_traced(getattr(self, name)) else np
+                vars(self)[name] = array.asarray(getattr(self, name), dtype=float)
+        scatter = self.prior_scatter
+        if scatter is not None and not is_traced(scatter):
+            symmetric = np.ndim(scatter) == 2 and np.shape(scatter)[0] == np.shape(scatter)[1]
+            symmetric = symmetric and np.allclose(scatter, np.transpose(scatter))
+            if not (symmetric and np.linalg.eigvalsh(scatter).min() > 0):
+                raise ValueError("prior_scatter must be a symmetric, positive definite matrix.")
+
+    def _matrix(self, values: Values) -> Any:
+        known = self._shift if self._margins is None else self._margins
+        if np.ndim(values) == 1 and np.dtype(values.dtype).kind == "f":
+            values = values[:, None]
+        matrix = as_numbers(values, None if known is None else (len(known),))
+        if matrix.ndim != 2:
+            raise CellError("each row should hold a vector. Name its `columns`, or flatten it.")
+        return matrix
+
+    def resolve(self, values: Values | None) -> Self:
+        kernel = self
+        if values is None and np.ndim(self.prior_mean) == 0 and self.prior_scatter is not None:
+            kernel = self._with(prior_mean=None if self.prior_mean is None else self.prior_mean * np.ones(len(self.prior_scatter)))
+        kernel = super(MultivariateNormal, kernel).resolve(values)
+        size = len(kernel._shift if kernel._margins is None else kernel._margins)
+        if self.prior_dof is not None and not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
+            raise CellError(f"prior_dof must exceed {size - 1}, the vector's length less one.")
+        if np.shape(self.prior_mean) not in ((), (size,)) or np.shape(self.prior_scatter) not in ((), (size, size)):
+            raise CellError(f"prior_mean and prior_scatter must fit vectors of length {size}.")
+        return kernel
+
+    def _dof(self, size: int) -> Any:
+        return size + 3.0 if self.prior_dof is None else self.prior_dof
+
+    def _with_scales(self, centres: np.ndarray, scales: np.ndarray) -> Self:
+        spare = self._dof(len(scales)) - len(scales) + 1
+        return self._filled(prior_mean=centres, prior_scatter=_WITHIN * spare * np.diag(scales**2))
+
+    def _wishart(self, size: int) -> tuple[Any, Any]:
+        if self.prior_scatter is None:
+            return self._dof(size), None
+        return self._dof(size), self.prior_scatter / self._unit[:, None] / self._unit[None]

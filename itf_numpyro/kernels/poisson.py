@@ -1,0 +1,96 @@
+"""Counts, with a Gamma prior on the rate."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from itf_numpyro import _random as random
+from itf_numpyro._special import stirling_remainder
+from itf_numpyro.kernels.base import Kernel, Values, as_counts
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
+
+
+class Poisson(Kernel):
+    """count ~ Poisson(rate), with rate ~ Gamma(prior_shape, prior_rate).
+
+    Left out, `prior_rate` puts the prior's mean at the column's.
+    """
+
+    prior_shape: Any = 1.0
+    prior_rate: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_shape", "prior_rate")
+
+    def resolve(self, values: Values | None) -> Self:
+        if values is None:
+            self._require("prior_rate")
+            return self
+        counts = as_counts(values)
+        mean = float((np.nansum(counts) + 1) / (np.isfinite(counts).sum() + 1))
+        return self._filled(prior_rate=self.prior_shape / mean)
+
+    def family(self) -> "PoissonFamily":
+        return PoissonFamily(shape=self.prior_shape * 1.0, rate=self.prior_rate * 1.0)
+
+    def encode(self, values: Values) -> Any:
+        return as_counts(values)
+
+
+class PoissonFamily(Conjugate):
+    shape: Array
+    rate: Array
+
+    def prior(self, site: Site) -> Atoms:
+        return {"rate": site("rate", dist.Gamma(self.shape, self.rate))}
+
+    def in_support(self, cells: Array) -> Array:
+        return jnp.isnan(cells) | ((cells >= 0) & (cells % 1 == 0))
+
+    def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
+        rate, count = atoms["rate"][:, None], jnp.maximum(data, 1)[None]
+        at_own_rate = -jnp.log(count) / 2 - stirling_remainder(count)
+        return jnp.where(data[None] > 0, at_own_rate - _divergence(count, rate), -rate)
+
+    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+        drawn = jax.random.poisson(key, atoms["rate"][labels]).astype(cells.dtype)
+        return jnp.where(jnp.isnan(cells), drawn, cells)
+
+    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+        return atoms["rate"] @ weights
+
+    def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
+        return sum_by_label(jnp.stack([data, jnp.ones_like(data)], 1), labels, weights, size)
+
+    def _posterior(self, statistics: Array) -> tuple[Array, Array]:
+        return self.shape + statistics[:, 0], self.rate + statistics[:, 1]
+
+    def log_marginal(self, statistics: Array) -> Array:
+        def log_normaliser(shape: Array, rate: Array) -> Array:
+            # log Γ(shape) − shape log rate, less the terms that are sums over rows.
+            expected = rate * self.shape / self.rate
+            return _divergence(shape, expected) - jnp.log(shape) / 2 + stirling_remainder(shape)
+
+        at_prior = log_normaliser(jnp.asarray(self.shape), jnp.asarray(self.rate))
+        return log_normaliser(*self._posterior(statistics)) - at_prior
+
+    def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
+        shape, rate = self._posterior(statistics)
+        return {"rate": jnp.maximum(jnp.exp(random.log_gamma(key, shape)) / rate, 1e-30)}
+
+    def estimate(self, statistics: Array) -> Atoms:
+        shape, rate = self._posterior(statistics)
+        return {"rate": shape / rate}
+
+
+def _divergence(count: Array, rate: Array) -> Array:
+    """count log(count / rate) − count + rate, precise where the two are large and close."""
+    excess = (rate - count) / count
+    close = jnp.abs(excess) < 0.5
+    log_ratio = jnp.where(close, jnp.log1p(jnp.where(close, excess, 0)), jnp.log(rate / count))
+    return count * (excess - log_ratio)

@@ -1,0 +1,240 @@
+"""`mixture`: the ITF mixture as a statement in a NumPyro model."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution
+
+from itf_numpyro._pytree import is_traced
+from itf_numpyro.distributions import ITF, ITM
+from itf_numpyro.kernels import Categorical, Kernel
+from itf_numpyro.kernels.base import naming
+from itf_numpyro.kernels.family import Atoms, Family, Relational
+
+PRIORS = ("itf", "dpm", "parafac")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The arguments of one call to `mixture`, checked. `beta` has an entry per variable."""
+
+    name: str
+    alpha: Any
+    beta: list[Any]
+    beta_as_given: Any
+    beta_per_cluster: bool
+    prior: str
+    kernels: dict[Hashable, Kernel]  # resolved
+    obs: dict[Hashable, Any] | None
+    cells: dict[Hashable, Any] | None
+
+    def site(self, *parts: Hashable) -> str:
+        # A slash would be read as a path by xarray.
+        return ".".join(str(part).replace("/", "_") for part in (self.name, *parts))
+
+    @property
+    def tied(self) -> list[Hashable]:
+        return [name for name, kernel in self.kernels.items() if is_tied(kernel, self.prior)]
+
+
+def is_tied(kernel: Kernel, prior: str) -> bool:
+    """Whether the variable has one atom per top cluster, instead of clusters of its own."""
+    return prior == "dpm" or (prior == "parafac" and isinstance(kernel, Categorical))
+
+
+_interpreter: ContextVar[Callable[[Statement], None] | None] = ContextVar("mixture", default=None)
+
+
+@contextmanager
+def interpreting(interpreter: Callable[[Statement], None]) -> Iterator[None]:
+    """Hand `mixture`'s statements to an untruncated sampler, instead of making their sites."""
+    token = _interpreter.set(interpreter)
+    try:
+        yield
+    finally:
+        _interpreter.reset(token)
+
+
+def mixture(
+    name: str,
+    alpha: Any,
+    beta: Any,
+    kernels: Mapping[Any, Kernel],
+    obs: Mapping[Any, Any] | None = None,
+    *,
+    num_rows: int | None = None,
+    prior: str = "itf",
+    beta_per_cluster: bool = False,
+    truncation: int = 20,
+) -> dict[Hashable, Any]:
+    """Rows drawn from an ITF mixture. Returns {variable: array}: `obs`, or the drawn cells.
+
+    :param alpha: the top concentration: a value, or a distribution to use as its prior.
+    :param beta: likewise for all variables; or a vector in the order of `kernels`; or a dict.
+    :param kernels: {variable: kernel}.
+    :param obs: {variable: array}, with NaN where missing. Without it, give `num_rows`.
+    :param prior: "itf"; "dpm", one label for all variables; or "parafac", in which a
+        categorical's value is its label.
+    :param beta_per_cluster: one β per variable and top cluster. Pass `beta` as a distribution.
+    :param truncation: the number of sticks under `NUTS` and `Predictive`. `SliceGibbs` does not
+        truncate, and ignores it.
+    """
+    statement, num_rows = _check(name, alpha, beta, kernels, obs, num_rows, prior, beta_per_cluster)
+    interpreter = _interpreter.get()
+    if interpreter is None:
+        return _truncated(statement, num_rows, truncation)
+    if statement.obs is None:
+        raise ValueError(f"The mixture {name!r} has no `obs` to fit. Use Predictive to simulate.")
+    interpreter(statement)
+    return statement.obs
+
+
+def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Hashable, Any]:
+    def value_of(given: Any, site: str, shape: tuple[int, ...] = ()) -> Array:
+        if isinstance(given, Distribution):
+            return numpyro.sample(site, given.expand(shape).to_event())
+        return jnp.broadcast_to(jnp.asarray(given, float), shape)
+
+    alpha = value_of(statement.alpha, statement.site("alpha"))
+    shape = (truncation,) if statement.beta_per_cluster else ()
+    betas = [
+        value_of(beta, statement.site(variable, "beta"), shape)
+        for variable, beta in zip(statement.kernels, statement.beta, strict=True)
+        if variable not in statement.tied
+    ]
+    # Under Predictive, substituted sites bring their own truncation: the sampler's.
+    truncation = max((len(beta) for beta in betas if beta.ndim and len(beta) != truncation), default=truncation)
+    beta = jnp.array([jnp.resize(beta, truncation) for beta in betas]).reshape(-1, truncation)
+    factors = numpyro.sample(statement.site("factors"), ITF(alpha, beta, truncation, beta_per_cluster=True))
+    atoms = {
+        variable: _atom_sites(statement, variable, kernel.family(), factors.shape[-1])
+        for variable, kernel in statement.kernels.items()
+    }
+    rows = ITM(factors, statement.kernels, atoms, tied=statement.tied)
+    observed = None if statement.cells is None else rows.pack(statement.cells)
+    with numpyro.plate(statement.site("rows"), num_rows):
+        drawn = numpyro.sample(statement.name, rows, obs=observed)
+    if statement.obs is not None:
+        return statement.obs
+    return {k: numpyro.deterministic(statement.site(k), x) for k, x in rows.unpack(drawn).items()}
+
+
+def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: int) -> Atoms:
+    hyperprior = family.hyperprior()
+    if hyperprior is not None:
+        family = family.replace(shared=numpyro.sample(statement.site(variable, "shared"), hyperprior))
+
+    def site(parameter: str, distribution: Distribution) -> Array:
+        name = statement.site(variable, parameter)
+        return numpyro.sample(name, distribution.expand(family.atom_batch(size)).to_event())
+
+    return family.prior(site)
+
+
+def _check(
+    name: str,
+    alpha: Any,
+    beta: Any,
+    kernels: Mapping[Hashable, Kernel],
+    obs: Mapping[Hashable, Any] | None,
+    num_rows: int | None,
+    prior: str,
+    beta_per_cluster: bool,
+) -> tuple[Statement, int]:
+    if prior not in PRIORS:
+        raise ValueError(f"prior must be one of {PRIORS}, not {prior!r}.")
+    check_kernels(kernels)
+    if not kernels:
+        raise ValueError("`kernels` is empty. Give {variable: kernel} for each variable.")
+    _check_concentration("alpha", alpha)
+    betas = _per_variable(beta, list(kernels))
+    for variable, each in zip(kernels, betas, strict=True):
+        _check_concentration(f"beta of {variable!r}", each)
+    if obs is not None:
+        num_rows = _count_rows(kernels, obs, num_rows)
+    if num_rows is None or num_rows < 1:
+        raise ValueError("There are no rows. Give `obs` with at least one, or `num_rows`.")
+
+    resolved, cells = {}, {}
+    for variable, kernel in kernels.items():
+        values = None if obs is None else obs[variable]
+        with naming(kernel.columns or [variable]):
+            resolved[variable] = kernel.resolve(None if is_traced(values) else values)
+            cells[variable] = None if obs is None else resolved[variable].encode(values)
+    if len({str(variable).replace("/", "_") for variable in kernels}) < len(kernels):
+        raise ValueError(f"Two variables are written alike in {list(kernels)}. Rename one.")
+    if prior == "dpm" and sum(isinstance(k.family(), Relational) for k in resolved.values()) > 1:
+        raise ValueError('prior="dpm" takes one network at most. Use prior="itf".')
+    statement = Statement(
+        name=name,
+        alpha=alpha,
+        beta=betas,
+        beta_as_given=beta,
+        beta_per_cluster=beta_per_cluster,
+        prior=prior,
+        kernels=resolved,
+        obs=None if obs is None else {variable: obs[variable] for variable in kernels},
+        cells=None if obs is None else cells,
+    )
+    return statement, num_rows
+
+
+def check_kernels(kernels: Mapping[Hashable, Kernel]) -> None:
+    if not isinstance(kernels, Mapping):
+        raise TypeError(f"`kernels` must be a dict {{name: kernel}}, not {type(kernels).__name__}.")
+    for name, kernel in kernels.items():
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"The kernel for {name!r} must be an instance such as itf.kernels.Normal(), "
+                f"not {kernel!r}."
+            )
+
+
+def _count_rows(kernels: Mapping[Hashable, Kernel], obs: Mapping[Hashable, Any], stated: int | None) -> int:
+    if absent := [variable for variable in kernels if variable not in obs]:
+        raise ValueError(f"There is a kernel for {absent[0]!r}, but `obs` has only {list(obs)}.")
+    if extra := [variable for variable in obs if variable not in kernels]:
+        raise ValueError(f"`obs` has {extra[0]!r}, which has no kernel. Add one, or drop it.")
+    lengths = {variable: len(obs[variable]) for variable in kernels}
+    if stated is not None:
+        lengths["num_rows"] = stated
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"Variables must have one number of rows, not {lengths}. Pad with NaN.")
+    return next(iter(lengths.values()))
+
+
+def _per_variable(beta: Any, variables: list[Hashable]) -> list[Any]:
+    if isinstance(beta, Mapping):
+        if set(beta) != set(variables):
+            raise ValueError(f"beta has entries for {list(beta)}; the variables are {variables}.")
+        return [beta[variable] for variable in variables]
+    if not isinstance(beta, list | tuple) and (isinstance(beta, Distribution) or not np.ndim(beta)):
+        return [beta] * len(variables)
+    if len(beta) != len(variables):
+        raise ValueError(f"beta has {len(beta)} entries for the {len(variables)} variables.")
+    return list(beta)
+
+
+def _check_concentration(what: str, given: Any) -> None:
+    if isinstance(given, Distribution):
+        lower = getattr(given.support, "lower_bound", -1)
+        positive = is_traced(lower) or np.all(np.asarray(lower) >= 0)
+        if given.shape() or given.is_discrete or not positive:
+            raise ValueError(
+                f"The prior of {what} must be over one positive real, as Gamma(1, 1) is; "
+                f"this {type(given).__name__} is not."
+            )
+    elif np.ndim(given) or not (is_traced(given) or _is_positive(given)):
+        raise ValueError(f"{what} must be a positive number or a prior, not {given!r}.")
+
+
+def _is_positive(value: Any) -> bool:
+    array = np.asarray(value)
+    return array.dtype.kind in "iuf" and bool(0 < array < np.inf)

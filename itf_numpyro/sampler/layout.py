@@ -1,0 +1,130 @@
+"""From the variables as they were written to the sampler's stacks, and back."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from itf_numpyro._pytree import is_traced
+from itf_numpyro.kernels.family import Atoms, Conjugate, Family
+from itf_numpyro.model import Statement
+from itf_numpyro.sampler.state import Prior, Problem, Sizes, Stack
+
+_TAIL = 8  # slots that a buffer keeps beyond the head
+_CACHE = 2**18  # numbers in one chunk's largest array, on a CPU
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[Hashable]  # as written
+    families: list[Family]  # as written, unpadded
+    groups: list[list[int]]  # each stack's variables
+    tied: list[bool]
+
+    @classmethod
+    def of(cls, statement: Statement) -> "Layout":
+        names, tied_names = list(statement.kernels), statement.tied
+        families = [kernel.family() for kernel in statement.kernels.values()]
+        tied = [name in tied_names for name in names]
+        groups: dict[Hashable, list[int]] = defaultdict(list)
+        for index, family in enumerate(families):
+            groups[tied[index], type(family), family.size_class()].append(index)
+
+        def rank(group: list[int]) -> tuple[bool, bool, str]:
+            family = families[group[0]]
+            return tied[group[0]], not isinstance(family, Conjugate), type(family).__name__
+
+        return cls(names, families, sorted(groups.values(), key=rank), tied)
+
+    @property
+    def order(self) -> np.ndarray:
+        """The written position of each variable in the sampler's order."""
+        return np.concatenate(self.groups)
+
+    @property
+    def places(self) -> np.ndarray:
+        """The sampler's position of each variable as written."""
+        return np.argsort(self.order)
+
+    def stacks(self, cells: Sequence[Any]) -> tuple[Stack, ...]:
+        stacks, start = [], 0
+        for group in self.groups:
+            members = [self.families[index] for index in group]
+            padded = [family.pad_like(members) for family in members]
+            own = [_pad_cells(cells[index], padded[0].cell_shape) for index in group]
+            family, stacked = jax.tree.map(_stack, *zip(padded, own, strict=True))
+            data, observed = _prepare(family, stacked)
+            tied = self.tied[group[0]]
+            stacks.append(Stack(family=family, cells=stacked, data=data, observed=observed, tied=tied, start=start))
+            start += len(group)
+        return tuple(stacks)
+
+    def unstack(self, per_stack: Sequence[Any], axis: int = 0) -> list[Any]:
+        """Each variable's part, as written, of pytrees with the variables on `axis`."""
+        parts = [
+            jax.tree.map(lambda x, i=i: x[(slice(None),) * axis + (i,)], tree)
+            for group, tree in zip(self.groups, per_stack, strict=True)
+            for i in range(len(group))
+        ]
+        return [parts[place] for place in self.places]
+
+    def atoms(self, per_stack: Sequence[Atoms], axis: int = 0) -> list[Atoms]:
+        """Each variable's atoms, without their padding."""
+        return [
+            {k: unpad(atoms[k], x.shape[len(family.atom_batch(1)) :]) for k, x in family.atom_shapes(1).items()}
+            for family, atoms in zip(self.families, self.unstack(per_stack, axis), strict=True)
+        ]
+
+
+def unpad(array: Any, trailing: tuple[int, ...]) -> Any:
+    return array[(..., *map(slice, trailing))]
+
+
+def _stack(*leaves: Any) -> Array:
+    stacked = jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)
+    return jnp.asarray(stacked, float if stacked.dtype.kind == "f" else None)
+
+
+def _pad_cells(cells: Any, shape: tuple[int, ...]) -> Any:
+    widths = [(0, 0), *((0, want - has) for want, has in zip(shape, cells.shape[1:], strict=True))]
+    return (jnp if is_traced(cells) else np).pad(cells, widths, constant_values=np.nan)
+
+
+@jax.jit
+def _prepare(family: Family, cells: Array) -> tuple[Any, Array]:
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(lambda f, x: (f.prepare(x), f.observed(x)))(family, cells)
+
+
+def head_for(sizes: Sizes) -> Array:
+    """As many labels as the buffers can always keep open."""
+    return jnp.asarray([max(1, size - _TAIL) for size in sizes], jnp.int32)
+
+
+def make_problem(
+    statement: Statement,
+    layout: Layout,
+    alpha_priors: tuple[Prior, ...],
+    beta_priors: tuple[Prior, ...],
+    head: Array,
+) -> Problem:
+    assert statement.cells is not None
+    stacks = layout.stacks(list(statement.cells.values()))
+    num_variables, num_rows = len(layout.names), stacks[0].observed.shape[1]
+    widest = 64 * max(stack.size for stack in stacks)
+    budget = _CACHE if jax.default_backend() == "cpu" else 2**27
+    return Problem(
+        stacks=stacks,
+        alpha_priors=alpha_priors,
+        beta_priors=beta_priors,
+        head=head,
+        # Steep enough that in most sweeps no cell opens the whole tail.
+        decay=jnp.asarray(np.float64(min(0.5, (100.0 * num_variables * num_rows) ** (-1 / _TAIL))), float),
+        beta_per_cluster=statement.beta_per_cluster,
+        chunk_size=max(128, budget // widest),
+    )

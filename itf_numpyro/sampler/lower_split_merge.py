@@ -1,0 +1,77 @@
+"""Split-merge on each variable's clusters, given the top labels, with Ψ and atoms summed out.
+
+Labels are ordered, and an empty one is costly. So a split inserts its new label, at a place
+chosen uniformly, and a merge closes the gap that it leaves.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from itf_numpyro import _random as random
+from itf_numpyro.kernels.family import Atoms, Conjugate, Data
+from itf_numpyro.sampler import anchors, sticks
+from itf_numpyro.sampler.state import Chain, Problem, tally, views
+
+
+def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
+    """Needs one spare label. Atoms are left stale: conjugate ones are drawn before their use."""
+    moving = [v for v in views(problem, chain) if not v.stack.tied and isinstance(v.family, Conjugate)]
+    if not moving:
+        return chain, {}
+    # Conjugate stacks come first in the sampler's order.
+    count = sum(view.stack.size for view in moving)
+    labels, top_labels = chain.labels[:count], chain.top_labels
+    propose_key, place_key, accept_key = random.split(key, 3)
+
+    def log_odds(pair: Array, weights: Array) -> Array:
+        own = [v.map(_atom_log_odds, pair[v.stack.span], weights[v.stack.span]) for v in moving]
+        inside = jnp.where(pair[:, None] < 0, 0, weights)
+        shares = jax.ops.segment_sum(inside.T, top_labels, chain.sizes.top).T
+        overall = shares.sum(-1, keepdims=True) + 0.5
+        shares += overall / overall.sum(1, keepdims=True)
+        return jnp.concatenate(own) + jnp.log(shares[:, 1] / shares[:, 0])[:, top_labels]
+
+    proposal = anchors.propose(propose_key, labels, 1, log_odds)
+    splits, merges = proposal.splits, proposal.merges
+    first, second = proposal.clusters[:, 0], proposal.clusters[:, 1]
+    leaving = (proposal.pair >= 0) & proposal.side
+
+    merged = jnp.where(leaving, first, labels)
+    merged -= (merges & (merged > second)).astype(jnp.int32)
+    places = merged.max(1, keepdims=True) + 2
+    drawn = (random.uniform(place_key, places.shape) * places.astype(float)).astype(jnp.int32)
+    place = jnp.where(splits, drawn, second)
+    split = jnp.where(leaving, place, merged + (merged >= place).astype(jnp.int32))
+
+    def log_prior(labels: Array) -> Array:
+        counts = sticks.count_lower(chain.replace(labels=labels))
+        return sticks.log_labelled(counts, chain.beta[:count]).sum(1, keepdims=True)
+
+    prior_split, prior_merged = jax.lax.map(log_prior, jnp.stack([split, merged]))
+    sides = jnp.where(proposal.pair < 0, -1, proposal.side.astype(jnp.int32))
+    marginal = jnp.concatenate([v.map(_marginal_gain, sides[v.stack.span]) for v in moving])
+    gain = marginal[:, None] + prior_split - prior_merged + jnp.log(places.astype(float))
+    # No split could restore a label that stood beyond a gap at the end.
+    accepted = proposal.accept(accept_key, gain) & (place < places)
+
+    labels = jnp.where(accepted, jnp.where(splits, split, merged), labels)
+    return chain.replace(labels=chain.labels.at[:count].set(labels)), {
+        "split": tally(accepted & splits, splits),
+        "merge": tally(accepted & merges, merges),
+    }
+
+
+def _atom_log_odds(
+    family: Conjugate, _: Atoms, data: Data, __: Array, pair: Array, weights: Array
+) -> Array:
+    statistics = jax.vmap(lambda weight: family.statistics(data, pair, weight, 1))(weights)
+    first, second = family.log_likelihood(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics)), data)
+    return second - first
+
+
+def _marginal_gain(family: Conjugate, _: Atoms, data: Data, __: Array, sides: Array) -> Array:
+    statistics = family.statistics(data, sides, jnp.ones(sides.shape), 2)
+    with_union = jax.tree.map(lambda x: jnp.concatenate([x, x[:1] + x[1:]]), statistics)
+    first, second, union = family.log_marginal(with_union)
+    return first + second - union

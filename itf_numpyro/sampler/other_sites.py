@@ -1,0 +1,55 @@
+"""NUTS within Gibbs, for the latent sites that the sweep does not own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro import handlers
+
+from itf_numpyro.kernels.family import Atoms, Data, Family, Relational, num_clusters, occupied
+from itf_numpyro.model import Statement, interpreting
+from itf_numpyro.sampler import sticks
+from itf_numpyro.sampler.concentrations import log_likelihood_of_labels
+from itf_numpyro.sampler.layout import Layout, make_problem
+from itf_numpyro.sampler.reading import Reading, concentrations
+from itf_numpyro.sampler.state import Chain, Problem, views
+
+
+def conditional_model(reading: Reading) -> Callable[[Chain], Any]:
+    """The model of the other sites, given a chain's labels and occupied atoms."""
+
+    def model(chain: Chain) -> Any:
+        def weigh(statement: Statement) -> None:
+            layout = Layout.of(statement)
+            problem = make_problem(statement, layout, (), (), jnp.zeros(2, jnp.int32))
+            log_density = _log_labels(chain, *concentrations(statement, layout))
+            numpyro.factor(statement.name, log_density + _log_cells(problem, chain))
+
+        owned = {k: v for k, v in reading.initial.items() if k not in reading.others}
+        with interpreting(weigh), handlers.condition(data=owned):
+            return reading.model()
+
+    return model
+
+
+def _log_labels(chain: Chain, alpha: Array, beta: Array) -> Array:
+    top = sticks.tail_sums(sticks.count(chain.top_labels, chain.sizes.top))
+    lower = sticks.tail_sums(sticks.count_lower(chain))
+    per_cluster = log_likelihood_of_labels(lower, beta[: len(lower), None])
+    return log_likelihood_of_labels(top, alpha) + jnp.where(lower[..., 0] > 0, per_cluster, 0).sum()
+
+
+def _log_cells(problem: Problem, chain: Chain) -> Array:
+    def one(family: Family, atoms: Atoms, data: Data, labels: Array) -> Array:
+        if isinstance(family, Relational):
+            return family.joint_log_likelihood(atoms, data, labels) + family.log_prior(atoms).sum()
+        # Empty clusters are summed out. Lending them a used atom keeps gradients finite.
+        size = num_clusters(atoms)
+        used = occupied(labels, size)
+        atoms = family.take(atoms, jnp.where(used, jnp.arange(size), used.argmax()))
+        rows = jnp.where(labels >= 0, family.log_likelihood_of(atoms, data, labels), 0)
+        return rows.sum() + jnp.where(used, family.log_prior(atoms), 0).sum()
+
+    return jnp.stack([view.map(one).sum() for view in views(problem, chain)]).sum()

@@ -1,0 +1,175 @@
+"""Reading a NumPyro model: its mixture, and which latent sites the sweep can update itself.
+
+The sweep owns a site that is passed as α or β unchanged, has a fixed prior, and is used nowhere
+else. Every other latent site is left to NUTS.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import init_to_median
+
+from itf_numpyro._pytree import is_traced
+from itf_numpyro.model import Statement, interpreting
+from itf_numpyro.sampler.layout import Layout, make_problem
+from itf_numpyro.sampler.state import Prior, Problem
+
+Trace = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model bound to its arguments."""
+
+    model: Callable[[], Any]
+    initial: dict[str, Array]  # a value for each latent site
+    alpha_site: str | None
+    beta_sites: dict[str, tuple[int, ...]]  # the variables, as written, that each one covers
+
+    @classmethod
+    def of(cls, model: Callable[[], Any]) -> "Reading":
+        with jax.ensure_compile_time_eval():
+            trace, _ = _run(handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median), {})
+        initial = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
+        for name in initial:
+            if trace[name]["fn"].support.is_discrete:
+                raise ValueError(f"The latent site {name!r} is discrete, and NUTS cannot move it. Sum it out.")
+        roles = _probe(model, initial, list(initial), _roles) if initial else {}
+        owned = {
+            name: role
+            for name, role in roles.items()
+            if _probe(model, initial, [name], lambda *run, role=role: _serves_only(*run, role))
+        }
+        alpha_site = next((name for name, role in owned.items() if role is None), None)
+        return cls(model, initial, alpha_site, {k: v for k, v in owned.items() if v is not None})
+
+    @property
+    def others(self) -> list[str]:
+        return [k for k in self.initial if k != self.alpha_site and k not in self.beta_sites]
+
+    def run(self, values: dict[str, Array]) -> tuple[Trace, Statement]:
+        """The model at these values of its latent sites, and the initial ones elsewhere."""
+        with jax.ensure_compile_time_eval():
+            return _run(self.model, self.initial | values)
+
+    def problem(self, trace: Trace, statement: Statement, layout: Layout, head: Array) -> Problem:
+        def prior(distribution: dist.Distribution, places: Any) -> Prior:
+            while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+                distribution = distribution.base_dist
+            # Proposals may stray outside the support, and are then rejected without a warning.
+            quiet = jax.tree.map(lambda x: jnp.asarray(x, float), distribution.expand((len(places),)))
+            return Prior(distribution=quiet, places=jnp.asarray(places, jnp.int32))
+
+        alpha = statement.alpha if self.alpha_site is None else trace[self.alpha_site]["fn"]
+        alpha_priors = (prior(alpha, [0]),) if isinstance(alpha, dist.Distribution) else ()
+        betas = [(trace[name]["fn"], list(covers)) for name, covers in self.beta_sites.items()]
+        alike: dict[int, list[int]] = defaultdict(list)
+        for index, beta in enumerate(statement.beta):
+            if isinstance(beta, dist.Distribution):
+                alike[id(beta)].append(index)
+        betas += [(statement.beta[covers[0]], covers) for covers in alike.values()]
+        beta_priors = tuple(prior(beta, layout.places[covers]) for beta, covers in betas)
+        return make_problem(statement, layout, alpha_priors, beta_priors, head)
+
+    def owned_values(self, layout: Layout, alpha: Array, beta: Array) -> dict[str, Array]:
+        """The owned sites' values, from α and from β in the sampler's order."""
+        values = {} if self.alpha_site is None else {self.alpha_site: alpha}
+        for name, covers in self.beta_sites.items():
+            values[name] = beta[layout.places[list(covers)]].reshape(jnp.shape(self.initial[name]))
+        return values
+
+
+def concentrations(statement: Statement, layout: Layout) -> tuple[Array, Array]:
+    """α, and β in the sampler's order, as the statement has them. A prior gives a start."""
+
+    def value(given: Any) -> Any:
+        if not isinstance(given, dist.Distribution):
+            return given
+        low, high = given.support.lower_bound, getattr(given.support, "upper_bound", np.inf)
+        if is_traced((low, high)):
+            return dist.biject_to(given.support)(0.0)
+        return 1.0 if low < 1 < high else min(float(low) + 1, float(low + high) / 2)
+
+    betas = [value(statement.beta[index]) for index in layout.order]
+    stacked = jnp.stack([jnp.asarray(x, float) for x in betas]) if is_traced(betas) else np.array(betas, float)
+    return jnp.asarray(value(statement.alpha), float), jnp.asarray(stacked, float)
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Statement]:
+    statements = []
+
+    def record(statement: Statement) -> None:
+        statements.append(statement)
+        numpyro.factor(f"{statement.name}#{len(statements)}", 0.0)  # shows the handlers around it
+
+    with interpreting(record):
+        trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
+    if len(statements) != 1:
+        raise ValueError(f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times.")
+    site = trace.pop(f"{statements[0].name}#1", None)
+    if site and (site["cond_indep_stack"] or site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution)):
+        raise ValueError(
+            "SliceGibbs cannot fit a mixture inside a plate, a scale or a mask. It makes its own "
+            "plate over rows; mark what to leave out with NaN."
+        )
+    return trace, statements[0]
+
+
+def _probe(model: Callable[[], Any], values: dict[str, Array], names: list[str], look: Callable[..., Any]) -> Any:
+    """`look(trace, statement, abstract)`, where only `names` and what follows from them are traced."""
+    seen = []
+
+    def run(abstract: dict[str, Array]) -> None:
+        with jax.ensure_compile_time_eval():
+            seen.append(look(*_run(model, values | abstract), abstract))
+
+    jax.eval_shape(run, {name: values[name] for name in names})
+    return seen[0]
+
+
+def _roles(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> dict[str, Any]:
+    """Sites with a fixed prior that are α (None) or some variables' β (their positions)."""
+    if is_traced([x for x in (statement.alpha, *statement.beta) if isinstance(x, dist.Distribution)]):
+        raise ValueError(
+            "A prior passed to itf.mixture cannot depend on latent sites. Draw alpha or beta with "
+            "numpyro.sample, and pass the value."
+        )
+    if statement.beta_per_cluster and is_traced(statement.beta):
+        raise ValueError("With beta_per_cluster=True, pass beta's prior itself, not a draw from it.")
+    roles: dict[str, Any] = {}
+    for name, value in abstract.items():
+        prior = trace[name]["fn"]
+        while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+            prior = prior.base_dist
+        plain = not prior.event_shape and not isinstance(prior, dist.MaskedDistribution)
+        if is_traced(prior) or not plain or trace[name]["scale"] is not None:
+            continue
+        covers = tuple(index for index, beta in enumerate(statement.beta) if beta is value)
+        if value is statement.alpha:
+            roles[name] = None
+        elif value is statement.beta_as_given and value.ndim == 1:
+            roles[name] = tuple(range(len(statement.beta)))
+        elif len(covers) == 1:
+            roles[name] = covers
+    return roles
+
+
+def _serves_only(trace: Trace, statement: Statement, abstract: dict[str, Array], role: Any) -> bool:
+    sites = [(s["fn"], s["value"]) for k, s in trace.items() if s["type"] == "sample" and k not in abstract]
+    betas = [beta for index, beta in enumerate(statement.beta) if index not in (role or ())]
+    families = [kernel.family() for kernel in statement.kernels.values()]
+    alpha = None if role is None else statement.alpha
+    return not is_traced((sites, betas, alpha, families, list((statement.cells or {}).values())))

@@ -1,0 +1,118 @@
+"""Every row's labels as one block: the top label with the lower ones summed out, then those."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro import _random as random
+from itf_numpyro.kernels.family import Atoms, Data, Relational
+from itf_numpyro.sampler.slices import log_heights
+from itf_numpyro.sampler.state import Chain, Problem, View, views
+
+Cut = Callable[[Array], Array]
+
+
+def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) -> Any:
+    """Run `function` on chunks of rows and join its results, which have rows on axis 1.
+
+    It is handed the function that cuts its chunk out of such an array.
+    """
+    if chunk_size >= num_rows:
+        return function(lambda x: x)
+    num_chunks = -(-num_rows // chunk_size)
+    size = -(-num_rows // num_chunks)
+
+    @jax.jit
+    def chunk_at(start: Array) -> Any:
+        # The last chunk is pushed back to fit, and computes a few rows again.
+        return function(lambda x: lax.dynamic_slice_in_dim(x, start, size, axis=1))
+
+    def fill(index: Array, results: Any) -> Any:
+        start = index * jnp.int32(size)
+        return jax.tree.map(lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 1), results, chunk_at(start))
+
+    shapes = chunk_at.eval_shape(jnp.int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((x.shape[0], num_rows, *x.shape[2:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(num_chunks), fill, empty)
+
+
+def log_likelihoods(view: View, cut: Cut = lambda x: x) -> Array:
+    """(variables, clusters, rows), and zero in a hole."""
+    family = view.family
+    logs = jax.vmap(type(family).log_likelihood)(family, view.atoms, jax.tree.map(cut, view.data))
+    return jnp.where(cut(view.stack.observed)[:, None], logs, 0)
+
+
+def relabel(key: Array, view: View, log_weights: Array) -> Array:
+    """A network's own scan over its labels, whose prior is (variables, clusters, rows)."""
+
+    def one(family: Relational, atoms: Atoms, data: Data, labels: Array, *more: Array) -> Array:
+        return family.relabel(more[0], atoms, data, labels, more[1])
+
+    return view.map(one, random.split(key, view.stack.size), log_weights).astype(jnp.int32)
+
+
+def _where_open(logs: Array, open_labels: Array) -> Array:
+    """Logs (variables, labels, rows), and −inf for the labels that a cell's slice closes."""
+    labels = jnp.arange(logs.shape[1], dtype=jnp.int32)
+    return jnp.where(labels[None, :, None] < open_labels[:, None], logs, -jnp.inf)
+
+
+def draw_row_labels(
+    key: Array,
+    problem: Problem,
+    chain: Chain,
+    log_top_weights: Array,
+    log_weights: Array,
+    open_top: Array,
+    open_lower: Array,
+) -> Chain:
+    stacks = list(views(problem, chain))
+    free = [view for view in stacks if not view.stack.tied]
+    top_prior = log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay)
+    lifts = -log_heights(chain.sizes.lower, problem.head[1], problem.decay)[None, :, None]
+    # The floor keeps a row's sum from underflowing; no weight that small is ever chosen otherwise.
+    weights = jnp.exp(jnp.maximum(log_weights, -69.0))
+    uniform_key, network_key = random.split(key)
+    uniforms = random.uniform(uniform_key, (1 + problem.num_free, problem.num_rows))
+
+    def top_scores(cut: Cut) -> tuple[Array, list[Array]]:
+        scores, likelihoods = _where_open(top_prior[None, :, None], cut(open_top[None]))[0], []
+        for view in stacks:
+            if view.stack.tied:
+                scores += 0 if view.stack.relational else log_likelihoods(view, cut).sum(0)
+                continue
+            if view.stack.relational:  # its labels stay put here
+                likelihood = jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1)
+            else:
+                logs = _where_open(log_likelihoods(view, cut) + lifts, cut(open_lower[view.stack.span]))
+                likelihood = jnp.exp(logs - logs.max(1, keepdims=True))
+            likelihoods.append(likelihood)
+            summed = jnp.where(cut(view.stack.observed)[:, None], weights[view.stack.span] @ likelihood, 1)
+            scores += jnp.log(summed).sum(0)
+        return scores, likelihoods
+
+    def draw(cut: Cut) -> Array:
+        scores, likelihoods = top_scores(cut)
+        top_labels = random.choose_by_logs(cut(uniforms)[0], scores)
+        drawn = [top_labels[None]]
+        for view, likelihood in zip(free, likelihoods, strict=True):
+            odds = jnp.swapaxes(weights[view.stack.span], 1, 2)[:, :, top_labels] * likelihood
+            labels = random.choose(cut(uniforms)[1:][view.stack.span], odds, axis=1)
+            drawn.append(jnp.where(cut(view.stack.observed), labels, -1))
+        return jnp.concatenate(drawn)
+
+    if networks := [view for view in stacks if view.stack.tied and view.stack.relational]:
+        return chain.replace(top_labels=relabel(network_key, networks[0], top_scores(lambda x: x)[0][None])[0])
+    drawn = over_rows(draw, problem.num_rows, problem.chunk_size)
+    top_labels, labels = drawn[0], drawn[1:]
+    for view in free:
+        if view.stack.relational:
+            span = view.stack.span
+            prior = jnp.swapaxes(log_weights[span], 1, 2)[:, :, top_labels] + lifts
+            own_key = random.fold_in(network_key, view.stack.start)
+            labels = labels.at[span].set(relabel(own_key, view, _where_open(prior, open_lower[span])))
+    return chain.replace(top_labels=top_labels, labels=labels)

@@ -1,0 +1,261 @@
+"""The sampler as a NumPyro `MCMCKernel`."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+from numpyro.infer import NUTS, init_to_value
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from itf_numpyro import _random as random
+from itf_numpyro.model import Statement
+from itf_numpyro.sampler.atoms import update_atoms, update_latent
+from itf_numpyro.sampler.layout import Layout, head_for, unpad
+from itf_numpyro.sampler.other_sites import conditional_model
+from itf_numpyro.sampler.reading import Reading, concentrations
+from itf_numpyro.sampler.snapshot import Snapshot, measure, take_snapshot
+from itf_numpyro.sampler.state import Chain, Problem, Sizes, fits, resize
+from itf_numpyro.sampler.transition import SCHEMES, start_chain, transition
+
+INITS = (None, "one", "spread")
+_HIDDEN = "_mixture"  # in `z`, the sites that `MCMC.print_summary` should pass over
+
+
+class Labels(NamedTuple):
+    """A draw's labels, numbered by cluster size. ArviZ passes over a tuple in the extra fields."""
+
+    top: Array  # (rows,)
+    lower: Array  # (variables with their own clusters, rows), in the order written
+
+
+class SliceGibbsState(NamedTuple):
+    z: dict[str, Any]
+    labels: Labels
+    #: Set for good once a sweep has not fitted its buffers; the chain then stands still.
+    overflow: Array
+    #: Each Metropolis move's acceptance rate: so far in warm-up, then since warm-up.
+    acceptance: dict[str, Array]
+    tallies: dict[str, Array]
+    chain: Chain
+    nuts: Any
+    rng_key: Array
+
+
+class SliceGibbs(MCMCKernel):
+    """An exact, untruncated slice sampler for a model that calls `itf.mixture`.
+
+    :param model: the model. Latent sites other than α and β get NUTS within Gibbs.
+    :param scheme: "blocked", row-parallel with split-merge; or "paper", the paper's five steps.
+    :param init: "one" (all rows in one top cluster), "spread", or None for either at random.
+    :param max_clusters: the size of the buffers that sweeps work in and draws are kept in. A
+        sweep that needs more is redone in buffers eight times as large. If even those are too
+        small, or this many clusters are occupied, the run is flagged and `from_mcmc` refuses it.
+    :param head: how many labels are open to every row in the blocked scheme. It affects mixing
+        only. By default it nearly fills `max_clusters`.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        scheme: str = "blocked",
+        init: str | None = None,
+        max_clusters: int = 32,
+        head: int | None = None,
+    ) -> None:
+        if scheme not in SCHEMES:
+            raise ValueError(f"scheme must be one of {tuple(SCHEMES)}, not {scheme!r}.")
+        if init not in INITS:
+            raise ValueError(f"init must be one of {INITS}, not {init!r}.")
+        if max_clusters < 4:
+            raise ValueError(f"max_clusters must be at least 4, not {max_clusters}.")
+        if head is not None and not 1 <= head < max_clusters:
+            raise ValueError(f"head must be from 1 to max_clusters − 1, not {head}.")
+        self._model, self._scheme, self._init, self._head = model, scheme, init, head
+        self._sizes = Sizes(max_clusters, max_clusters)
+        self._spare = Sizes(8 * max_clusters, 8 * max_clusters)
+        self._reading: Reading | None = None
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "labels", "overflow", "acceptance"
+
+    def get_diagnostics_str(self, state: SliceGibbsState) -> str:
+        return f"{int(state.labels.top.max()) + 1} top clusters"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reading": None}
+
+    def _bind(self, model_args: Any, model_kwargs: Any) -> Reading:
+        """The reading from `init`, on these arguments, which `MCMC` may be tracing."""
+        model = partial(self._model, *model_args, **(model_kwargs or {}))
+        if self._reading is None:
+            self._reading = Reading.of(model)
+        return Reading(**vars(self._reading) | {"model": model})
+
+    def _read(self, reading: Reading, values: dict[str, Array]) -> tuple[Statement, Layout, Problem]:
+        trace, statement = reading.run(values)
+        layout = Layout.of(statement)
+        head = head_for(self._sizes) if self._head is None else jnp.full(2, self._head, jnp.int32)
+        return statement, layout, reading.problem(trace, statement, layout, head)
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> SliceGibbsState:
+        """`init_params`, if given, holds starting values of latent sites, on their own scale."""
+        self._reading = None
+        reading = self._bind(model_args, model_kwargs)
+        if unknown := set(init_params or {}) - set(reading.initial):
+            raise ValueError(f"init_params has {sorted(unknown)}, which are not latent sites.")
+
+        def start(key: Array, given: dict[str, Array]) -> SliceGibbsState:
+            statement, layout, problem = self._read(reading, given)
+            chain_key, spread_key, nuts_key, next_key = jax.random.split(key, 4)
+            spread = jax.random.bernoulli(spread_key) if self._init is None else self._init == "spread"
+            alpha, beta = concentrations(statement, layout)
+            chain = start_chain(chain_key, problem, alpha, beta, spread, num_warmup, self._sizes)
+            others = {name: (reading.initial | given)[name] for name in reading.others}
+            _, outcome = transition.eval_shape(problem, chain, self._scheme)
+            outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
+            shapes = jax.eval_shape(lambda: self._draw(reading, statement, layout, problem, Snapshot(chain, *outcome[:2])))
+            z, labels = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            chain, nuts = resize(problem, chain, self._spare), None
+            if others:
+                chain = update_atoms(random.adopt(nuts_key), problem, chain)
+                kernel = NUTS(conditional_model(reading), init_strategy=init_to_value(values=others))
+                nuts = kernel.init(nuts_key, num_warmup, None, (chain,), {})
+                self._num_warmup = num_warmup
+            rates = {name: tally[0] for name, tally in outcome.moves.items()}
+            return SliceGibbsState(z | others, labels, jnp.array(False), rates, outcome.moves, chain, nuts, next_key)
+
+        batched = start if is_prng_key(rng_key) else jax.vmap(start)
+        return jax.jit(batched)(rng_key, init_params or {})
+
+    def sample(self, state: SliceGibbsState, model_args: Any, model_kwargs: Any) -> SliceGibbsState:
+        step = partial(self._step, self._bind(model_args, model_kwargs))
+        moved = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
+        warn = partial(jax.debug.callback, partial(_warn_of_overflow, self._sizes.top))
+        lax.cond(jnp.any(moved.overflow & ~state.overflow), warn, lambda _: None, jnp.any(moved.overflow))
+        return moved
+
+    def _step(self, reading: Reading, state: SliceGibbsState) -> SliceGibbsState:
+        next_key, sweep_key, nuts_key, latent_key = jax.random.split(state.rng_key, 4)
+        others = {name: state.z[name] for name in reading.others}
+        chain, nuts = state.chain, state.nuts
+        if others:
+            kernel = NUTS(conditional_model(reading), init_strategy=init_to_value(values=reading.initial))
+            kernel.init(nuts_key, self._num_warmup, nuts.z, (chain,), {})
+            nuts = kernel.refresh(nuts._replace(rng_key=nuts_key), (chain,), {})
+            nuts = kernel.sample(nuts, (chain,), {})
+            constrained = kernel.get_constrain_fn((chain,), {})(nuts.z)
+            others = {name: constrained[name] for name in others}
+        statement, layout, problem = self._read(reading, others)
+        if others:
+            chain = _adopt_concentrations(problem, chain, *concentrations(statement, layout))
+            chain = update_latent(random.adopt(latent_key), problem, chain)
+
+        chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
+        chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)
+        z, labels = self._draw(reading, statement, layout, problem, snapshot)
+        kept = (chain.step != chain.num_warmup + 1).astype(float)
+        tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
+        rates = {name: tally[0] / jnp.maximum(tally[1], 1) for name, tally in tallies.items()}
+        moved = SliceGibbsState(z | others, labels, state.overflow, rates, tallies, chain, nuts, next_key)
+        stuck = state._replace(overflow=jnp.array(True))
+        return jax.tree.map(lambda a, b: jnp.where(fitted & ~state.overflow, a, b), moved, stuck)
+
+    def _draw(
+        self, reading: Reading, statement: Statement, layout: Layout, problem: Problem, snapshot: Snapshot
+    ) -> tuple[dict[str, Any], Labels]:
+        """A snapshot as the sites of the model, with its scalars as further sites."""
+        chain, scalars = snapshot.chain, measure(problem, snapshot)
+        assert statement.obs is not None
+        jacobian = sum(kernel.log_jacobian(statement.obs[name]).sum() for name, kernel in statement.kernels.items() if not isinstance(statement.obs[name], jax.core.Tracer))
+        z = reading.owned_values(layout, scalars.alpha, scalars.beta) | {
+            statement.site("num_top_clusters"): scalars.num_top_clusters,
+            statement.site("num_clusters"): scalars.num_clusters[layout.places],
+            statement.site("total_log_likelihood"): scalars.total_log_likelihood + float(jacobian),
+        }
+        if isinstance(statement.alpha, Distribution):
+            z[statement.site("alpha")] = chain.alpha
+
+        free = layout.places[~np.array(layout.tied)]
+        rows = snapshot.weights[free].reshape(-1, chain.sizes.lower)
+        hidden = {statement.site("factors"): jnp.concatenate([snapshot.top_weights[None], rows])}
+        per_variable = zip(layout.atoms(chain.atoms), layout.unstack(chain.shared), strict=True)
+        for index, (atoms, shared) in enumerate(per_variable):
+            name, beta = layout.names[index], chain.beta[layout.places[index]]
+            hidden |= {statement.site(name, parameter): x for parameter, x in atoms.items()}
+            if (hyperprior := layout.families[index].hyperprior()) is not None:
+                hidden[statement.site(name, "shared")] = unpad(shared, hyperprior.event_shape)
+            if isinstance(statement.beta[index], Distribution) and not layout.tied[index]:
+                site = statement.site(name, "beta")
+                (hidden if problem.beta_per_cluster else z)[site] = beta if problem.beta_per_cluster else beta[0]
+        labels = Labels(chain.top_labels.astype(jnp.int16), chain.labels[free].astype(jnp.int16))
+        return z | {_HIDDEN: hidden}, labels
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
+        reading = self._bind(model_args, model_kwargs)
+
+        def postprocess(z: dict[str, Any]) -> dict[str, Any]:
+            trace, _ = reading.run({name: z[name] for name in reading.initial})
+            derived = {k: jnp.asarray(s["value"]) for k, s in trace.items() if s["type"] == "deterministic"}
+            return {k: v for k, v in z.items() if k != _HIDDEN} | z[_HIDDEN] | derived
+
+        return jax.jit(postprocess)
+
+
+def _adopt_concentrations(problem: Problem, chain: Chain, alpha: Array, beta: Array) -> Chain:
+    """Take from the model those concentrations that the sweep does not move."""
+    own = jnp.zeros(len(beta), bool)
+    for prior in problem.beta_priors:
+        own = own.at[prior.places].set(True)
+    alpha = chain.alpha if problem.alpha_priors else alpha
+    return chain.replace(alpha=alpha, beta=jnp.where(own[:, None], chain.beta, beta[:, None]))
+
+
+def _sweep(
+    problem: Problem, chain: Chain, scheme: str, sizes: Sizes
+) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
+    """A sweep in buffers of `sizes` or, if they are too small, the same sweep in the chain's own."""
+
+    def attempt(within: Sizes) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
+        moved, outcome = transition(problem, resize(problem, chain, within), scheme)
+        snapshot = take_snapshot(problem, moved, outcome, sizes)
+        return resize(problem, moved, chain.sizes), snapshot, outcome.moves, fits(outcome.needs, within)
+
+    # A loop that runs at most once, because under vmap a cond would always run both branches.
+    first = attempt(sizes)
+    _, (moved, snapshot, moves, fitted) = lax.while_loop(
+        lambda carry: carry[0], lambda _: (jnp.array(False), attempt(chain.sizes)), (~first[3], first)
+    )
+    largest = jnp.maximum(snapshot.chain.top_labels.max(), snapshot.chain.labels.max(initial=0))
+    return moved, snapshot, moves, fitted & (largest < sizes.top - 1)
+
+
+def overflow_message(max_clusters: int) -> str:
+    return (
+        f"A sweep needed more room than max_clusters={max_clusters} gives, so its chain stopped "
+        f"moving and its draws are not valid. Run again with SliceGibbs(model, max_clusters="
+        f"{2 * max_clusters}), or use itf.fit, which grows its buffers."
+    )
+
+
+def _warn_of_overflow(max_clusters: int, overflow: np.ndarray) -> None:
+    if overflow:
+        warnings.warn(overflow_message(max_clusters), RuntimeWarning, stacklevel=1)

@@ -1,0 +1,21 @@
+"""Slices on a fixed sequence (Kalli, Griffin and Walker 2011).
+
+The height ξ_k is 1 on a head of labels and falls by `decay` with each label after it. A cell
+with label c draws u ~ Uniform(0, ξ_c). Label k is open to it where u < ξ_k, with weight ψ_k / ξ_k.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from itf_numpyro import _random as random
+
+
+def draw_slices(key: Array, labels: Array, head: Array, decay: Array) -> Array:
+    """How many labels are open to each cell, which is all that matters of u."""
+    beyond = jnp.floor(jnp.log(random.uniform(key, labels.shape)) / jnp.log(decay))
+    return jnp.maximum(labels + 1, head) + beyond.astype(jnp.int32)
+
+
+def log_heights(size: int, head: Array, decay: Array) -> Array:
+    """log ξ."""
+    return jnp.maximum(jnp.arange(1, size + 1, dtype=jnp.int32) - head, 0).astype(float) * jnp.log(decay)

@@ -1,0 +1,175 @@
+"""What a sweep reads (`Problem`) and what it changes (`Chain`)."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from itf_numpyro._pytree import Pytree, static
+from itf_numpyro.kernels.family import Atoms, Data, Family, Relational
+
+
+class Stack(Pytree):
+    """Variables of one family and shape. Every array has the variables first."""
+
+    family: Family
+    cells: Array
+    data: Data
+    observed: Array  # (variables, rows)
+    tied: bool = static()  # labelled by the top label
+    start: int = static()  # its first variable's place in the sampler's order
+
+    @property
+    def size(self) -> int:
+        return len(self.observed)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @property
+    def relational(self) -> bool:
+        return isinstance(self.family, Relational)
+
+
+class Prior(Pytree):
+    """The prior of one α, or of some variables' β."""
+
+    distribution: Distribution  # with one batch axis
+    places: Array
+
+
+class Problem(Pytree):
+    """The data and the priors. Variables are in the sampler's order: tied ones come last."""
+
+    stacks: tuple[Stack, ...]
+    alpha_priors: tuple[Prior, ...]  # none where α is held fixed
+    beta_priors: tuple[Prior, ...]
+    head: Array  # (2,): how many top and lower labels are always open
+    decay: Array  # the ratio of successive slice heights beyond the head
+    beta_per_cluster: bool = static()
+    #: Rows whose labels are drawn at once: few enough for a CPU's cache, or all of them.
+    chunk_size: int = static()
+    #: Names of moves to leave out, so that each can be tested alone.
+    skip: frozenset[str] = static(default=frozenset())
+
+    @property
+    def num_rows(self) -> int:
+        return self.stacks[0].observed.shape[1]
+
+    @property
+    def num_free(self) -> int:
+        """How many variables have clusters of their own."""
+        return sum(stack.size for stack in self.stacks if not stack.tied)
+
+    @property
+    def free_observed(self) -> Array:
+        return jnp.concatenate([stack.observed for stack in self.stacks])[: self.num_free]
+
+
+class Sizes(NamedTuple):
+    """The buffers: room for top labels, and for each variable's labels."""
+
+    top: int
+    lower: int
+
+
+class Chain(Pytree):
+    """One chain's state. Weights are not part of it: each sweep draws them from the labels."""
+
+    key: Array
+    step: Array
+    num_warmup: Array
+    alpha: Array
+    beta: Array  # (variables, 1), or (variables, top clusters)
+    top_labels: Array  # (rows,)
+    labels: Array  # (free variables, rows); −1 in a hole
+    atoms: tuple[Atoms, ...]  # per stack
+    latent: tuple[Data, ...]
+    shared: tuple[Any, ...]
+    sizes: Sizes = static()
+
+
+class Outcome(NamedTuple):
+    """What happened in a sweep. If `needs` exceeds the buffers, nothing else of it is valid."""
+
+    log_top_weights: Array  # λ: (top clusters,)
+    log_weights: Array  # ψ: (free variables, top clusters, clusters)
+    needs: Array  # (2,): the buffers that the sweep asked for
+    moves: dict[str, Array]  # per Metropolis move, (2,): accepted and proposed
+
+
+class View(NamedTuple):
+    """One stack as the chain stands; `map` runs a function on each of its variables."""
+
+    stack: Stack
+    family: Family
+    atoms: Atoms
+    data: Data  # completed
+    labels: Array
+
+    def map(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function(family, atoms, data, labels, *more)` for each variable."""
+        return jax.vmap(function)(self.family, self.atoms, self.data, self.labels, *more)
+
+
+def views(problem: Problem, chain: Chain) -> Iterator[View]:
+    parts = zip(problem.stacks, chain.atoms, chain.latent, chain.shared, strict=True)
+    for stack, atoms, latent, shared in parts:
+        family = stack.family.replace(shared=shared)
+        data = jax.vmap(type(family).complete)(family, stack.data, latent)
+        if stack.tied:
+            labels = jnp.where(stack.observed, chain.top_labels[None], -1)
+        else:
+            labels = chain.labels[stack.span]
+        yield View(stack, family, atoms, data, labels)
+
+
+def tally(accepted: Array, proposed: Array | None = None) -> Array:
+    proposed = jnp.ones(accepted.shape, bool) if proposed is None else proposed
+    return jnp.stack([accepted.sum(dtype=float), proposed.sum(dtype=float)])
+
+
+def fits(needs: Array, sizes: Sizes) -> Array:
+    return (needs[0] <= sizes.top) & (needs[1] <= sizes.lower)
+
+
+def take_top(problem: Problem, chain: Chain, index: Array) -> Chain:
+    """Give top label h what belonged to `index[h]`: its β and its tied atoms. Rows stay."""
+    atoms = tuple(
+        jax.vmap(type(stack.family).take, (0, 0, None))(stack.family, atoms, index)
+        if stack.tied
+        else atoms
+        for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
+    )
+    beta = chain.beta[:, index] if problem.beta_per_cluster else chain.beta
+    return chain.replace(atoms=atoms, beta=beta, sizes=chain.sizes._replace(top=len(index)))
+
+
+def take_lower(problem: Problem, chain: Chain, index: Array) -> Chain:
+    """Give variable j's label k the atom of `index[j, k]`. Rows stay."""
+    atoms = tuple(
+        atoms
+        if stack.tied
+        else jax.vmap(type(stack.family).take)(stack.family, atoms, index[stack.span])
+        for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
+    )
+    return chain.replace(atoms=atoms, sizes=chain.sizes._replace(lower=index.shape[1]))
+
+
+def rename(labels: Array, new_label: Array) -> Array:
+    """Labels (..., rows) through `new_label` (..., clusters). Holes stay holes."""
+    renamed = jnp.take_along_axis(new_label, jnp.maximum(labels, 0), -1, mode="clip")
+    return jnp.where(labels < 0, -1, renamed).astype(jnp.int32)
+
+
+def resize(problem: Problem, chain: Chain, sizes: Sizes) -> Chain:
+    """The chain in other buffers. What fills new room is drawn afresh before it is used."""
+    top = np.minimum(np.arange(sizes.top), chain.sizes.top - 1)
+    lower = np.minimum(np.arange(sizes.lower), chain.sizes.lower - 1)
+    chain = take_top(problem, chain, jnp.asarray(top))
+    return take_lower(problem, chain, jnp.asarray(np.tile(lower, (problem.num_free, 1))))

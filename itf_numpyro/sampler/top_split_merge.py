@@ -1,0 +1,87 @@
+"""Split-merge on the top partition, given the lower labels, with λ, Ψ and tied atoms summed out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro import _random as random
+from itf_numpyro.kernels.family import Atoms, Conjugate, Data
+from itf_numpyro.sampler import anchors, sticks
+from itf_numpyro.sampler.concentrations import draw_beta
+from itf_numpyro.sampler.state import Chain, Problem, View, take_top, tally, views
+
+PAIRS = 6
+
+
+def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
+    """New clusters get labels past the buffer, which is widened: fresh labels must follow."""
+    tied = [view for view in views(problem, chain) if view.stack.tied]
+    if not all(isinstance(view.family, Conjugate) for view in tied):
+        return chain, {}
+    propose_key, beta_key, accept_key = random.split(key, 3)
+    size, ones = chain.sizes.top, jnp.ones(problem.num_rows)
+
+    def count_labels(groups: Array, weights: Array, number: int) -> Array:
+        shape = (number, chain.sizes.lower)
+        return jax.vmap(lambda x: sticks.cross_count(groups, x, shape, weights))(chain.labels)
+
+    def log_odds(pair: Array, weights: Array) -> Array:
+        totals = jax.vmap(lambda w: jax.ops.segment_sum(w, pair, PAIRS))(weights) + 0.5
+        counts = jax.vmap(lambda w: count_labels(pair, w, PAIRS))(weights)
+        pooled = counts.sum(0, keepdims=True) + 0.1
+        counts += pooled / pooled.sum(-1, keepdims=True)
+        logs = jnp.log(counts / counts.sum(-1, keepdims=True))
+        own = jax.vmap(lambda table, x: table[pair, x])(logs[1] - logs[0], chain.labels)
+        odds = jnp.log(totals[1] / totals[0])[pair] + jnp.where(chain.labels >= 0, own, 0).sum(0)
+        return odds + sum(_tied_log_odds(view, pair, weights) for view in tied)
+
+    proposals = anchors.propose(propose_key, chain.top_labels[None], PAIRS, jax.vmap(log_odds))
+    proposal = anchors.Proposal(*(field[0] for field in proposals))
+    groups = jnp.where(proposal.pair < 0, -1, proposal.pair + PAIRS * proposal.side.astype(jnp.int32))
+
+    def with_union(sides: Array, axis: int = 0) -> Array:
+        return jnp.concatenate([sides, sum(jnp.split(sides, 2, axis))], axis)  # type: ignore[list-item]
+
+    beta = chain.beta
+    if problem.beta_per_cluster:
+        first, second = beta[:, proposal.clusters[0]], beta[:, proposal.clusters[1]]
+        second = jnp.where(proposal.splits[None], draw_beta(beta_key, problem, beta, PAIRS), second)
+        beta = jnp.concatenate([first, second, first], 1)
+
+    # Each score is for (first sides, second sides, unions).
+    scores = jnp.log(chain.alpha) + lax.lgamma(with_union(sticks.count(groups, 2 * PAIRS)))
+    counts = with_union(count_labels(groups, ones, 2 * PAIRS), 1)
+    scores += sticks.log_labelled(counts, beta[: len(counts)]).sum(0)
+
+    def log_marginal(family: Conjugate, _: Atoms, data: Data, labels: Array) -> Array:
+        statistics = family.statistics(data, jnp.where(labels < 0, -1, groups), ones, 2 * PAIRS)
+        return family.log_marginal(jax.tree.map(with_union, statistics))
+
+    scores += sum(view.map(log_marginal).sum(0) for view in tied)
+    first_score, second_score, union_score = scores.reshape(3, PAIRS)
+    accepted = proposal.accept(accept_key, first_score + second_score - union_score)
+
+    target = jnp.where(proposal.splits, size + jnp.arange(PAIRS, dtype=jnp.int32), proposal.clusters[0])
+    moved = (proposal.pair >= 0) & proposal.side & accepted[proposal.pair]
+    chain = take_top(problem, chain, jnp.minimum(jnp.arange(size + PAIRS), size - 1))
+    chain = chain.replace(top_labels=jnp.where(moved, target[proposal.pair], chain.top_labels))
+    if problem.beta_per_cluster:
+        chain = chain.replace(beta=chain.beta.at[:, size:].set(second))
+    return chain, {
+        "top_split": tally(accepted & proposal.splits, proposal.splits),
+        "top_merge": tally(accepted & proposal.merges, proposal.merges),
+    }
+
+
+def _tied_log_odds(view: View, pair: Array, weights: Array) -> Array:
+    def one(family: Conjugate, _: Atoms, data: Data, labels: Array) -> Array:
+        def side(weight: Array) -> Any:
+            statistics = family.statistics(data, jnp.where(labels < 0, -1, pair), weight, PAIRS)
+            return family.log_likelihood_of(family.estimate(statistics), data, pair)
+
+        first, second = jax.vmap(side)(weights)
+        return jnp.where(labels < 0, 0, second - first)
+
+    return view.map(one).sum(0)
