@@ -14,6 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from itf_numpyro._fusion import once
+
+Positions = tuple[Array, ...]
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -44,7 +48,7 @@ def fold_in(key: Array, index: ArrayLike) -> Array:
     left = words[0] ^ _scramble(words[1] + np.uint32(0x9E3779B9))
     right = _scramble(left + jnp.asarray(index).astype(jnp.uint32)) + words[1]
     mixed = jnp.stack([left ^ _scramble(right), right], axis=-1)
-    return jax.random.wrap_key_data(lax.optimization_barrier(mixed), impl="threefry2x32")
+    return jax.random.wrap_key_data(once(mixed), impl="threefry2x32")
 
 
 def split(key: Array, count: int = 2) -> Array:
@@ -56,26 +60,32 @@ def adopt(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-def _words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    grid = (*(*shape, 1, 1)[:2], math.prod(shape[2:]))
-    first, second, rest = (lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(3))
+def _positions(shape: tuple[int, ...]) -> Positions:
+    grid = (*shape[:2], math.prod(shape[2:])) if len(shape) > 2 else shape
+    indices = [lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(len(grid))]
+    padding = [jnp.zeros(shape, jnp.uint32)] * (3 - len(grid))
+    return tuple([index.reshape(shape) for index in indices] + padding)
+
+
+def _words(key: Array, positions: Positions) -> tuple[Array, Array]:
+    first, second, rest = (index.astype(jnp.uint32) for index in positions)
     words = jax.random.key_data(key)
-    high, low = _threefry(words[0], words[1] + rest, first, second)
-    return high.reshape(shape), low.reshape(shape)
+    return _threefry(words[0], words[1] + rest, first, second)
+
+
+def _to_unit(high: Array, low: Array) -> Array:
+    if jax.config.read("jax_enable_x64"):
+        return ((high >> 6).astype(float) * 2.0**26 + (low >> 6).astype(float) + 0.5) * 2.0**-52
+    return ((high >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
 def bits(key: Array, shape: tuple[int, ...]) -> Array:
-    return lax.optimization_barrier(_words(key, shape)[0])
+    return once(_words(key, _positions(shape))[0])
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Uniform on the open interval. The first two axes may grow without changing a draw."""
-    high, low = _words(key, shape)
-    if jax.config.read("jax_enable_x64"):
-        draw = ((high >> 6).astype(float) * 2.0**26 + (low >> 6).astype(float) + 0.5) * 2.0**-52
-    else:
-        draw = ((high >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
-    return lax.optimization_barrier(draw)
+    """Uniform on the open interval. Of up to three axes, any may grow without changing a draw."""
+    return once(_to_unit(*_words(key, _positions(shape))))
 
 
 def to_normal(uniforms: Array) -> Array:
@@ -87,25 +97,35 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 @jax.jit
-def log_gamma(key: Array, concentration: Array) -> Array:
-    """Logs of Gamma(concentration, 1) draws, by Marsaglia and Tsang's method, all at once."""
+def log_gamma(key: Array, concentration: Array, positions: Positions | None = None) -> Array:
+    """Logs of Gamma(concentration, 1) draws, by Marsaglia and Tsang's method, all at once.
+
+    `positions` gives three indices that stand for each element's own.
+    """
     shape = concentration.shape
+    # The loop runs on flat arrays, which vectorise whatever the last axis's length.
+    flat = tuple(index.ravel() for index in positions or _positions(shape))
+    concentration = concentration.ravel()
     boosted = concentration < 1
     d = concentration + boosted.astype(concentration.dtype) - 1 / 3
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, accepted = carry
-        x = normal(fold_in(key, 2 * attempts + 1), shape)
-        log_u = jnp.log(uniform(fold_in(key, 2 * attempts + 2), shape))
+        keys = fold_in(key, 3 * attempts + jnp.arange(3))
+        uniforms = once(jax.vmap(lambda key: _to_unit(*_words(key, flat)))(keys))
+        x = to_normal(uniforms[0])
         t = x * lax.rsqrt(9 * d)
         log_v = 3 * jnp.log1p(t)
-        rejected = (t <= -1) | (log_u > x * x / 2 + d * (log_v - t * (3 + t * (3 + t))))
-        return attempts + 1, jnp.where((accepted == jnp.inf) & ~rejected, log_v, accepted)
+        bound = x * x / 2 + d * (log_v - t * (3 + t * (3 + t)))
+        rejected = (t <= -1) | (jnp.log(uniforms[1]) > bound)
+        drawn = jnp.log(d) + log_v + jnp.where(boosted, jnp.log(uniforms[2]) / concentration, 0)
+        return attempts + 1, jnp.where((accepted == jnp.inf) & ~rejected, drawn, accepted)
 
-    pending = jnp.full(shape, jnp.inf)
-    _, log_v = lax.while_loop(lambda c: jnp.any(c[1] == jnp.inf), attempt, (jnp.array(0), pending))
-    boost = jnp.log(uniform(fold_in(key, 0), shape)) / concentration
-    return jnp.log(d) + log_v + jnp.where(boosted, boost, 0)
+    def pending(carry: tuple[Array, Array]) -> Array:
+        return jnp.any((carry[1] == jnp.inf) & jnp.isfinite(d))
+
+    start = (jnp.array(0), jnp.full(d.shape, jnp.inf))
+    return lax.while_loop(pending, attempt, start)[1].reshape(shape)
 
 
 def choose(uniforms: Array, weights: Array, axis: int = 0) -> Array:

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro._pytree import is_traced
 from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
 from itf_numpyro.kernels.family import Atoms, Conjugate, Site, num_clusters, random_walk
@@ -202,4 +203,4 @@ class CategoricalFamily(Conjugate):
 
 
 def _log_probs(atoms: Atoms) -> Array:
-    return jnp.log(jnp.maximum(atoms["probs"], 1e-30))
+    return once(jnp.log(jnp.maximum(atoms["probs"], 1e-30)))

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro._pytree import static
 from itf_numpyro._special import LOG_ROOT_TWO_PI, normal_interval, truncated_normal
 from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
@@ -66,8 +67,7 @@ class Gaussian(Conjugate):
             )
             mean = site("mean", dist.Normal(self.centre[0], jnp.sqrt(variance / self.kappa)))
             return {"mean": mean, "variance": variance}
-        dof = self.dof + self.size - self.active.sum()  # padding leaves the marginal as it is
-        tril = site("scale_tril", dist.InverseWishartCholesky(dof, self.prior_scatter))
+        tril = site("scale_tril", dist.InverseWishartCholesky(self.dof, self.prior_scatter))
         spread = tril / jnp.sqrt(self.kappa)
         mean = site("mean", dist.MultivariateNormal(self.centre[None], scale_tril=spread))
         return {"mean": mean, "scale_tril": tril}
@@ -110,7 +110,8 @@ class Gaussian(Conjugate):
 
     def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
         mean, tril = self._unpack(atoms)
-        root = invert_lower(tril)
+        constant = log_determinant(tril) / 2 + self.active.sum() * LOG_ROOT_TWO_PI
+        root, constant = once((invert_lower(tril), constant))
         if self.size == 1:
             squares = (root[:, 0] * (data.T - mean)) ** 2
         else:
@@ -118,7 +119,6 @@ class Gaussian(Conjugate):
             whitened = jnp.einsum("kab,nb->akn", root, data - self.centre[None])
             whitened = (whitened - offset.T[..., None]) * self.active[:, None, None]
             squares = (whitened**2).sum(0)
-        constant = log_determinant(tril) / 2 + self.active.sum() * LOG_ROOT_TWO_PI
         return -squares / 2 - constant[:, None]
 
     def augment(self, key: Array, atoms: Atoms, data: Box, labels: Array, latent: Any) -> Any:

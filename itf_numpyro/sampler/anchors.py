@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 
 #: From each row's pair (or −1) and its weights on the two sides, (labellings, 2, rows):
 #: its log odds of belonging to the second side.
@@ -33,7 +34,8 @@ class Proposal(NamedTuple):
     def accept(self, key: Array, log_gain: Array) -> Array:
         """Decide each pair, given the log posterior of its split state over its merged one."""
         log_ratio = jnp.where(self.splits, 1, -1).astype(float) * (log_gain + self.log_reverse)
-        return (self.splits | self.merges) & (jnp.log(random.uniform(key, log_gain.shape)) < log_ratio)
+        passed = jnp.log(random.uniform(key, log_gain.shape)) < log_ratio
+        return once((self.splits | self.merges) & passed)
 
 
 def _pick(key: Array, labels: Array, pairs: int) -> tuple[Array, Array]:
@@ -72,11 +74,11 @@ def propose(key: Array, labels: Array, pairs: int, log_odds: LogOdds) -> Proposa
     pair = jnp.where(holds, jnp.arange(pairs, dtype=jnp.int32)[None, None, :, None], -1).max((1, 2))
     rows = jnp.arange(labels.shape[1])[None, None, None]
     is_anchor = ((anchors[..., None] == rows) & holds).any(2)
-    pinned = is_anchor.any(1)
+    pair, is_anchor, pinned = once((pair, is_anchor, is_anchor.any(1)))
 
     # Soft two-cluster EM from the anchors alone, so a merge can score the split it would undo.
     def em_step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        odds = jnp.nan_to_num(log_odds(pair, carry[0]))
+        odds = once(jnp.nan_to_num(log_odds(pair, carry[0])))
         share = jnp.where(pinned, is_anchor[:, 1].astype(float), jax.nn.sigmoid(odds))
         return jnp.stack([1 - share, share], 1), odds
 
@@ -90,4 +92,5 @@ def propose(key: Array, labels: Array, pairs: int, log_odds: LogOdds) -> Proposa
     log_allotment = jnp.where(member, log_side[:, None], 0).sum(2)
     others = (labels >= 0).sum(1, keepdims=True, dtype=float) - 1
     log_anchors = -jnp.log1p(others / jnp.maximum(member.sum(2, dtype=float) - 1, 1))
-    return Proposal(pair, side, clusters, active & same, active & ~same, log_anchors - log_allotment)
+    log_reverse = log_anchors - log_allotment
+    return once(Proposal(pair, side, clusters, active & same, active & ~same, log_reverse))

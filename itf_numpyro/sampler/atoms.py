@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro.sampler.state import Chain, Problem, View, views
 
 
@@ -16,7 +17,7 @@ def update_atoms(key: Array, problem: Problem, chain: Chain) -> Chain:
         jax.vmap(type(v.family).update)(v.family, _keys(key, v), v.atoms, v.data, v.labels)
         for v in views(problem, chain)
     ]
-    return chain.replace(atoms=tuple(atoms))
+    return chain.replace(atoms=once(tuple(atoms)))
 
 
 def update_latent(key: Array, problem: Problem, chain: Chain) -> Chain:

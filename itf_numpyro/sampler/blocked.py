@@ -45,7 +45,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain, moves["beta"] = update_beta(next(keys), problem, chain, counts)
     chain = refresh_empty_beta(next(keys), problem, chain)
     top_counts = sticks.count(chain.top_labels, top_size)
-    top_weights = sticks.log_weights(*sticks.draw_sticks(next(keys), top_counts, chain.alpha))
+    top_weights = sticks.log_weights(*sticks.draw_top_sticks(next(keys), top_counts, chain.alpha))
     weights = sticks.log_weights(*sticks.draw_lower_sticks(next(keys), counts, chain.beta))
     chain = update_atoms(next(keys), problem, chain)
     if "row_labels" not in problem.skip:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro.kernels.family import Atoms, Conjugate, Data
 from itf_numpyro.sampler import anchors, sticks
 from itf_numpyro.sampler.state import Chain, Problem, tally, views
@@ -24,13 +25,15 @@ def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain
     labels, top_labels = chain.labels[:count], chain.top_labels
     propose_key, place_key, accept_key = random.split(key, 3)
 
+    membership = jax.nn.one_hot(top_labels, chain.sizes.top)
+
     def log_odds(pair: Array, weights: Array) -> Array:
         own = [v.map(_atom_log_odds, pair[v.stack.span], weights[v.stack.span]) for v in moving]
         inside = jnp.where(pair[:, None] < 0, 0, weights)
-        shares = jax.ops.segment_sum(inside.T, top_labels, chain.sizes.top).T
+        shares = inside @ membership
         overall = shares.sum(-1, keepdims=True) + 0.5
         shares += overall / overall.sum(1, keepdims=True)
-        return jnp.concatenate(own) + jnp.log(shares[:, 1] / shares[:, 0])[:, top_labels]
+        return jnp.concatenate(own) + once(jnp.log(shares[:, 1] / shares[:, 0]))[:, top_labels]
 
     proposal = anchors.propose(propose_key, labels, 1, log_odds)
     splits, merges = proposal.splits, proposal.merges
@@ -56,7 +59,7 @@ def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain
     accepted = proposal.accept(accept_key, gain) & (place < places)
 
     labels = jnp.where(accepted, jnp.where(splits, split, merged), labels)
-    return chain.replace(labels=chain.labels.at[:count].set(labels)), {
+    return chain.replace(labels=once(chain.labels.at[:count].set(labels))), {
         "split": tally(accepted & splits, splits),
         "merge": tally(accepted & merges, merges),
     }
@@ -66,7 +69,7 @@ def _atom_log_odds(
     family: Conjugate, _: Atoms, data: Data, __: Array, pair: Array, weights: Array
 ) -> Array:
     statistics = jax.vmap(lambda weight: family.statistics(data, pair, weight, 1))(weights)
-    first, second = family.log_likelihood(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics)), data)
+    first, second = family.log_likelihood(once(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics))), data)
     return second - first
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro.kernels.family import Atoms, Data, Relational
 from itf_numpyro.sampler.slices import log_heights
 from itf_numpyro.sampler.state import Chain, Problem, View, views
@@ -75,7 +76,7 @@ def draw_row_labels(
     top_prior = log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay)
     lifts = -log_heights(chain.sizes.lower, problem.head[1], problem.decay)[None, :, None]
     # The floor keeps a row's sum from underflowing; no weight that small is ever chosen otherwise.
-    weights = jnp.exp(jnp.maximum(log_weights, -69.0))
+    weights = once(jnp.exp(jnp.maximum(log_weights, -69.0)))
     uniform_key, network_key = random.split(key)
     uniforms = random.uniform(uniform_key, (1 + problem.num_free, problem.num_rows))
 
@@ -89,10 +90,11 @@ def draw_row_labels(
                 likelihood = jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1)
             else:
                 logs = _where_open(log_likelihoods(view, cut) + lifts, cut(open_lower[view.stack.span]))
-                likelihood = jnp.exp(logs - logs.max(1, keepdims=True))
+                logs = once(logs)
+                likelihood = once(jnp.exp(logs - logs.max(1, keepdims=True)))
             likelihoods.append(likelihood)
-            summed = jnp.where(cut(view.stack.observed)[:, None], weights[view.stack.span] @ likelihood, 1)
-            scores += jnp.log(summed).sum(0)
+            summed = jnp.log(weights[view.stack.span] @ likelihood)
+            scores += jnp.where(cut(view.stack.observed)[:, None], summed, 0).sum(0)
         return scores, likelihoods
 
     def draw(cut: Cut) -> Array:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 
 
 def draw_slices(key: Array, labels: Array, head: Array, decay: Array) -> Array:
     """How many labels are open to each cell, which is all that matters of u."""
     beyond = jnp.floor(jnp.log(random.uniform(key, labels.shape)) / jnp.log(decay))
-    return jnp.maximum(labels + 1, head) + beyond.astype(jnp.int32)
+    return once(jnp.maximum(labels + 1, head) + beyond.astype(jnp.int32))
 
 
 def log_heights(size: int, head: Array, decay: Array) -> Array:

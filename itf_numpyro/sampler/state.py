@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from itf_numpyro._fusion import once
 from itf_numpyro._pytree import Pytree, static
 from itf_numpyro.kernels.family import Atoms, Data, Family, Relational
 
@@ -163,8 +164,8 @@ def take_lower(problem: Problem, chain: Chain, index: Array) -> Chain:
 
 def rename(labels: Array, new_label: Array) -> Array:
     """Labels (..., rows) through `new_label` (..., clusters). Holes stay holes."""
-    renamed = jnp.take_along_axis(new_label, jnp.maximum(labels, 0), -1, mode="clip")
-    return jnp.where(labels < 0, -1, renamed).astype(jnp.int32)
+    renamed = jnp.take_along_axis(once(new_label), jnp.maximum(labels, 0), -1, mode="clip")
+    return once(jnp.where(labels < 0, -1, renamed).astype(jnp.int32))
 
 
 def resize(problem: Problem, chain: Chain, sizes: Sizes) -> Chain:

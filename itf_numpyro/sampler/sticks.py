@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro._special import log_gamma_ratio
 from itf_numpyro.sampler.state import Chain
+
+_LEAST = -1e4  # a floor for log (1 − V), so that sums of them stay finite
 
 
 def count(labels: Array, size: int) -> Array:
@@ -47,7 +50,7 @@ def sums_before(values: Array) -> Array:
 
 def log_passing(tails: Array, concentration: Array) -> Array:
     """log β / (β + m_≥k): the part of the labelled likelihood that depends on labels' order."""
-    return -jnp.log(1 + tails / concentration)
+    return jnp.where(tails > 0, -jnp.log(1 + tails / concentration), 0)
 
 
 def log_seating(total: Array, concentration: Array) -> Array:
@@ -63,19 +66,54 @@ def log_labelled(counts: Array, concentration: Array) -> Array:
     return per_label.sum(-1) + log_seating(total, concentration) - lax.lgamma(1 + total)
 
 
-def draw_sticks(key: Array, counts: Array, concentration: Array) -> tuple[Array, Array]:
-    """log V and log (1 − V), for V_k ~ Beta(1 + m_k, β + m_>k). β broadcasts against counts."""
-    later = concentration + tail_sums(counts) - counts
-    here, later = random.log_gamma(key, jnp.stack([1 + counts, later], -1)).T
+def _log_beta(key: Array, a: Array, b: Array, *positions: Array) -> tuple[Array, Array]:
+    """log V and log (1 − V), for V ~ Beta(a, b). Vectors, with two indices for each element."""
+    first, second = (jnp.stack([index, index]) for index in positions)
+    side = lax.broadcasted_iota(first.dtype, first.shape, 0)
+    here, later = random.log_gamma(key, jnp.stack([a, b]), (first, second, side))
     total = jnp.logaddexp(here, later)
-    return (here - total).T, jnp.maximum(later - total, -1e4).T
+    return here - total, jnp.maximum(later - total, _LEAST)
+
+
+def draw_top_sticks(key: Array, counts: Array, alpha: Array) -> tuple[Array, Array]:
+    """log V and log (1 − V), for V_h ~ Beta(1 + m_h, α + m_>h)."""
+    labels = jnp.arange(len(counts))
+    return _log_beta(key, 1 + counts, alpha + (tail_sums(counts) - counts), labels, 0 * labels)
 
 
 def draw_lower_sticks(key: Array, counts: Array, beta: Array) -> tuple[Array, Array]:
-    keys = random.split(key, len(counts))
-    return jax.vmap(draw_sticks)(keys, counts, beta[: len(counts), :, None])
+    """The same for U_jhk ~ Beta(1 + m_jhk, β + m_jh>k).
+
+    Most counts are zero, and then 1 − U is a power of a uniform. Only the rest need Gamma draws.
+    """
+    if not counts.size:
+        return counts, counts
+    _, height, width = counts.shape
+    empty_key, used_key = random.split(key)
+    later = once(beta[: len(counts), :, None] + (tail_sums(counts) - counts))
+    rest = jnp.maximum(jnp.log(random.uniform(empty_key, counts.shape)) / later, _LEAST).ravel()
+    sticks = jnp.stack([jnp.log(-jnp.expm1(rest)), rest])
+
+    used = (counts > 0).astype(float).reshape(-1, width)
+    per_row = used.sum(1)
+    rank = (sums_before(used) + (per_row.cumsum() - per_row)[:, None]).astype(jnp.int32)
+    block = max(32, counts.size // 24)
+    places = jnp.full(counts.size + block, counts.size, jnp.int32)
+    places = places.at[jnp.where(used > 0, rank, len(places)).ravel()].set(
+        jnp.arange(counts.size, dtype=jnp.int32), mode="drop"
+    )
+
+    def fill(index: Array, sticks: Array) -> Array:
+        at = lax.dynamic_slice_in_dim(places, index * block, block)
+        row, label = jnp.divmod(at, width)
+        a, b = 1 + counts.ravel()[at], later.ravel()[at]
+        drawn = _log_beta(used_key, a, b, (row // height << 16) + row % height, label)
+        return sticks.at[:, at].set(jnp.stack(drawn), mode="drop")
+
+    sticks = lax.fori_loop(0, jnp.ceil(per_row.sum() / block).astype(int), fill, sticks)
+    return sticks[0].reshape(counts.shape), sticks[1].reshape(counts.shape)
 
 
 def log_weights(log_sticks: Array, log_rests: Array) -> Array:
     """The last slot, which a valid sweep never opens, stands for all later labels together."""
-    return log_sticks.at[..., -1].set(0) + sums_before(log_rests)
+    return once(log_sticks.at[..., -1].set(0) + sums_before(log_rests))

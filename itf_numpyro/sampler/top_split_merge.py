@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
 from itf_numpyro.kernels.family import Atoms, Conjugate, Data
 from itf_numpyro.sampler import anchors, sticks
 from itf_numpyro.sampler.concentrations import draw_beta
@@ -33,8 +34,9 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
         pooled = counts.sum(0, keepdims=True) + 0.1
         counts += pooled / pooled.sum(-1, keepdims=True)
         logs = jnp.log(counts / counts.sum(-1, keepdims=True))
-        own = jax.vmap(lambda table, x: table[pair, x])(logs[1] - logs[0], chain.labels)
-        odds = jnp.log(totals[1] / totals[0])[pair] + jnp.where(chain.labels >= 0, own, 0).sum(0)
+        tables, sizes = once((logs[1] - logs[0], jnp.log(totals[1] / totals[0])))
+        own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(tables, chain.labels)
+        odds = sizes[pair] + jnp.where(chain.labels >= 0, own, 0).sum(0)
         return odds + sum(_tied_log_odds(view, pair, weights) for view in tied)
 
     proposals = anchors.propose(propose_key, chain.top_labels[None], PAIRS, jax.vmap(log_odds))

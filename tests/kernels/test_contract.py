@@ -1,5 +1,7 @@
 """What every kernel owes the sampler and the queries."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +25,10 @@ def prepared(kernel, values):
     return kernel, family, jnp.asarray(kernel.encode(values))
 
 
+@cache
 def with_atoms(case):
     kernel, family, cells = prepared(case.kernel, case.values)
-    atoms = jax.jit(lambda: family.sample_prior(jax.random.key(0), 3))()
+    atoms = jax.jit(lambda key: family.sample_prior(key, 3))(jax.random.key(0))
     return kernel, family, cells, atoms
 
 

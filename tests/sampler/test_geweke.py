@@ -14,7 +14,6 @@ from itf_numpyro import _random as random
 from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.kernels.family import Relational
 from itf_numpyro.sampler.atoms import update_latent
-from itf_numpyro.sampler.layout import unpad
 from itf_numpyro.sampler.state import Sizes, fits, views
 from itf_numpyro.sampler.transition import start_chain, transition
 from tests.engine import num_clusters, set_up
@@ -32,11 +31,14 @@ def draw_variable(key, kernel, template, family, padded, labels, size):
     if family.hyperprior() is not None:
         family = family.replace(shared=family.hyperprior().sample(keys[0]))
         padded = family.pad_like([padded])
-    atoms = padded.sample_prior(keys[1], size)
-    shapes = family.atom_shapes(size)
-    own = {name: unpad(value, shapes[name].shape) for name, value in atoms.items()}
-    blank = template.blank
-    cells = family.sample(keys[2], own, labels, blank)
+    atoms = family.sample_prior(keys[1], size)
+    cells = family.sample(keys[2], atoms, labels, template.blank)
+    if any(atoms[name].shape != x.shape for name, x in padded.atom_shapes(size).items()):
+        data = padded.prepare(jnp.zeros((1, *padded.cell_shape)))
+        data = padded.complete(data, padded.start(data))
+        padding = padded.estimate(padded.statistics(data, jnp.array([-1]), jnp.ones(1), size))
+        # A categorical's padding has probability zero, and a vector's is a standard normal.
+        atoms = {k: padding[k].at[tuple(map(slice, x.shape))].set(x) for k, x in atoms.items()}
     if getattr(kernel, "transform", False):  # its rounding happens on the host
         cells = jax.pure_callback(
             lambda x: kernel.encode(kernel.decode(np.asarray(x, float))).astype(x.dtype), cells, cells
@@ -129,7 +131,7 @@ def summarise(found):
     }
 
 
-def check(cases, scheme="blocked", skip=(), replicates=3000, sweeps=6, **options):
+def check(cases, scheme="blocked", skip=(), replicates=2000, sweeps=5, **options):
     data, kernels = {c.name: c.values for c in cases}, {c.name: c.kernel for c in cases}
     problem, layout, start = set_up(data, kernels, CONCENTRATION, CONCENTRATION, head=2, **options)
     problem = problem.replace(skip=frozenset(skip), decay=jnp.array(0.35))

@@ -28,7 +28,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain, moves["alpha"] = alpha_given_labels(next(keys), problem, chain)
     chain = refresh_empty_beta(next(keys), problem, chain)
     counts = sticks.count(chain.top_labels, chain.sizes.top)
-    taken, rest = sticks.draw_sticks(next(keys), counts, chain.alpha)
+    taken, rest = sticks.draw_top_sticks(next(keys), counts, chain.alpha)
     if switching:
         order, swap, tried = switch_given_sticks(next(keys), counts[None], taken[None], rest[None])
         moves["top_swap"], moves["top_neighbour_swap"] = tried

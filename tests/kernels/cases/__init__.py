@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 
-@dataclass
+@dataclass(eq=False)
 class Case:
     name: str
     #: A kernel, with a proper and moderate prior, and values that resolve it: about six rows, in

@@ -1,0 +1,24 @@
+"""Control over what XLA fuses."""
+
+from typing import TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+_barrier = jax.jit(jax.lax.optimization_barrier)
+
+
+def once(values: T) -> T:
+    """Have these arrays computed once and stored.
+
+    On a CPU, XLA would otherwise copy their computation into each consumer, and repeat it for
+    every element that a gather or a broadcast reads. JAX 0.10 drops a bare barrier before it
+    fuses, so there the barrier sits in a call that is not inlined.
+    """
+    if jax.default_backend() != "cpu":
+        return values
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(values)
+    with set_xla_metadata(inlineable="false"):
+        return _barrier(values)

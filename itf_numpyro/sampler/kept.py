@@ -1,0 +1,118 @@
+"""Kept states, on the host: all that queries need of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from itf_numpyro.kernels.family import Family
+from itf_numpyro.sampler.layout import Layout
+from itf_numpyro.sampler.snapshot import Snapshot
+
+_SPARE = 3  # empty clusters that a state keeps, among them the pooled one
+
+
+@dataclass(frozen=True)
+class VariableStates:
+    """One variable. If it is tied, its clusters are the top ones and it has only atoms."""
+
+    atoms: dict[str, np.ndarray]  # (states, clusters, ...)
+    weights: np.ndarray | None = None  # (states, top clusters, clusters)
+    labels: np.ndarray | None = None  # (states, rows); −1 in a hole
+
+
+@dataclass(frozen=True)
+class States:
+    """Each state is a finite mixture whose clusters are numbered by size.
+
+    After its occupied clusters come a few empty ones. Their atoms and weights are draws from
+    the prior, and they carry all the leftover mass. Any further slot has weight zero.
+    """
+
+    chain: np.ndarray  # (states,)
+    draw: np.ndarray  # (states,)
+    top_weights: np.ndarray  # (states, top clusters)
+    top_labels: np.ndarray  # (states, rows)
+    variables: list[VariableStates]
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    def select(self, index: Any) -> Self:
+        return jax.tree.map(lambda x: x[index], self)
+
+    def trimmed(self, families: Sequence[Family]) -> "States":
+        """With the surplus of empty clusters pooled, and no slot that no state uses."""
+        top_weights = _pool(self.top_weights[:, None], self.top_labels)[:, 0]
+        variables = [
+            v if v.labels is None else VariableStates(v.atoms, _pool(v.weights, v.labels), v.labels)
+            for v in self.variables
+        ]
+        pooled = States(self.chain, self.draw, top_weights, self.top_labels, variables)
+        return pooled._sized(families, *pooled._sizes())
+
+    def _sizes(self) -> tuple[int, list[int]]:
+        top = self.top_weights.shape[1]
+        return top, [top if v.weights is None else v.weights.shape[2] for v in self.variables]
+
+    def _sized(self, families: Sequence[Family], top: int, sizes: Sequence[int]) -> "States":
+        variables = [
+            VariableStates(
+                {k: _fit(x, family.atom_batch(size), "edge") for k, x in v.atoms.items()},
+                None if v.weights is None else _fit(v.weights, (top, size), "constant"),
+                v.labels,
+            )
+            for v, family, size in zip(self.variables, families, sizes, strict=True)
+        ]
+        top_weights = _fit(self.top_weights, (top,), "constant")
+        return States(self.chain, self.draw, top_weights, self.top_labels, variables)
+
+
+for _container in (VariableStates, States):
+    jax.tree_util.register_dataclass(_container)
+
+
+def join(parts: Sequence[States], families: Sequence[Family]) -> States:
+    """All the states, in the order of their draws."""
+    tops, sizes = zip(*(part._sizes() for part in parts), strict=True)
+    padded = [part._sized(families, max(tops), np.max(sizes, 0).tolist()) for part in parts]
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *padded)
+    order = np.lexsort((joined.chain, joined.draw))
+    return joined if (np.diff(order) == 1).all() else joined.select(order)
+
+
+def keep(layout: Layout, snapshot: Snapshot, chain: int, draw: int) -> States:
+    """One snapshot as a kept state."""
+    state = snapshot.chain
+    arrays = (snapshot.top_weights, snapshot.weights, state.top_labels, state.labels, state.atoms)
+    top_weights, weights, top_labels, labels, atoms = jax.tree.map(lambda x: np.asarray(x)[None], arrays)
+    label_type = np.int8 if max(state.sizes) < 128 else np.int16
+    variables = [
+        VariableStates(own) if tied else VariableStates(own, weights[:, j], labels[:, j].astype(label_type))
+        for own, tied, j in zip(layout.atoms(atoms, axis=1), layout.tied, layout.places, strict=True)
+    ]
+    states = States(np.array([chain]), np.array([draw]), top_weights, top_labels.astype(np.int16), variables)
+    return states.trimmed(layout.families)
+
+
+def is_kept(draw: Any, per_chain: int, num_samples: int) -> Any:
+    """Whether a draw is one of `per_chain`, evenly spaced, in each `num_samples`."""
+    return (draw + 1) * per_chain // num_samples > draw * per_chain // num_samples
+
+
+def _pool(weights: Any, labels: np.ndarray) -> np.ndarray:
+    last = np.minimum(labels.max(1).astype(int) + _SPARE, weights.shape[2] - 1)[:, None, None]
+    slot = np.arange(weights.shape[2])
+    rest = np.where(slot >= last, weights, 0).sum(2, keepdims=True)
+    return np.where(slot < last, weights, np.where(slot == last, rest, 0))[..., : last.max() + 1]
+
+
+def _fit(array: np.ndarray, sizes: tuple[int, ...], mode: Any) -> np.ndarray:
+    """Cut or pad the axes after the first to `sizes`."""
+    array = array[(slice(None), *map(slice, sizes))]
+    widths = [(0, size - has) for size, has in zip(sizes, array.shape[1:], strict=False)]
+    if not np.any(widths):
+        return array.copy()
+    return np.pad(array, [(0, 0), *widths, *[(0, 0)] * (array.ndim - 1 - len(sizes))], mode)
