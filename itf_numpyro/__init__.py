@@ -1,7 +1,10 @@
 """Infinite tensor factorization mixtures in NumPyro."""
 
 from itf_numpyro import distributions, kernels
+from itf_numpyro._warnings import ConvergenceWarning
+from itf_numpyro.fitting import fit, from_mcmc
 from itf_numpyro.model import mixture
+from itf_numpyro.posterior.posterior import Posterior
 from itf_numpyro.sampler.slice_gibbs import SliceGibbs
 
-__all__ = ["SliceGibbs", "distributions", "kernels", "mixture"]
+__all__ = ["ConvergenceWarning", "Posterior", "SliceGibbs", "distributions", "fit", "from_mcmc", "kernels", "mixture"]

@@ -46,7 +46,15 @@ class Statement:
 
 def is_tied(kernel: Kernel, prior: str) -> bool:
     """Whether the variable has one atom per top cluster, instead of clusters of its own."""
-    return prior == "dpm" or (prior == "parafac" and isinstance(kernel, Categorical))
+    return prior == "dpm" or value_is_label(kernel, prior)
+
+
+def value_is_label(kernel: Kernel, prior: str) -> bool:
+    return prior != "dpm" and isinstance(kernel, Categorical) and (kernel.centred or prior == "parafac")
+
+
+def has_beta(kernel: Kernel, prior: str) -> bool:
+    return not is_tied(kernel, prior) or (isinstance(kernel, Categorical) and kernel.centred)
 
 
 _interpreter: ContextVar[Callable[[Statement], None] | None] = ContextVar("mixture", default=None)
@@ -104,19 +112,20 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
 
     alpha = value_of(statement.alpha, statement.site("alpha"))
     shape = (truncation,) if statement.beta_per_cluster else ()
-    betas = [
-        value_of(beta, statement.site(variable, "beta"), shape)
-        for variable, beta in zip(statement.kernels, statement.beta, strict=True)
-        if variable not in statement.tied
-    ]
-    # Under Predictive, substituted sites bring their own truncation: the sampler's.
-    truncation = max((len(beta) for beta in betas if beta.ndim and len(beta) != truncation), default=truncation)
-    beta = jnp.array([jnp.resize(beta, truncation) for beta in betas]).reshape(-1, truncation)
-    factors = numpyro.sample(statement.site("factors"), ITF(alpha, beta, truncation, beta_per_cluster=True))
-    atoms = {
-        variable: _atom_sites(statement, variable, kernel.family(), factors.shape[-1])
-        for variable, kernel in statement.kernels.items()
+    betas = {
+        variable: value_of(beta, statement.site(variable, "beta"), shape)
+        for (variable, kernel), beta in zip(statement.kernels.items(), statement.beta, strict=True)
+        if has_beta(kernel, statement.prior)
     }
+    # Sites that are substituted from the sampler's draws bring their own truncation.
+    free = [jnp.resize(x, truncation) for name, x in betas.items() if name not in statement.tied]
+    prior = ITF(alpha, jnp.array(free).reshape(-1, truncation), truncation, beta_per_cluster=True)
+    factors = numpyro.sample(statement.site("factors"), prior)
+    atoms = {}
+    for variable, kernel in statement.kernels.items():
+        family = kernel.family()
+        family = family.replace(shared=betas[variable]) if family.follows_beta else family
+        atoms[variable] = _atom_sites(statement, variable, family, factors.shape[-1])
     rows = ITM(factors, statement.kernels, atoms, tied=statement.tied)
     observed = None if statement.cells is None else rows.pack(statement.cells)
     with numpyro.plate(statement.site("rows"), num_rows):
@@ -170,6 +179,8 @@ def _check(
             cells[variable] = None if obs is None else resolved[variable].encode(values)
     if len({str(variable).replace("/", "_") for variable in kernels}) < len(kernels):
         raise ValueError(f"Two variables are written alike in {list(kernels)}. Rename one.")
+    if beta_per_cluster and any(kernel.family().follows_beta for kernel in resolved.values()):
+        raise ValueError("A centred Categorical has one beta. Drop centred or beta_per_cluster.")
     if prior == "dpm" and sum(isinstance(k.family(), Relational) for k in resolved.values()) > 1:
         raise ValueError('prior="dpm" takes one network at most. Use prior="itf".')
     statement = Statement(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import itf_numpyro as itf
+from itf_numpyro.sampler.chains import Chains
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.reading import Reading, concentrations
-from itf_numpyro.sampler.state import Sizes, fits, resize
-from itf_numpyro.sampler.transition import start_chain, transition
+from itf_numpyro.sampler.state import Sizes
+from itf_numpyro.sampler.transition import start_chain
 from tests.monte_carlo import assert_mean, batch_means
 
 
@@ -23,32 +24,25 @@ def set_up(data, kernels, alpha, beta, head=2, **options):
     return problem, layout, concentrations(statement, layout)
 
 
-def run(problem, layout, start, sweeps, scheme="blocked", small=12, large=256, seed=0):
-    """One long chain, whose sweeps are redone in the large buffers when the small overflow."""
-    small, large = Sizes(small, small), Sizes(large, large)
-    free = layout.places[~np.array(layout.tied)]
-
-    def step(chain, _):
-        def attempt(sizes):
-            moved, outcome = transition(problem, resize(problem, chain, sizes), scheme)
-            return resize(problem, moved, large), fits(outcome.needs, sizes)
-
-        first = attempt(small)
-        chain, fitted = jax.lax.cond(first[1], lambda: first, lambda: attempt(large))
-        return chain, {
-            "alpha": chain.alpha,
-            "beta": chain.beta[layout.places, 0],
-            "top_labels": chain.top_labels,
-            "labels": chain.labels[free],
-            "grew": ~first[1],
-            "fitted": fitted,
-        }
-
-    chain = start_chain(jax.random.key(seed), problem, *start, True, sweeps // 20, small)
-    loop = jax.jit(lambda chain: jax.lax.scan(step, resize(problem, chain, large), length=sweeps))
-    draws = {k: np.asarray(v[sweeps // 20 :]) for k, v in loop(chain)[1].items()}
-    assert draws["fitted"].all()
-    return draws
+def run(problem, layout, start, sweeps, scheme="blocked", small=24, thinning=5, seed=0):
+    """One long chain under the host driver, whose buffers start `small` and grow."""
+    sizes = Sizes(small, small)
+    chains = Chains(problem, layout, scheme, sizes, ())
+    chain = start_chain(jax.random.key(seed), problem, *start, True, sweeps // 20, sizes)
+    chain = chains.advance(chain, sweeps // 20).chain
+    free, draws = layout.places[~np.array(layout.tied)], []
+    for _ in range(sweeps // thinning):
+        chain, _, redone = chains.advance(chains._shrunk(chain), thinning)
+        draws.append(
+            {
+                "alpha": np.asarray(chain.alpha),
+                "beta": np.asarray(chain.beta)[layout.places, 0],
+                "top_labels": np.asarray(chain.top_labels),
+                "labels": np.asarray(chain.labels)[free],
+                "grew": redone.any(),
+            }
+        )
+    return {name: np.stack([draw[name] for draw in draws]) for name in draws[0]}
 
 
 def sharing(labels):

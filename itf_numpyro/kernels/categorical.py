@@ -14,7 +14,7 @@ from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
 from itf_numpyro._pytree import is_traced
 from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site, num_clusters, random_walk
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site
 
 
 class LevelKernel(Kernel):
@@ -93,8 +93,10 @@ def _flat(values: Values) -> Sequence[Any]:
 class Categorical(LevelKernel):
     """level ~ Categorical(probs), with probs ~ Dirichlet(prior_concentration, …).
 
-    Left out, `prior_concentration` is 1 / the number of levels. With `centred=True` the
-    Dirichlet's mean is the column's frequencies, and its total concentration is learnt.
+    Left out, `prior_concentration` is small, so that a cluster mostly holds one level.
+
+    `centred=True` takes that to its limit, where a level is a cluster: each top cluster has its
+    own probs ~ Dirichlet(β × number of levels × the column's frequencies).
     """
 
     prior_concentration: Any = None
@@ -105,25 +107,25 @@ class Categorical(LevelKernel):
         super().__post_init__()
         self._check_positive("prior_concentration")
         if self.centred and self.prior_concentration is not None:
-            raise ValueError("A centred Categorical learns its concentration: give only one.")
+            raise ValueError("A centred Categorical takes its concentration from beta. Give only one.")
 
     def resolve(self, values: Values | None) -> Self:
         kernel = self._with_levels(values)
         size = len(kernel.levels)
         if not self.centred:
-            return kernel._filled(prior_concentration=1 / size)
+            return kernel._filled(prior_concentration=min(0.1, 1 / size))
         codes = np.empty(0) if values is None else kernel.encode(values)
         counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=size) + 1.0
         return kernel._filled(_frequencies=counts / counts.sum())
 
     def family(self) -> "CategoricalFamily":
         if self._frequencies is not None:
-            return CategoricalFamily(base=self._frequencies, shared=1.0)
+            return CategoricalFamily(base=self._frequencies * len(self.levels), shared=1.0)
         return CategoricalFamily(base=self.prior_concentration * np.ones(len(self.levels)))
 
 
 class CategoricalFamily(Conjugate):
-    """The concentration is `base`, times `shared` where that is learnt. Padding has base 0."""
+    """The concentration is `base`, times β in `shared` if centred. Padding has base 0."""
 
     base: Any
 
@@ -131,8 +133,9 @@ class CategoricalFamily(Conjugate):
     def concentration(self) -> Array:
         return self.base if self.shared is None else self.base * self.shared
 
-    def hyperprior(self) -> dist.Distribution | None:
-        return None if self.shared is None else dist.Gamma(2.0, 2.0)
+    @property
+    def follows_beta(self) -> bool:
+        return self.shared is not None
 
     def prior(self, site: Site) -> Atoms:
         positive = jnp.maximum(self.concentration, 1e-30)
@@ -180,19 +183,6 @@ class CategoricalFamily(Conjugate):
     def estimate(self, statistics: Array) -> Atoms:
         shape = self.concentration[None] + statistics
         return {"probs": shape / shape.sum(1, keepdims=True)}
-
-    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Array, warming: Array) -> Any:
-        hyperprior = self.hyperprior()
-        if hyperprior is None:
-            return None
-        counts = self.statistics(data, labels, jnp.ones(labels.shape), num_clusters(atoms))
-
-        def log_density(log_total: Array) -> Array:
-            total = jnp.exp(log_total)
-            likelihood = self.replace(shared=total).log_marginal(counts).sum()
-            return likelihood + hyperprior.log_prob(total) + log_total
-
-        return jnp.exp(random_walk(key, log_density, jnp.log(self.shared), jnp.array(1.0), 1)[0])
 
     def size_class(self) -> Hashable:
         return self.shared is None, math.ceil(math.log(max(len(self.base), 2), 16))

@@ -38,6 +38,11 @@ class Family(Pytree, ABC):
     def prior(self, site: Site) -> Atoms:
         """The base measure. `site(name, distribution)` returns that parameter of every atom."""
 
+    @property
+    def follows_beta(self) -> bool:
+        """Whether `shared` is the variable's β. Its atoms then belong to the top clusters."""
+        return False
+
     def atom_batch(self, size: int) -> tuple[int, ...]:
         """The leading axes of each parameter, for `size` clusters."""
         return (size,)

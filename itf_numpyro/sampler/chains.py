@@ -48,6 +48,11 @@ def _sweep_until(problem: Problem, chain: Chain, step: Array, scheme: str) -> tu
     return moved, outcome, jnp.stack([moved.step, *outcome.needs, *largest])
 
 
+def first_sizes(problem: Problem) -> Sizes:
+    """Working buffers that most tables of this size never outgrow."""
+    return Sizes(32 if problem.num_rows < 2000 else 64, 32)
+
+
 class Advance(NamedTuple):
     chain: Chain
     outcome: Outcome  # of the last sweep, with the tallies of all

@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to
 from itf_numpyro import _random as random
 from itf_numpyro.kernels.family import random_walk
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.state import Chain, Prior, Problem, tally
+from itf_numpyro.sampler.state import Chain, Prior, Problem, tally, views
 
 _SMALLEST = 1e-30
 
@@ -82,9 +82,17 @@ def alpha_given_labels(key: Array, problem: Problem, chain: Chain) -> tuple[Chai
 
 
 def update_beta(key: Array, problem: Problem, chain: Chain, counts: Array) -> tuple[Chain, Array]:
-    """β from the labelled likelihood. A tied variable's has no data, and follows its prior."""
+    """β from the labelled likelihood or, where it is the atoms' concentration, from theirs.
+
+    Any other tied variable's β has no data, and follows its prior.
+    """
     tails = sticks.tail_sums(counts)
     tied = ((0, 0), (0, len(chain.beta) - len(counts)))
+    followers = [
+        (view, view.map(lambda f, _, data, x: f.statistics(data, x, jnp.ones(x.shape), chain.sizes.top)))
+        for view in views(problem, chain)
+        if view.family.follows_beta
+    ]
 
     def gather(per_cluster: Array) -> Array:
         pooled = per_cluster if problem.beta_per_cluster else per_cluster.sum(1, keepdims=True)
@@ -92,9 +100,16 @@ def update_beta(key: Array, problem: Problem, chain: Chain, counts: Array) -> tu
 
     def log_likelihood(beta: Array) -> Array:
         terms = log_likelihood_of_labels(tails, beta.T[: len(counts)])
-        return gather(jnp.where(tails[..., 0] > 0, terms, 0))
+        total = gather(jnp.where(tails[..., 0] > 0, terms, 0))
+        for view, statistics in followers:
+            family = view.family.replace(shared=beta[0, view.stack.span])
+            marginal = jax.vmap(lambda f, x: f.log_marginal(x).sum())(family, statistics)
+            total = total.at[0, view.stack.span].set(marginal)
+        return total
 
     information = gather((tails > 0).sum(-1, dtype=float))
+    for view, statistics in followers:
+        information = information.at[0, view.stack.span].set((statistics > 0).sum((1, 2), dtype=float) / 4)
     beta, moves = _update(key, problem.beta_priors, chain.beta.T, log_likelihood, information)
     return chain.replace(beta=beta.T), moves
 

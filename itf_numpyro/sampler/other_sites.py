@@ -24,8 +24,9 @@ def conditional_model(reading: Reading) -> Callable[[Chain], Any]:
         def weigh(statement: Statement) -> None:
             layout = Layout.of(statement)
             problem = make_problem(statement, layout, (), (), jnp.zeros(2, jnp.int32))
-            log_density = _log_labels(chain, *concentrations(statement, layout))
-            numpyro.factor(statement.name, log_density + _log_cells(problem, chain))
+            alpha, beta = concentrations(statement, layout)
+            cells = _log_cells(problem, chain.replace(beta=beta[:, None]))
+            numpyro.factor(statement.name, _log_labels(chain, alpha, beta) + cells)
 
         owned = {k: v for k, v in reading.initial.items() if k not in reading.others}
         with interpreting(weigh), handlers.condition(data=owned):

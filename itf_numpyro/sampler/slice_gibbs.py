@@ -15,12 +15,13 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from itf_numpyro import _random as random
-from itf_numpyro.model import Statement
+from itf_numpyro.model import Statement, has_beta
 from itf_numpyro.sampler.atoms import update_atoms, update_latent
+from itf_numpyro.sampler.chains import Chains, first_sizes
 from itf_numpyro.sampler.layout import Layout, head_for, unpad
 from itf_numpyro.sampler.other_sites import conditional_model
 from itf_numpyro.sampler.reading import Reading, concentrations
-from itf_numpyro.sampler.snapshot import Snapshot, measure, take_snapshot
+from itf_numpyro.sampler.snapshot import Scalars, Snapshot, measure, take_snapshot
 from itf_numpyro.sampler.state import Chain, Problem, Sizes, fits, resize
 from itf_numpyro.sampler.transition import SCHEMES, start_chain, transition
 
@@ -38,10 +39,13 @@ class Labels(NamedTuple):
 class SliceGibbsState(NamedTuple):
     z: dict[str, Any]
     labels: Labels
+    scalars: Scalars
     #: Set for good once a sweep has not fitted its buffers; the chain then stands still.
     overflow: Array
     #: Each Metropolis move's acceptance rate: so far in warm-up, then since warm-up.
     acceptance: dict[str, Array]
+    #: How often each was accepted and proposed: in the last sweep, and over that same span.
+    moves: dict[str, Array]
     tallies: dict[str, Array]
     chain: Chain
     nuts: Any
@@ -93,7 +97,7 @@ class SliceGibbs(MCMCKernel):
 
     @property
     def default_fields(self) -> tuple[str, ...]:
-        return "z", "labels", "overflow", "acceptance"
+        return "z", "labels", "scalars", "overflow", "acceptance", "moves"
 
     def get_diagnostics_str(self, state: SliceGibbsState) -> str:
         return f"{int(state.labels.top.max()) + 1} top clusters"
@@ -133,7 +137,7 @@ class SliceGibbs(MCMCKernel):
             _, outcome = transition.eval_shape(problem, chain, self._scheme)
             outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
             shapes = jax.eval_shape(lambda: self._draw(reading, statement, layout, problem, Snapshot(chain, *outcome[:2])))
-            z, labels = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            z, labels, scalars = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             chain, nuts = resize(problem, chain, self._spare), None
             if others:
                 chain = update_atoms(random.adopt(nuts_key), problem, chain)
@@ -141,10 +145,26 @@ class SliceGibbs(MCMCKernel):
                 nuts = kernel.init(nuts_key, num_warmup, None, (chain,), {})
                 self._num_warmup = num_warmup
             rates = {name: tally[0] for name, tally in outcome.moves.items()}
-            return SliceGibbsState(z | others, labels, jnp.array(False), rates, outcome.moves, chain, nuts, next_key)
+            return SliceGibbsState(z | others, labels, scalars, jnp.array(False), rates, outcome.moves, outcome.moves, chain, nuts, next_key)
 
         batched = start if is_prng_key(rng_key) else jax.vmap(start)
         return jax.jit(batched)(rng_key, init_params or {})
+
+    def _host_chains(
+        self, key: Array, count: int, num_warmup: int, ends: tuple[Chain, ...], sizes: Sizes | None
+    ) -> Chains:
+        """For `fit`: chains that the host drives, new or from `ends`, in place of `MCMC`'s loop."""
+        statement, layout, problem = self._read(self._bind((), {}), {})
+        sizes = sizes or first_sizes(problem)
+        problem = problem.replace(head=head_for(sizes))
+        alpha, beta = concentrations(statement, layout)
+
+        def start(index: int) -> Chain:
+            spread = index % 2 == 1 if self._init is None else self._init == "spread"
+            return start_chain(jax.random.fold_in(key, index), problem, alpha, beta, spread, num_warmup, sizes)
+
+        members = jax.device_put(ends) or tuple(map(start, range(count)))
+        return Chains(problem, layout, self._scheme, sizes, members)
 
     def sample(self, state: SliceGibbsState, model_args: Any, model_kwargs: Any) -> SliceGibbsState:
         step = partial(self._step, self._bind(model_args, model_kwargs))
@@ -171,26 +191,29 @@ class SliceGibbs(MCMCKernel):
 
         chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
         chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)
-        z, labels = self._draw(reading, statement, layout, problem, snapshot)
+        z, labels, scalars = self._draw(reading, statement, layout, problem, snapshot)
         kept = (chain.step != chain.num_warmup + 1).astype(float)
         tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
         rates = {name: tally[0] / jnp.maximum(tally[1], 1) for name, tally in tallies.items()}
-        moved = SliceGibbsState(z | others, labels, state.overflow, rates, tallies, chain, nuts, next_key)
+        moved = SliceGibbsState(z | others, labels, scalars, state.overflow, rates, moves, tallies, chain, nuts, next_key)
         stuck = state._replace(overflow=jnp.array(True))
         return jax.tree.map(lambda a, b: jnp.where(fitted & ~state.overflow, a, b), moved, stuck)
 
     def _draw(
         self, reading: Reading, statement: Statement, layout: Layout, problem: Problem, snapshot: Snapshot
-    ) -> tuple[dict[str, Any], Labels]:
+    ) -> tuple[dict[str, Any], Labels, Scalars]:
         """A snapshot as the sites of the model, with its scalars as further sites."""
         chain, scalars = snapshot.chain, measure(problem, snapshot)
         assert statement.obs is not None
         jacobian = sum(kernel.log_jacobian(statement.obs[name]).sum() for name, kernel in statement.kernels.items() if not isinstance(statement.obs[name], jax.core.Tracer))
-        z = reading.owned_values(layout, scalars.alpha, scalars.beta) | {
-            statement.site("num_top_clusters"): scalars.num_top_clusters,
-            statement.site("num_clusters"): scalars.num_clusters[layout.places],
-            statement.site("total_log_likelihood"): scalars.total_log_likelihood + float(jacobian),
-        }
+        z = reading.owned_values(layout, scalars.alpha, scalars.beta)
+        scalars = scalars._replace(
+            beta=scalars.beta[layout.places],
+            num_clusters=scalars.num_clusters[layout.places],
+            total_log_likelihood=scalars.total_log_likelihood + float(jacobian),
+        )
+        for name in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
+            z[statement.site(name)] = getattr(scalars, name)
         if isinstance(statement.alpha, Distribution):
             z[statement.site("alpha")] = chain.alpha
 
@@ -203,11 +226,11 @@ class SliceGibbs(MCMCKernel):
             hidden |= {statement.site(name, parameter): x for parameter, x in atoms.items()}
             if (hyperprior := layout.families[index].hyperprior()) is not None:
                 hidden[statement.site(name, "shared")] = unpad(shared, hyperprior.event_shape)
-            if isinstance(statement.beta[index], Distribution) and not layout.tied[index]:
+            if isinstance(statement.beta[index], Distribution) and has_beta(statement.kernels[name], statement.prior):
                 site = statement.site(name, "beta")
                 (hidden if problem.beta_per_cluster else z)[site] = beta if problem.beta_per_cluster else beta[0]
         labels = Labels(chain.top_labels.astype(jnp.int16), chain.labels[free].astype(jnp.int16))
-        return z | {_HIDDEN: hidden}, labels
+        return z | {_HIDDEN: hidden}, labels, scalars
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         reading = self._bind(model_args, model_kwargs)

@@ -121,7 +121,8 @@ class View(NamedTuple):
 def views(problem: Problem, chain: Chain) -> Iterator[View]:
     parts = zip(problem.stacks, chain.atoms, chain.latent, chain.shared, strict=True)
     for stack, atoms, latent, shared in parts:
-        family = stack.family.replace(shared=shared)
+        own = chain.beta[stack.span, 0] if stack.family.follows_beta else shared
+        family = stack.family.replace(shared=own)
         data = jax.vmap(type(family).complete)(family, stack.data, latent)
         if stack.tied:
             labels = jnp.where(stack.observed, chain.top_labels[None], -1)

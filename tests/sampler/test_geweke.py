@@ -71,6 +71,8 @@ def draw_joint(key, problem, layout, templates, chain):
             own = top if stack.tied else labels[stack.start + i]
             padded = jax.tree.map(lambda x, i=i: x[i], stack.family)
             family, template = jax.tree.map(jnp.asarray, layout.families[index]), templates[index]
+            if family.follows_beta:
+                family = family.replace(shared=beta[stack.start + i, 0])
             drawn.append(draw_variable(next(keys), template.kernel, template, family, padded, own, SIZES.top))
         common, values, cells = jax.tree.map(lambda *x: jnp.stack(x), *drawn)
         data = jax.vmap(type(stack.family).prepare)(stack.family, cells)

@@ -1,0 +1,16 @@
+"""Warnings that point at the user's own line."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree, or are too short to tell."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

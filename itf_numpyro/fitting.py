@@ -1,0 +1,130 @@
+"""The two ways to a `Posterior`: from a table, and from a NumPyro run."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from numpyro.infer import MCMC
+
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.limits import check_memory
+from itf_numpyro.posterior import running
+from itf_numpyro.posterior.posterior import Posterior, check_count
+from itf_numpyro.posterior.record import Record, Settings
+from itf_numpyro.sampler.collected import collect
+from itf_numpyro.tables.choose import choose_kernels
+from itf_numpyro.tables.frames import as_frame
+from itf_numpyro.tables.table import Table
+
+
+def fit(
+    table: Any,
+    kernels: Mapping[Any, Kernel | None] | None = None,
+    *,
+    prior: str = "itf",
+    group: bool = True,
+    alpha: Any = None,
+    beta: Any = None,
+    beta_per_cluster: bool = False,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int = 4,
+    num_states: int | None = None,
+    sweeps_per_draw: int | None = None,
+    scheme: str = "blocked",
+    init: str | None = None,
+    seed: int = 0,
+    progress_bar: bool = True,
+) -> Posterior:
+    """Fit one joint model to a table of mixed columns with holes.
+
+    :param table: a pandas, Polars or Arrow table, or a dict of arrays.
+    :param kernels: {name: kernel}. The name is a column's, or a new one where the kernel has
+        `columns`. None leaves a column out. Other columns get a kernel from their values.
+    :param prior: "itf"; "dpm", one label for all variables; or "parafac", in which a
+        categorical's value is its label.
+    :param group: whether related numeric columns may share one multivariate variable.
+    :param alpha: the top concentration. A number is fixed, and a NumPyro distribution is a
+        prior. The default is Gamma(1, 1).
+    :param beta: the same for each variable's concentration, or {name: either}.
+    :param beta_per_cluster: one β per variable and top cluster.
+    :param num_warmup: sweeps before the first draw. Like the next three lengths, it is chosen
+        from the table's size if left out.
+    :param num_samples: draws per chain.
+    :param num_states: full states kept over all chains, which queries average over.
+    :param sweeps_per_draw: sweeps from one draw to the next.
+    :param scheme: "blocked" or "paper"; see `SliceGibbs`.
+    :param init: "one" (all rows in one top cluster), "spread", or None for the two in turn.
+    """
+    frame = as_frame(table).copy()
+    if len(frame) == 0 or (frame.shape[1] == 0 and not kernels):
+        raise ValueError(f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
+    named_betas = beta if isinstance(beta, Mapping) else {}
+    chosen = choose_kernels(frame, kernels or {}, group, named_betas, centred=not beta_per_cluster)
+    fitted = Table.resolve(frame, chosen)
+
+    default = dist.Gamma(1.0, 1.0)
+    betas = {fitted.variable_of(name): value for name, value in named_betas.items()}
+    common = default if beta is None or isinstance(beta, Mapping) else beta
+    lengths = _default_lengths(len(frame), max(1, len(fitted.owners)))
+    given = {"num_warmup": num_warmup, "num_samples": num_samples, "num_states": num_states, "sweeps_per_draw": sweeps_per_draw}
+    lengths |= {k: check_count(k, v, least=int(k != "num_warmup")) for k, v in given.items() if v is not None}
+    num_chains = check_count("num_chains", num_chains)
+    per_chain = min(-(-lengths.pop("num_states") // num_chains), lengths["num_samples"])
+    check_memory(
+        len(frame) * len(fitted.kernels) * num_chains * (3.0 * per_chain + 30),
+        f"Fitting {len(frame):,} rows with {per_chain * num_chains} kept states",
+        "Lower num_states or num_chains, or fit a sample of the rows and pass the rest as `new`.",
+    )
+    settings = Settings(
+        alpha=default if alpha is None else alpha,
+        beta=[betas.get(name, common) for name in fitted.kernels],
+        beta_per_cluster=beta_per_cluster,
+        scheme=scheme,
+        init=init,
+        seed=check_count("seed", seed, least=0),
+        num_chains=num_chains,
+        states_per_chain=per_chain,
+        x64=bool(jax.config.read("jax_enable_x64")),
+        **lengths,
+    )
+    record = Record(fitted, prior, settings=settings)
+    return Posterior(running.run(record, settings.num_samples, progress_bar))._checked()
+
+
+def _default_lengths(rows: int, columns: int) -> dict[str, int]:
+    """As many sweeps as a table of this size can afford, up to what small ones need."""
+    cells = rows * columns
+    sweeps = int(np.clip(4e7 / cells, 300, 4000)) if rows >= 50 else 1000
+    sweeps_per_draw = 1 if rows < 50 else 4
+    return {
+        "num_warmup": max(300, sweeps // 4),
+        "num_samples": sweeps // sweeps_per_draw,
+        "sweeps_per_draw": sweeps_per_draw,
+        "num_states": int(np.clip(4e7 / cells, 40, 400)),
+    }
+
+
+def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
+    """The posterior of a finished NumPyro run whose sampler is `SliceGibbs`.
+
+    Where the mixture's `obs` or kernels depend on other latent sites, queries take those sites
+    at their posterior mean.
+    """
+    statement, trace, moves, states = collect(mcmc, check_count("num_states", num_states))
+    assert statement.obs is not None
+    columns: dict[Hashable, Any] = {}
+    kernels = {}
+    for name, kernel in statement.kernels.items():
+        values = statement.obs[name]
+        values = values.to_numpy() if isinstance(values, pd.Series) else values
+        if kernel.columns is not None and len(kernel.columns) > 1:
+            columns |= dict(zip(kernel.columns, np.asarray(values).T, strict=True))
+        else:
+            columns[(kernel.columns or [name])[0]] = values
+        kernels[name] = kernel
+    record = Record(Table(as_frame(columns), kernels), statement.prior, trace, moves, states)
+    return Posterior(record)._checked()

@@ -1,0 +1,129 @@
+"""The result of a fit."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from itf_numpyro._warnings import ConvergenceWarning, warn
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.posterior import clusters, diagnostics, prediction, running
+from itf_numpyro.posterior.predictive import Predictive
+from itf_numpyro.posterior.record import Record
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _check_prob(prob: float) -> float:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    return prob
+
+
+class Posterior:
+    """A fitted ITF mixture. `itf.fit`, `itf.from_mcmc` and `itf.load` make one.
+
+    `new` is a table of rows that were not fitted. It may lack columns or order them differently.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_record": self._record}
+
+    @cached_property
+    def _predictive(self) -> Predictive:
+        if self._record.states is None:
+            raise ValueError("This run stopped before it kept any state. Finish it with `resume`.")
+        return Predictive(self._record.table, self._record.states)
+
+    def _checked(self) -> "Posterior":
+        if (complaint := diagnostics.complaint(self._record)) is not None:
+            warn(complaint, ConvergenceWarning)
+        return self
+
+    # The run.
+
+    @property
+    def kernels(self) -> dict[Hashable, Kernel]:
+        """Each variable's kernel, with every option filled in."""
+        return dict(self._record.table.kernels)
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ data. Nothing in it depends on how labels are numbered."""
+        return diagnostics.as_inference_data(diagnostics.datasets(self._record))
+
+    @property
+    def acceptance(self) -> pd.Series:
+        """Each Metropolis move's acceptance rate after warm-up."""
+        return diagnostics.acceptance(self._record)
+
+    def summary(self, **options: Any) -> pd.DataFrame:
+        """ArviZ's table of means, intervals, ESS and R-hat. Options go to `arviz.summary`."""
+        return diagnostics.summary(self._record, **options)
+
+    def loo(self) -> Any:
+        """ArviZ's leave-one-row-out score, with labels summed out, for `arviz.compare`."""
+        predictive = self._predictive
+        if predictive.networks:
+            raise ValueError(
+                f"The network {predictive.networks[0]!r} couples the rows, so its labels cannot be "
+                "summed out and no row can be left out. Compare models on held-out cells instead."
+            )
+        states = predictive.states
+        logs = prediction.pointwise(predictive, self._record.table.frame, average=False)
+        chains, draws = np.unique(states.chain), np.unique(states.draw)
+        posterior = diagnostics.datasets(self._record)["posterior"].sel(draw=draws)
+        logs = logs.reshape(len(draws), len(chains), -1).swapaxes(0, 1)
+        likelihood = xr.Dataset({"y": (("chain", "draw", "row"), logs)}, {"chain": chains, "draw": draws})
+        return diagnostics.loo(posterior, likelihood)
+
+    def resume(self, num_samples: int, *, progress_bar: bool = True) -> "Posterior":
+        """A longer posterior: the same chains, with `num_samples` more draws each."""
+        if self._record.settings is None:
+            raise ValueError(
+                "This posterior came from NumPyro's MCMC. To go on, set mcmc.post_warmup_state = "
+                "mcmc.last_state and run it again."
+            )
+        total = self._record.num_draws + check_count("num_samples", num_samples)
+        return Posterior(running.run(self._record, total, progress_bar))._checked()
+
+    # Prediction.
+
+    def impute(self, new: Any = None) -> pd.DataFrame:
+        """The table with its holes filled: means for numbers and objects, modes for categories."""
+        return prediction.impute(self._predictive, new)
+
+    def imputations(self, m: int, new: Any = None, *, seed: int | None = None) -> list[pd.DataFrame]:
+        """`m` copies of the table, each with its holes drawn, for multiple imputation."""
+        return prediction.imputations(self._predictive, check_count("m", m), new, np.random.default_rng(seed))
+
+    def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """A column given each row's others: a probability per level, or `mean`, `sd`, and the
+        ends `low` and `high` of a central interval. For a network, each link's probability."""
+        return prediction.predict(self._predictive, column, new, _check_prob(prob))
+
+    def log_prob(self, new: Any, given: Any = None) -> pd.Series:
+        """Each row's log predictive density in the data's units, with holes summed out, and
+        conditional on the columns listed in `given`."""
+        return prediction.log_prob(self._predictive, new, given)
+
+    def simulate(self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None) -> pd.DataFrame:
+        """`n` new rows, conditional on `given`, which is {column: value}."""
+        return prediction.simulate(self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed))
+
+    # Clusters.
+
+    def coclustering(self, column: Hashable | None = None) -> np.ndarray:
+        """(rows, rows): probabilities of sharing a cluster of the column's variable, or at the top."""
+        return clusters.coclustering(self._predictive, self._record.prior, column)

@@ -1,0 +1,126 @@
+"""A fitted table: which columns make each variable, and how new rows line up with them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro._warnings import warn
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels.base import CellError, Values, as_numbers, naming
+from itf_numpyro.tables import columns as column_io
+from itf_numpyro.tables.frames import as_frame
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    kernels: dict[Hashable, Kernel]  # resolved
+
+    @classmethod
+    def resolve(cls, frame: pd.DataFrame, kernels: Mapping[Hashable, Kernel]) -> Self:
+        """Check every cell, and scale every kernel to its columns."""
+        unresolved, resolved = cls(frame, dict(kernels)), {}
+        for name, kernel in kernels.items():
+            values = unresolved.values(name)
+            with unresolved.naming(name):
+                resolved[name] = kernel.resolve(values)
+                resolved[name].encode(values)
+        return cls(frame, resolved)
+
+    def columns_of(self, name: Hashable) -> list[Hashable]:
+        """Empty for a variable, such as a network, whose kernel brings its own values."""
+        columns = self.kernels[name].columns
+        if columns is not None:
+            return list(columns)
+        return [name] if name in self.frame.columns else []
+
+    @cached_property
+    def owners(self) -> dict[Hashable, Hashable]:
+        """The variable of each modelled column, in the table's order."""
+        owners = {column: name for name in self.kernels for column in self.columns_of(name)}
+        return {column: owners[column] for column in self.frame.columns if column in owners}
+
+    def variable_of(self, column: Hashable) -> Hashable:
+        """The variable that holds this column, or has this name."""
+        if isinstance(column, Hashable) and (column in self.owners or column in self.kernels):
+            return self.owners.get(column, column)
+        if isinstance(column, Hashable) and column in self.frame.columns:
+            raise ValueError(f"Column {column!r} was left out of the model. Give it a kernel in `fit`.")
+        raise ValueError(f"There is no column {column!r}. The columns are {list(self.owners)}.")
+
+    def naming(self, name: Hashable, frame: pd.DataFrame | None = None) -> Any:
+        return naming(self.columns_of(name) or [name], (self.frame if frame is None else frame).index)
+
+    def values(self, name: Hashable, frame: pd.DataFrame | None = None) -> Values:
+        """A variable's values, as its kernel takes them."""
+        frame = self.frame if frame is None else frame
+        kernel, columns = self.kernels[name], self.columns_of(name)
+        if not columns:
+            with self.naming(name):
+                return kernel.own_values(frame.index)
+        if len(columns) == 1:
+            read = column_io.as_floats if kernel.kind == "number" else column_io.as_objects
+            return read(frame[columns[0]])
+        parts = []
+        for column in columns:
+            with naming([column], frame.index):
+                parts.append(as_numbers(column_io.as_floats(frame[column])))
+        return np.stack(parts, 1)
+
+    def encode(self, name: Hashable, frame: pd.DataFrame | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """A variable's cells, and each row's log Jacobian."""
+        kernel, values = self.kernels[name], self.values(name, frame)
+        with self.naming(name, frame):
+            return np.asarray(kernel.encode(values)), kernel.log_jacobian(values)
+
+    def align(self, new: Any) -> pd.DataFrame:
+        """New rows with the modelled columns. What they lack, or the fit never saw, is a hole."""
+        new = as_frame(new, "`new`")
+        if unknown := [column for column in new.columns if column not in self.frame.columns]:
+            raise ValueError(
+                f"Column {unknown[0]!r} of `new` was not in the fitted table, whose columns are "
+                f"{list(self.frame.columns)}. Rename it or drop it."
+            )
+        aligned = pd.DataFrame(np.nan, new.index, self.frame.columns)
+        for column, name in self.owners.items():
+            if column in new.columns:
+                with naming([column]):
+                    aligned[column] = self._known(new[column], self.kernels[name]).array
+        return aligned
+
+    def _known(self, column: pd.Series, kernel: Kernel) -> pd.Series:
+        if kernel.kind == "number":
+            holds = [column_io.content(x) for x in (column, self.frame[column.name])]
+            if holds[0] not in ("empty", "other", holds[1]) and holds[1] != "empty":
+                raise CellError(f"it holds a {holds[0]}, but was fitted as a {holds[1]}. Convert it.")
+        if kernel.kind != "category":
+            return column
+        values, levels = column_io.as_objects(column), set(kernel.levels)  # type: ignore[attr-defined]
+        unseen = np.array([isinstance(x, Hashable) and x is not None and x not in levels for x in values], bool)
+        if unseen.any():
+            examples = list(dict.fromkeys(values[unseen]))[:5]
+            warn(f"Column {column.name!r} has levels that the fit never saw, {examples}. They are treated as missing.")
+            values[unseen] = None
+        return pd.Series(values, dtype=object)
+
+    def filled(self, frame: pd.DataFrame, values: Mapping[Hashable, Values]) -> pd.DataFrame:
+        """A copy of `frame` with its holes filled from these variables' values."""
+        result = frame.copy()
+        for name, own in values.items():
+            columns = self.columns_of(name)
+            for index, column in enumerate(columns):
+                if column not in frame.columns:
+                    continue
+                fitted, part = self.frame[column], own
+                if own.ndim == 2 and (len(columns) > 1 or column_io.content(fitted) != "other"):
+                    part = own[:, index]
+                elif len(columns) > 1:
+                    part = np.stack(list(own))[:, index]
+                with naming([column], frame.index):
+                    new = column_io.fill(frame[column], part, self.kernels[name].kind, fitted)
+                result.isetitem(frame.columns.get_loc(column), new.set_axis(result.index))
+        return result
