@@ -1,0 +1,337 @@
+"""Texts and word counts, as bags of words."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from functools import cache
+from itertools import pairwise
+from numbers import Real
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from scipy.special import gammaln
+
+from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
+from itf_numpyro._pytree import is_traced, static
+from itf_numpyro._special import stirling_remainder
+from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro.kernels.categorical import in_order
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site
+
+#: Stands for every word outside the vocabulary, in simulated documents too.
+UNSEEN = "\N{REPLACEMENT CHARACTER}"
+
+_UNSPACED = ("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "YI ")
+_BLOCK = 16  # distinct words of each row that are scored at once
+
+
+class Document(Kernel):
+    """counts ~ Multinomial(the document's length, probs), with probs ~ Dirichlet.
+
+    A cell is a string, a {word: count} dict, or a vector of counts. Left out, `vocabulary` is the
+    `max_words` commonest words; any other word counts as one more, `UNSEEN`. A word's
+    `prior_concentration` is the mean of 1 and its count over the average word's.
+
+    Lengths are not modelled. Simulated and imputed documents have `length` words, by default the
+    column's median.
+    """
+
+    #: The words; for count vectors, their number.
+    vocabulary: Any = None
+    max_words: int = 10_000
+    prior_concentration: Any = None
+    length: int | None = None
+    _form: Literal["text", "dict", "vector"] | None = derived()
+    _width: int | None = derived()  # room for a row's distinct words
+
+    kind = "object"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("max_words", "prior_concentration", "length")
+        if self.max_words % 1 or (self.length or 0) % 1:
+            raise ValueError("Document's max_words and length must be whole numbers.")
+        if isinstance(self.vocabulary, int | np.integer):
+            self._check_positive("vocabulary")
+            vars(self).update(vocabulary=int(self.vocabulary), _form="vector")
+        elif self.vocabulary is not None:
+            words = tuple(map(_plain, self.vocabulary))
+            if isinstance(self.vocabulary, str) or len({*words, UNSEEN}) <= len(words):
+                raise ValueError("`vocabulary` must list distinct words.")
+            vars(self)["vocabulary"] = words
+
+    @property
+    def _size(self) -> int:
+        return self.vocabulary if self._form == "vector" else len(self.vocabulary) + 1
+
+    def resolve(self, values: Values | None) -> Self:
+        if values is None:
+            self._require("vocabulary", "length")
+        rows = [] if values is None else [_read(value, row) for row, value in enumerate(values)]
+        kernel = self._with_vocabulary(values, rows)
+        bags = [bag for bag in kernel._bags(rows) if bag is not None]
+        words, counts = np.concatenate([np.empty((0, 2)), *bags]).T
+        totals = np.bincount(words.astype(int), counts, kernel._size) + 1.0
+        kernel = kernel._filled(
+            prior_concentration=(1 + totals / totals.mean()) / 2,
+            length=max(1, round(np.median([bag[:, 1].sum() for bag in bags] or 1))),
+        )
+        if np.shape(kernel.prior_concentration) not in ((), (kernel._size,)):
+            raise CellError(f"prior_concentration must be one number, or {kernel._size}.")
+        width = max([min(int(kernel.length), kernel._size), self._width or 0, *map(len, bags)])
+        if values is None and self._width is None and kernel._form == "vector":
+            width = kernel._size  # traced vectors cannot be packed
+        return kernel._with(_width=width)
+
+    def _with_vocabulary(self, values: Values | None, rows: list[Any]) -> Self:
+        first = next((row for row, bag in enumerate(rows) if bag is not None), None)
+        if self.vocabulary is None and first is None:
+            raise CellError("no document is observed. Give its `vocabulary`, or leave it out.")
+        if self._form is not None:
+            return self
+        if self.vocabulary is None and isinstance(rows[first], np.ndarray):
+            return self._with(vocabulary=len(rows[first]), _form="vector")
+        if first is None:
+            text = all(map(_is_word, self.vocabulary))
+        else:
+            text = isinstance(list(values)[first], str)
+        kernel = self._with(_form="text" if text else "dict")
+        if self.vocabulary is not None:
+            if text and (strays := [word for word in self.vocabulary if not _is_word(word)]):
+                raise CellError(
+                    f"{strays[0]!r} of its `vocabulary` can never be read from a text. List single "
+                    "words in lower case, or give each document as {word: count}."
+                )
+            return kernel
+        totals: Counter[Hashable] = Counter()
+        for bag in rows:
+            totals.update(bag if isinstance(bag, dict) else {})
+        ranked = sorted(in_order(set(totals) - {UNSEEN}), key=lambda word: -totals[word])
+        return kernel._with(vocabulary=tuple(ranked[: int(self.max_words)]))
+
+    def family(self) -> "DocumentFamily":
+        return DocumentFamily(
+            concentration=self.prior_concentration * np.ones(self._size),
+            length=int(self.length),
+            width=self._width,
+        )
+
+    def _bags(self, rows: list[Any]) -> list[np.ndarray | None]:
+        """Each row's (position in the vocabulary, count) pairs."""
+        vectors = self._form == "vector"
+        position = {} if vectors else {word: i for i, word in enumerate(self.vocabulary)}
+
+        def pairs(row: int, bag: Any) -> np.ndarray:
+            if vectors != isinstance(bag, np.ndarray) or (vectors and len(bag) != self._size):
+                form = f"a vector of {self._size} counts" if vectors else "a text or {word: count}"
+                raise CellError(f"this document should be {form}. Give all in one form.", row)
+            if not vectors:
+                codes = np.array([position.get(word, len(position)) for word in bag], int)
+                bag = np.bincount(codes, np.array(list(bag.values()), float))
+            return np.c_[np.flatnonzero(bag), bag[bag > 0]]
+
+        return [None if bag is None else pairs(row, bag) for row, bag in enumerate(rows)]
+
+    def encode(self, values: Values) -> Any:
+        """(rows, width, 2): each distinct word's position and count, and then NaN."""
+        if is_traced(values):
+            counts = jnp.asarray(values, float)
+            if self._form != "vector" or counts.shape[1:] != (self._size,):
+                raise CellError("traced documents must be vectors of `vocabulary` counts.")
+            return jnp.stack([jnp.arange(float(self._size))[None] + 0 * counts, counts], -1)
+        bags = self._bags([_read(value, row) for row, value in enumerate(values)])
+        width = max([self._width, *(len(bag) for bag in bags if bag is not None)])
+        cells = np.full((len(bags), width, 2), np.nan)
+        for cell, bag in zip(cells, bags, strict=True):
+            if bag is not None:
+                cell[0] = 0  # a document without words is not a hole
+                cell[: len(bag)] = bag
+        return cells
+
+    def log_jacobian(self, values: Values) -> np.ndarray:
+        """The number of orders in which a row's words could come."""
+        counts = np.nan_to_num(self.encode(values)[..., 1])
+        return gammaln(counts.sum(1) + 1) - gammaln(counts + 1).sum(1)
+
+    def _write(self, counts: np.ndarray) -> Any:
+        counts = counts.astype(np.int64)
+        if self._form == "vector":
+            return counts
+        words = (*self.vocabulary, UNSEEN)
+        bag = {words[code]: int(counts[code]) for code in np.flatnonzero(counts)}
+        return " ".join(Counter(bag).elements()) if self._form == "text" else bag
+
+    def decode(self, cells: np.ndarray) -> Values:
+        bags = (np.bincount(x[:, 0].astype(int), x[:, 1], self._size) for x in np.nan_to_num(cells))
+        return np.fromiter(map(self._write, bags), object, len(cells))
+
+    def decode_mean(self, means: np.ndarray) -> Values:
+        """`length` known words, shared out by largest remainder."""
+
+        def rounded(probs: np.ndarray) -> np.ndarray:
+            known = np.asarray(probs if self._form == "vector" else probs[:-1], float)
+            remainders, counts = np.modf(self.length * known / known.sum())
+            counts[np.argsort(-remainders, kind="stable")[: round(remainders.sum())]] += 1
+            return counts
+
+        return np.fromiter((self._write(rounded(probs)) for probs in means), object, len(means))
+
+
+def _plain(word: Any) -> Any:
+    return word.item() if isinstance(word, np.generic) else word
+
+
+def _read(value: Any, row: int) -> dict[Hashable, float] | np.ndarray | None:
+    """One cell as {word: count}, or as a vector of counts; None for a hole."""
+    if is_hole(value):
+        return None
+    if isinstance(value, str):
+        return Counter(split_words(value))
+    if isinstance(value, Mapping):
+        for word, count in value.items():
+            if not (isinstance(count, Real) and count >= 0 and float(count).is_integer()):
+                raise CellError(f"{word!r} has the count {count!r}. Give whole counts.", row)
+        return {_plain(word): count for word, count in value.items() if count}
+    counts = np.asarray(value, object) if isinstance(value, list | tuple) else np.asarray(value)
+    numeric = counts.ndim == 1 and len(counts) > 0
+    if not (numeric and (counts.dtype.kind in "biuf" or all(isinstance(x, Real) for x in counts))):
+        raise CellError(
+            f"{str(value)[:40]!r} is not a document. Give a string, a vector of counts, or "
+            "{word: count}, which collections.Counter makes from a list of words.",
+            row,
+        )
+    counts = counts.astype(float)
+    if np.isnan(counts).all():
+        return None
+    if not (whole := np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))).all():
+        raise CellError(
+            f"{counts[whole.argmin()]} is not a count. Give whole counts, or leave the whole "
+            "document missing.",
+            row,
+        )
+    return counts
+
+
+@cache
+def _role(character: str) -> str:
+    """A character's part in `split_words`: word, unspaced, mark, joiner, symbol or none."""
+    category = unicodedata.category(character)
+    if category[0] in "LN":
+        return "u" if unicodedata.name(character, "").startswith(_UNSPACED) else "w"
+    if character in "'\N{ZERO WIDTH NON-JOINER}\N{ZERO WIDTH JOINER}":
+        return "j"
+    return "m" if category[0] == "M" else "s" if category == "So" else " "
+
+
+def split_words(text: str) -> list[str]:
+    """Words in lower case. An emoji is a word, and so is each pair of neighbouring characters in
+    a script that is written without spaces."""
+    text = unicodedata.normalize("NFKC", text).casefold().replace("’", "'")
+    roles, words = "".join(map(_role, text)), []
+    for run in re.finditer("w(?:[wm]|j(?=w))*|u[um]*|s", roles):
+        start, end = run.span()
+        if roles[start] == "u":
+            edges = [*(i for i in range(start, end) if roles[i] == "u"), end]
+            letters = [text[a:b] for a, b in pairwise(edges)]
+            words += [a + b for a, b in pairwise(letters)] or letters
+        else:
+            words.append(text[start:end])
+    return words
+
+
+def _is_word(word: Any) -> bool:
+    return isinstance(word, str) and split_words(word) == [word]
+
+
+class DocumentFamily(Conjugate):
+    """Data are the words' positions and their counts, both (rows, width)."""
+
+    concentration: Any  # (words,)
+    length: int = static()
+    width: int = static()
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return self.width, 2
+
+    def prior(self, site: Site) -> Atoms:
+        return {"probs": site("probs", dist.Dirichlet(self.concentration))}
+
+    def in_support(self, cells: Array) -> Array:
+        cells = jnp.nan_to_num(cells)
+        known = (cells[..., 0] < len(self.concentration)).all(1)
+        return known & ((cells >= 0) & (cells % 1 == 0)).all((1, 2))
+
+    def prepare(self, cells: Array) -> tuple[Array, Array]:
+        cells = jnp.nan_to_num(cells)
+        return cells[..., 0].astype(jnp.int32), cells[..., 1]
+
+    def log_likelihood(self, atoms: Atoms, data: tuple[Array, Array]) -> Array:
+        logs = once(_log_probs(atoms).T)
+        rows, width = data[0].shape
+
+        def in_blocks(x: Array) -> Array:
+            return jnp.pad(x.T, ((0, -width % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows)
+
+        def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+            words, counts = block
+            return total + (jnp.take(logs, words, 0, mode="clip") * counts[..., None]).sum(0), None
+
+        return lax.scan(add, jnp.zeros((rows, logs.shape[1])), jax.tree.map(in_blocks, data))[0].T
+
+    def log_likelihood_of(self, atoms: Atoms, data: tuple[Array, Array], labels: Array) -> Array:
+        return (once(_log_probs(atoms))[labels[:, None], data[0]] * data[1]).sum(1)
+
+    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+        probs, (rows, width, _) = atoms["probs"][labels], cells.shape
+        if self.length <= width:  # a slot for each word as it is drawn
+            totals = probs.cumsum(1)
+            targets = random.uniform(key, (rows, self.length)) * totals[:, -1:]
+            words = jax.vmap(jnp.searchsorted)(totals, targets).astype(float)
+            counts = jnp.ones_like(words)
+        else:  # a slot for each word of the vocabulary
+            counts = jax.random.multinomial(key, float(self.length), probs)
+            words = jnp.broadcast_to(jnp.arange(float(probs.shape[1])), probs.shape)
+        padding = (0, 0), (0, width - words.shape[1]), (0, 0)
+        drawn = jnp.pad(jnp.stack([words, counts], -1), padding, constant_values=jnp.nan)
+        return jnp.where(self.observed(cells)[:, None, None], cells, drawn)
+
+    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+        return weights.T @ atoms["probs"]
+
+    def statistics(
+        self, data: tuple[Array, Array], labels: Array, weights: Array, size: int
+    ) -> Array:
+        (words, counts), known = data, len(self.concentration)
+        bins = labels[:, None] * known + words
+        sums = jax.ops.segment_sum((counts * weights[:, None]).ravel(), bins.ravel(), size * known)
+        return sums.reshape(size, known)
+
+    def log_marginal(self, statistics: Array) -> Array:
+        # Stirling's form, less the log likelihood at the prior's mean: float32 could not hold the
+        # differences between log Γ of a corpus's counts.
+        shape = self.concentration[None] + jnp.pad(statistics, ((1, 0), (0, 0)))
+        total = shape.sum(1)
+        expected = total[:, None] * (self.concentration / self.concentration.sum())[None]
+        divergence = shape * jnp.log(shape / expected) - (shape - expected)
+        logs = (divergence - jnp.log(shape) / 2 + stirling_remainder(shape)).sum(1)
+        logs += jnp.log(total) / 2 - stirling_remainder(total)
+        return logs[1:] - logs[0]
+
+    def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
+        logs = random.log_gamma(key, self.concentration[None] + statistics)
+        return {"probs": jax.nn.softmax(logs, axis=1)}
+
+    def estimate(self, statistics: Array) -> Atoms:
+        shape = self.concentration[None] + statistics
+        return {"probs": shape / shape.sum(1, keepdims=True)}
+
+
+def _log_probs(atoms: Atoms) -> Array:
+    return jnp.log(jnp.maximum(atoms["probs"], 1e-30))

@@ -1,0 +1,109 @@
+"""Overdispersed counts, with a mean and a dispersion per cluster."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from itf_numpyro import _random as random
+from itf_numpyro._special import stirling_remainder
+from itf_numpyro.kernels.base import Kernel, Values, as_counts
+from itf_numpyro.kernels.custom import Sliced
+from itf_numpyro.kernels.family import Atoms
+
+_LARGE = 1e5  # beyond this rate, a normal is closer to a Poisson than JAX's float32 draws are
+
+
+class NegativeBinomial(Kernel):
+    """A count with a cluster's mean, and variance mean + dispersion × mean².
+
+    mean ~ Gamma(prior_shape, prior_rate). Left out, `prior_rate` puts the prior's mean at the
+    column's. dispersion ~ Gamma(1/2) with mean `prior_dispersion`. Both priors have mass near
+    zero, so a cluster can be all zeros, or as narrow as a Poisson.
+    """
+
+    prior_shape: Any = 0.5
+    prior_rate: Any = None
+    prior_dispersion: Any = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("prior_shape", "prior_rate", "prior_dispersion")
+
+    def resolve(self, values: Values | None) -> Self:
+        if values is None:
+            self._require("prior_rate")
+            return self
+        counts = as_counts(values)
+        mean = float((np.nansum(counts) + 1) / (np.isfinite(counts).sum() + 1))
+        return self._filled(prior_rate=self.prior_shape / mean)
+
+    def family(self) -> "NegativeBinomialFamily":
+        return NegativeBinomialFamily(
+            shape=self.prior_shape * 1.0,
+            rate=self.prior_rate * 1.0,
+            dispersion=self.prior_dispersion * 1.0,
+        )
+
+    def encode(self, values: Values) -> Any:
+        return as_counts(values)
+
+
+class NegativeBinomialFamily(Sliced):
+    shape: Array
+    rate: Array
+    dispersion: Array
+
+    def priors(self) -> dict[str, dist.Distribution]:
+        return {
+            "mean": dist.Gamma(self.shape, self.rate),
+            "dispersion": dist.Gamma(0.5, 0.5 / self.dispersion),
+        }
+
+    def sample_atom(self, key: Array) -> Atoms:
+        priors = self.priors()
+        shapes = jnp.stack([prior.concentration for prior in priors.values()])
+        draws = jnp.maximum(jnp.exp(random.log_gamma(key, shapes)), 1e-20)
+        return {name: draws[i] / prior.rate for i, (name, prior) in enumerate(priors.items())}
+
+    def in_support(self, cells: Array) -> Array:
+        return jnp.isnan(cells) | ((cells >= 0) & (cells % 1 == 0))
+
+    def log_prob(self, atom: Atoms, row: Array) -> Array:
+        # Stirling's form, in which the terms that grow with the count cancel by hand.
+        (mean, size), count = _mean_and_size(atom), jnp.maximum(row, 1)
+        total, excess = count + size, (count - mean) / (mean + size)
+        ratio = total / (mean + size)
+        positive = (
+            size * _log(ratio, excess)
+            + count * _log(ratio * mean / count, -excess * size / count)
+            + jnp.log(size / total / count) / 2
+            + stirling_remainder(total)
+            - stirling_remainder(size)
+            - stirling_remainder(count)
+        )
+        return jnp.where(row > 0, positive, -size * jnp.log1p(mean / size))
+
+    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+        mean, size = _mean_and_size(self.take(atoms, labels))
+        rate_key, small_key, large_key = random.split(key, 3)
+        rate = mean * jnp.exp(random.log_gamma(rate_key, size) - jnp.log(size))
+        small = jax.random.poisson(small_key, jnp.minimum(rate, _LARGE)).astype(cells.dtype)
+        large = jnp.round(rate + jnp.sqrt(rate) * random.normal(large_key, rate.shape))
+        return jnp.where(jnp.isnan(cells), jnp.where(rate < _LARGE, small, large), cells)
+
+    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+        return atoms["mean"] @ weights
+
+
+def _mean_and_size(atoms: Atoms) -> tuple[Array, Array]:
+    return jnp.maximum(atoms["mean"], 1e-20), 1 / jnp.maximum(atoms["dispersion"], 1e-15)
+
+
+def _log(ratio: Array, excess: Array) -> Array:
+    """The log of `ratio`, which is 1 + `excess`, from whichever is more precise."""
+    close = jnp.abs(excess) < 0.5
+    return jnp.where(close, jnp.log1p(jnp.where(close, excess, 0)), jnp.log(ratio))

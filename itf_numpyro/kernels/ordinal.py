@@ -1,0 +1,147 @@
+"""Ordered levels, as intervals of a latent normal score."""
+
+import math
+from collections.abc import Hashable
+from numbers import Real
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+from scipy.special import ndtri
+
+from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
+from itf_numpyro._pytree import is_traced
+from itf_numpyro._special import truncated_normal
+from itf_numpyro.kernels.base import CellError, Values
+from itf_numpyro.kernels.categorical import LevelKernel
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site
+from itf_numpyro.kernels.gaussian import Gaussian
+from itf_numpyro.kernels.normal import Normal
+
+_END = 1e4  # stands for infinity, whose gradients would be NaN
+
+
+class Ordinal(LevelKernel):
+    """The level is the interval between `cuts` that holds a score ~ Normal(mean, variance), with
+    variance ~ InverseGamma(prior_shape, prior_rate) and mean ~ Normal(0, variance / prior_kappa).
+
+    `levels` are in increasing order; numbers can do without. Left out, `cuts` are where a
+    standard normal has the column's frequencies, after one more row is given to each level.
+    """
+
+    cuts: Any = None
+    prior_kappa: Any = 0.2
+    prior_shape: Any = 2.0
+    prior_rate: Any = 0.4
+
+    def __post_init__(self) -> None:
+        if isinstance(self.levels, set | frozenset):
+            raise TypeError("A set has no order. Give `levels` as a list, from lowest to highest.")
+        super().__post_init__()
+        self._check_positive("prior_kappa", "prior_shape", "prior_rate")
+        if self.cuts is not None and not is_traced(self.cuts):
+            cuts = vars(self)["cuts"] = np.asarray(self.cuts, float)
+            if cuts.ndim != 1 or not np.all(np.diff([-_END, *cuts, _END]) > 0):
+                raise ValueError(f"`cuts` must be increasing normal scores, not {cuts}.")
+
+    def resolve(self, values: Values | None) -> Self:
+        kernel = self._with_levels(values)
+        size = len(kernel.levels)
+        if self.levels is None and not all(isinstance(level, Real) for level in kernel.levels):
+            raise CellError(
+                "the order of its values is unknown. Give Ordinal(levels=[lowest, ..., highest])."
+            )
+        if self.cuts is not None and len(self.cuts) != size - 1:
+            raise CellError(f"its {size} levels need {size - 1} `cuts`, not {len(self.cuts)}.")
+        codes = np.empty(0) if values is None else kernel.encode(values)
+        counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=size) + 1.0
+        return kernel._filled(cuts=ndtri(counts.cumsum()[:-1] / counts.sum()))
+
+    def family(self) -> "OrdinalFamily":
+        scores = Normal(
+            prior_mean=0.0,
+            prior_kappa=self.prior_kappa,
+            prior_shape=self.prior_shape,
+            prior_rate=self.prior_rate,
+        )
+        edges = (jnp if is_traced(self.cuts) else np).array([-_END, *self.cuts, _END])
+        return OrdinalFamily(scores=scores.resolve(None).family(), edges=edges)
+
+
+class OrdinalFamily(Conjugate):
+    """Conjugate given the scores. A row's label is drawn with its score summed out."""
+
+    scores: Gaussian
+    edges: Any  # (levels + 1,); padding repeats the last
+
+    def prior(self, site: Site) -> Atoms:
+        return self.scores.prior(site)
+
+    def in_support(self, cells: Array) -> Array:
+        return jnp.isnan(cells) | ((cells >= 0) & (cells < len(self.edges) - 1) & (cells % 1 == 0))
+
+    def _log_probs(self, atoms: Atoms) -> Array:
+        """(clusters, levels), each from the tail in which Φ is precise."""
+        edges = (self.edges[None] - atoms["mean"][:, None]) / jnp.sqrt(atoms["variance"])[:, None]
+        low, high = edges[:, :-1], edges[:, 1:]
+        ends = jnp.where((low + high > 0)[None], -jnp.stack([high, low]), jnp.stack([low, high]))
+        # Φ's gradient overflows far beyond where its value has ceased to matter.
+        below, above = log_ndtr(jnp.clip(ends, jnp.array([-200.0, -100.0])[:, None, None], 100))
+        return once(above + jnp.log(jnp.maximum(-jnp.expm1(below - above), 1e-30)))
+
+    def prepare(self, cells: Array) -> Array:
+        return jnp.nan_to_num(cells).astype(jnp.int32)
+
+    def start(self, data: Array) -> Array:
+        edges = jnp.asarray(self.edges)
+        low, high = edges[data], edges[data + 1]
+        margin = jnp.minimum((high - low) / 2, 0.5)
+        return jnp.clip(0.0, low + margin, high - margin)
+
+    def complete(self, data: Array, latent: Array) -> tuple[Array, Array]:
+        return data, latent
+
+    def log_likelihood(self, atoms: Atoms, data: tuple[Array, Array]) -> Array:
+        return jnp.take(self._log_probs(atoms), data[0], axis=1, mode="clip")
+
+    def log_likelihood_of(self, atoms: Atoms, data: tuple[Array, Array], labels: Array) -> Array:
+        return self._log_probs(atoms)[labels, data[0]]
+
+    def augment(self, key: Array, atoms: Atoms, data: Array, labels: Array, latent: Array) -> Array:
+        mean, scale = atoms["mean"][labels], jnp.sqrt(atoms["variance"])[labels]
+        low, high = ((jnp.asarray(self.edges)[code] - mean) / scale for code in (data, data + 1))
+        drawn = mean + scale * truncated_normal(random.uniform(key, labels.shape), low, high)
+        return jnp.where(labels >= 0, drawn, latent)
+
+    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+        noise = random.normal(key, labels.shape)
+        scores = atoms["mean"][labels] + jnp.sqrt(atoms["variance"])[labels] * noise
+        drawn = (scores[:, None] > self.edges[None, 1:-1]).sum(1, dtype=cells.dtype)
+        return jnp.where(jnp.isnan(cells), drawn, cells)
+
+    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+        return weights.T @ jnp.exp(self._log_probs(atoms))
+
+    def statistics(
+        self, data: tuple[Array, Array], labels: Array, weights: Array, size: int
+    ) -> Array:
+        return self.scores.statistics(data[1][:, None], labels, weights, size)
+
+    def log_marginal(self, statistics: Array) -> Array:
+        return self.scores.log_marginal(statistics)
+
+    def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
+        return self.scores.sample_posterior(key, statistics)
+
+    def estimate(self, statistics: Array) -> Atoms:
+        return self.scores.estimate(statistics)
+
+    def size_class(self) -> Hashable:
+        return math.ceil(math.log(len(self.edges), 16))
+
+    def pad_like(self, others: list[Self]) -> Self:
+        extra = max(len(other.edges) for other in others) - len(self.edges)
+        return self.replace(edges=jnp.pad(self.edges, (0, extra), constant_values=_END))
