@@ -7,4 +7,13 @@ from itf_numpyro.model import mixture
 from itf_numpyro.posterior.posterior import Posterior
 from itf_numpyro.sampler.slice_gibbs import SliceGibbs
 
-__all__ = ["ConvergenceWarning", "Posterior", "SliceGibbs", "distributions", "fit", "from_mcmc", "kernels", "mixture"]
+__all__ = [
+    "ConvergenceWarning",
+    "Posterior",
+    "SliceGibbs",
+    "distributions",
+    "fit",
+    "from_mcmc",
+    "kernels",
+    "mixture",
+]

@@ -61,7 +61,9 @@ def fit(
     """
     frame = as_frame(table).copy()
     if len(frame) == 0 or (frame.shape[1] == 0 and not kernels):
-        raise ValueError(f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
+        raise ValueError(
+            f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns."
+        )
     named_betas = beta if isinstance(beta, Mapping) else {}
     chosen = choose_kernels(frame, kernels or {}, group, named_betas, centred=not beta_per_cluster)
     fitted = Table.resolve(frame, chosen)
@@ -70,8 +72,17 @@ def fit(
     betas = {fitted.variable_of(name): value for name, value in named_betas.items()}
     common = default if beta is None or isinstance(beta, Mapping) else beta
     lengths = _default_lengths(len(frame), max(1, len(fitted.owners)))
-    given = {"num_warmup": num_warmup, "num_samples": num_samples, "num_states": num_states, "sweeps_per_draw": sweeps_per_draw}
-    lengths |= {k: check_count(k, v, least=int(k != "num_warmup")) for k, v in given.items() if v is not None}
+    given = {
+        "num_warmup": num_warmup,
+        "num_samples": num_samples,
+        "num_states": num_states,
+        "sweeps_per_draw": sweeps_per_draw,
+    }
+    lengths |= {
+        k: check_count(k, v, least=int(k != "num_warmup"))
+        for k, v in given.items()
+        if v is not None
+    }
     num_chains = check_count("num_chains", num_chains)
     per_chain = min(-(-lengths.pop("num_states") // num_chains), lengths["num_samples"])
     check_memory(

@@ -50,7 +50,11 @@ def is_tied(kernel: Kernel, prior: str) -> bool:
 
 
 def value_is_label(kernel: Kernel, prior: str) -> bool:
-    return prior != "dpm" and isinstance(kernel, Categorical) and (kernel.centred or prior == "parafac")
+    return (
+        prior != "dpm"
+        and isinstance(kernel, Categorical)
+        and (kernel.centred or prior == "parafac")
+    )
 
 
 def has_beta(kernel: Kernel, prior: str) -> bool:
@@ -138,7 +142,9 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
 def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: int) -> Atoms:
     hyperprior = family.hyperprior()
     if hyperprior is not None:
-        family = family.replace(shared=numpyro.sample(statement.site(variable, "shared"), hyperprior))
+        family = family.replace(
+            shared=numpyro.sample(statement.site(variable, "shared"), hyperprior)
+        )
 
     def site(parameter: str, distribution: Distribution) -> Array:
         name = statement.site(variable, parameter)
@@ -208,7 +214,9 @@ def check_kernels(kernels: Mapping[Hashable, Kernel]) -> None:
             )
 
 
-def _count_rows(kernels: Mapping[Hashable, Kernel], obs: Mapping[Hashable, Any], stated: int | None) -> int:
+def _count_rows(
+    kernels: Mapping[Hashable, Kernel], obs: Mapping[Hashable, Any], stated: int | None
+) -> int:
     if absent := [variable for variable in kernels if variable not in obs]:
         raise ValueError(f"There is a kernel for {absent[0]!r}, but `obs` has only {list(obs)}.")
     if extra := [variable for variable in obs if variable not in kernels]:

@@ -21,6 +21,7 @@ def set_up(data, kernels, alpha, beta, head=2, **options):
     trace, statement = reading.run({})
     layout = Layout.of(statement)
     problem = reading.problem(trace, statement, layout, jnp.full(2, head, jnp.int32))
+    problem = problem.replace(decay=jnp.asarray(np.float32(0.4)))
     return problem, layout, concentrations(statement, layout)
 
 

@@ -74,7 +74,9 @@ class _Rows(Distribution):
 
         def with_rank(values: Atoms, family: Family) -> Any:
             shapes = family.atom_shapes(1).items()
-            return {k: (jnp.asarray(values[k], float), self._atom_axes + s.ndim - 1) for k, s in shapes}
+            return {
+                k: (jnp.asarray(values[k], float), self._atom_axes + s.ndim - 1) for k, s in shapes
+            }
 
         ranked = [(factors, 2), *map(with_rank, (atoms[name] for name in kernels), families)]
         leaves, structure = jax.tree.flatten(ranked, lambda node: isinstance(node, tuple))
@@ -105,7 +107,9 @@ class _Rows(Distribution):
         """One member of the batch: its top weights, each variable's weights, and its atoms."""
         raise NotImplementedError
 
-    def _over_batch(self, function: Callable[..., Array], batch: tuple[int, ...], x: Array) -> Array:
+    def _over_batch(
+        self, function: Callable[..., Array], batch: tuple[int, ...], x: Array
+    ) -> Array:
         def flat(leaf: Array) -> Array:
             event = leaf.shape[len(self.batch_shape) :]
             return jnp.broadcast_to(leaf, batch + event).reshape(-1, *event)

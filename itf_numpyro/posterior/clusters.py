@@ -9,7 +9,9 @@ from itf_numpyro.model import value_is_label
 from itf_numpyro.posterior.predictive import Predictive
 
 
-def memberships(predictive: Predictive, prior: str, column: Hashable | None) -> Iterator[np.ndarray]:
+def memberships(
+    predictive: Predictive, prior: str, column: Hashable | None
+) -> Iterator[np.ndarray]:
     """Per state, (rows, clusters): one for a row's label, or in a hole each label's probability."""
     top_labels = predictive.states.top_labels
     if column is None:
@@ -28,7 +30,11 @@ def memberships(predictive: Predictive, prior: str, column: Hashable | None) -> 
 
 def coclustering(predictive: Predictive, prior: str, column: Hashable | None) -> np.ndarray:
     count, rows = predictive.states.top_labels.shape
-    check_memory(16.0 * rows**2, f"Co-clustering {rows:,} rows", "Use `partition`, or fit a sample of the rows.")
+    check_memory(
+        16.0 * rows**2,
+        f"Co-clustering {rows:,} rows",
+        "Use `partition`, or fit a sample of the rows.",
+    )
     total = np.zeros((rows, rows))
     parts = memberships(predictive, prior, column)
     for _ in range(0, count, 32):

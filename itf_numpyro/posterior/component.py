@@ -31,7 +31,9 @@ def _mean(family: Family, atoms: Atoms, weights: Array, cells: Array) -> Array:
 
 
 @jax.jit
-def _sample(family: Family, key: Array, block: int, atoms: Atoms, labels: Array, cells: Array) -> Array:
+def _sample(
+    family: Family, key: Array, block: int, atoms: Atoms, labels: Array, cells: Array
+) -> Array:
     with jax.default_matmul_precision("highest"):
         return family.sample(jax.random.fold_in(key, block), atoms, labels, cells)
 
@@ -61,7 +63,9 @@ class Component:
         #: (states, rows): the fitted rows' labels. A tied variable has one in a hole too.
         self.labels = states.top_labels if own.labels is None else own.labels
         count, size = states.top_weights.shape
-        identity = np.broadcast_to(np.eye(size, dtype=states.top_weights.dtype), (count, size, size))
+        identity = np.broadcast_to(
+            np.eye(size, dtype=states.top_weights.dtype), (count, size, size)
+        )
         #: (states, top clusters, clusters)
         self.weights = identity if own.weights is None else own.weights
         #: (states, clusters): the slots that have any weight.
@@ -82,7 +86,10 @@ class Component:
     def observed(self, cells: np.ndarray) -> np.ndarray:
         if self.relational:
             return np.ones(len(cells), bool)
-        parts = [np.asarray(_observed(self.family, cells[rows]))[:real] for rows, real in _row_blocks(len(cells))]
+        parts = [
+            np.asarray(_observed(self.family, cells[rows]))[:real]
+            for rows, real in _row_blocks(len(cells))
+        ]
         return np.concatenate([np.zeros(0, bool), *parts])
 
     def log_density(self, cells: np.ndarray) -> np.ndarray:
@@ -91,8 +98,13 @@ class Component:
         seen = np.flatnonzero(self.observed(cells))
         for rows, real in _row_blocks(len(seen)):
             chunk = jax.device_put(cells[seen[rows]])
-            parts = [(_log_density(self.family, atoms, chunk), count) for _, count, atoms in self._atom_blocks]
-            flat[:, seen[rows[:real]]] = np.concatenate([np.asarray(x)[:count, :real] for x, count in parts])
+            parts = [
+                (_log_density(self.family, atoms, chunk), count)
+                for _, count, atoms in self._atom_blocks
+            ]
+            flat[:, seen[rows[:real]]] = np.concatenate(
+                [np.asarray(x)[:count, :real] for x, count in parts]
+            )
         logs = np.full((*self.live.shape, len(cells)), -np.inf, flat.dtype)
         logs[self.live] = np.maximum(flat, -1e30)
         return logs
@@ -117,11 +129,17 @@ class Component:
             means.append(total[:real])
         return np.concatenate(means)
 
-    def sample(self, rng: np.random.Generator, state: np.ndarray, label: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def sample(
+        self, rng: np.random.Generator, state: np.ndarray, label: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
         """`cells` with each row's holes drawn from the atom of its state and label."""
         key, drawn = jax.random.key(rng.integers(2**31)), []
         size = 4096 if cells[0].size <= 32 else 32
         for block, (rows, real) in enumerate(_blocks(len(cells), size)):
             atoms = {name: value[state[rows], label[rows]] for name, value in self.atoms.items()}
-            drawn.append(np.asarray(_sample(self.family, key, block, atoms, np.arange(size), cells[rows]), float)[:real])
+            drawn.append(
+                np.asarray(
+                    _sample(self.family, key, block, atoms, np.arange(size), cells[rows]), float
+                )[:real]
+            )
         return np.concatenate(drawn)

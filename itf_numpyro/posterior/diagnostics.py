@@ -50,7 +50,9 @@ def datasets(record: Record) -> dict[str, xr.Dataset]:
     trace = record.trace | {"num_clusters": record.trace["num_clusters"].copy()}
     for index, (name, kernel) in enumerate(record.table.kernels.items()):
         if value_is_label(kernel, record.prior):
-            trace["num_clusters"][..., index] = record.table.frame[record.table.columns_of(name)[0]].nunique()
+            trace["num_clusters"][..., index] = record.table.frame[
+                record.table.columns_of(name)[0]
+            ].nunique()
     posterior = xr.Dataset(
         {name: (axes[: trace[name].ndim], trace[name]) for name in order},
         coords | {"variable_name": names.astype(str)},
@@ -75,8 +77,15 @@ def acceptance(record: Record) -> pd.Series:
 def summary(record: Record, **options: Any) -> pd.DataFrame:
     posterior = datasets(record)["posterior"]
     with quietly():
-        table = arviz().summary(as_inference_data({"posterior": posterior}), **{"round_to": "none"} | options)
-    if "r_hat" in table and "sd" in table and record.num_draws >= 4 and posterior.sizes["chain"] > 1:
+        table = arviz().summary(
+            as_inference_data({"posterior": posterior}), **{"round_to": "none"} | options
+        )
+    if (
+        "r_hat" in table
+        and "sd" in table
+        and record.num_draws >= 4
+        and posterior.sizes["chain"] > 1
+    ):
         # ArviZ has no figures for a constant, on which the chains agree and which has no error.
         constant = pd.to_numeric(table["sd"]) < 1e-6 * pd.to_numeric(table["mean"]).abs() + 1e-30
         constant &= table["r_hat"].isna()
@@ -90,15 +99,22 @@ def complaint(record: Record) -> str | None:
     chains, draws = record.trace["alpha"].shape
     cure = "Run longer, with a larger num_warmup and num_samples or with `resume`."
     if draws < 20:
-        return f"{draws} draws a chain are too few to tell whether the chains have converged. {cure}"
+        return (
+            f"{draws} draws a chain are too few to tell whether the chains have converged. {cure}"
+        )
     posterior = datasets(record)["posterior"]
     if chains == 1:  # its two halves stand in for two chains
         half = draws // 2
-        halves = [posterior.isel(draw=slice(i * half, (i + 1) * half)).drop_vars(["draw", "chain"]) for i in (0, 1)]
+        halves = [
+            posterior.isel(draw=slice(i * half, (i + 1) * half)).drop_vars(["draw", "chain"])
+            for i in (0, 1)
+        ]
         posterior = xr.concat(halves, "chain")
     with quietly():
         rhat, ess = arviz().rhat(posterior), float(arviz().ess(posterior[[LIKELIHOOD]])[LIKELIHOOD])
-    worst = {str(name): float(np.nan_to_num(rhat[name], posinf=99).max()) for name in posterior.data_vars}
+    worst = {
+        str(name): float(np.nan_to_num(rhat[name], posinf=99).max()) for name in posterior.data_vars
+    }
     if worst[LIKELIHOOD] > _LIKELIHOOD_RHAT:
         return (
             f"The chains disagree on how well the model fits: R-hat of the log-likelihood is "

@@ -1,17 +1,19 @@
 """The result of a fit."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from itf_numpyro import storage
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.posterior import clusters, diagnostics, prediction, running
+from itf_numpyro.posterior import clusters, dependence, diagnostics, prediction, profiles, running
 from itf_numpyro.posterior.predictive import Predictive
 from itf_numpyro.posterior.record import Record
 
@@ -85,7 +87,9 @@ class Posterior:
         chains, draws = np.unique(states.chain), np.unique(states.draw)
         posterior = diagnostics.datasets(self._record)["posterior"].sel(draw=draws)
         logs = logs.reshape(len(draws), len(chains), -1).swapaxes(0, 1)
-        likelihood = xr.Dataset({"y": (("chain", "draw", "row"), logs)}, {"chain": chains, "draw": draws})
+        likelihood = xr.Dataset(
+            {"y": (("chain", "draw", "row"), logs)}, {"chain": chains, "draw": draws}
+        )
         return diagnostics.loo(posterior, likelihood)
 
     def resume(self, num_samples: int, *, progress_bar: bool = True) -> "Posterior":
@@ -104,9 +108,13 @@ class Posterior:
         """The table with its holes filled: means for numbers and objects, modes for categories."""
         return prediction.impute(self._predictive, new)
 
-    def imputations(self, m: int, new: Any = None, *, seed: int | None = None) -> list[pd.DataFrame]:
+    def imputations(
+        self, m: int, new: Any = None, *, seed: int | None = None
+    ) -> list[pd.DataFrame]:
         """`m` copies of the table, each with its holes drawn, for multiple imputation."""
-        return prediction.imputations(self._predictive, check_count("m", m), new, np.random.default_rng(seed))
+        return prediction.imputations(
+            self._predictive, check_count("m", m), new, np.random.default_rng(seed)
+        )
 
     def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
         """A column given each row's others: a probability per level, or `mean`, `sd`, and the
@@ -118,12 +126,47 @@ class Posterior:
         conditional on the columns listed in `given`."""
         return prediction.log_prob(self._predictive, new, given)
 
-    def simulate(self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None) -> pd.DataFrame:
+    def simulate(
+        self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
+    ) -> pd.DataFrame:
         """`n` new rows, conditional on `given`, which is {column: value}."""
-        return prediction.simulate(self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed))
+        return prediction.simulate(
+            self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed)
+        )
 
     # Clusters.
 
     def coclustering(self, column: Hashable | None = None) -> np.ndarray:
         """(rows, rows): probabilities of sharing a cluster of the column's variable, or at the top."""
         return clusters.coclustering(self._predictive, self._record.prior, column)
+
+    def partition(self, column: Hashable | None = None, *, method: str = "vi") -> pd.Series:
+        """The best single clustering, numbered by size: by expected variation of information
+        ("vi"), by Binder's loss ("binder"), or the kept state of largest complete-data
+        likelihood ("likelihood")."""
+        return clusters.partition(self._predictive, self._record.prior, column, method)
+
+    def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
+        """A row per cluster of `partition(column)`: its size and its typical values."""
+        return profiles.profiles(self._predictive, self.partition(column), column)
+
+    # Dependence.
+
+    def dependence(
+        self, columns: Sequence[Hashable] | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """A row per pair of these columns, or of all: the mutual information of their values in
+        nats with a credible interval, that of their labels, and whether they are dependent."""
+        return dependence.pairs(self._predictive, self._record.prior, columns, _check_prob(prob))
+
+    def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
+        """The figures of `dependence` for one set of columns, of any size."""
+        return dependence.total_correlation(
+            self._predictive, self._record.prior, columns, _check_prob(prob)
+        )
+
+    # Files.
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, which `itf.load` opens. An existing file is replaced whole."""
+        storage.save(self._record, path)

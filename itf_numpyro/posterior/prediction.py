@@ -29,7 +29,9 @@ def _aligned(predictive: Predictive, new: Any) -> pd.DataFrame:
 def _encoded(predictive: Predictive, frame: pd.DataFrame) -> tuple[Cells, np.ndarray]:
     names = [name for name in predictive.components if name not in predictive.networks]
     encoded = {name: predictive.table.encode(name, frame) for name in names}
-    return {k: x[0] for k, x in encoded.items()}, sum((x[1] for x in encoded.values()), np.zeros(len(frame)))
+    return {k: x[0] for k, x in encoded.items()}, sum(
+        (x[1] for x in encoded.values()), np.zeros(len(frame))
+    )
 
 
 def _hidden(frame: pd.DataFrame, columns: Collection[Hashable]) -> pd.DataFrame:
@@ -45,9 +47,17 @@ class _Holes:
     def __init__(self, predictive: Predictive, new: Any) -> None:
         self.table, self.fitted = predictive.table, new is None
         self.frame = self.table.frame if new is None else as_frame(new, "`new`")
-        self.cells = predictive.fitted_cells if new is None else _encoded(predictive, _aligned(predictive, new))[0]
+        self.cells = (
+            predictive.fitted_cells
+            if new is None
+            else _encoded(predictive, _aligned(predictive, new))[0]
+        )
         gaps = {k: np.isnan(x).any(tuple(range(1, x.ndim))) for k, x in self.cells.items()}
-        self.gaps = {k: x for k, x in gaps.items() if x.any() and set(self.table.columns_of(k)) & set(self.frame.columns)}
+        self.gaps = {
+            k: x
+            for k, x in gaps.items()
+            if x.any() and set(self.table.columns_of(k)) & set(self.frame.columns)
+        }
         self.rows = np.flatnonzero(np.any([np.zeros(len(self.frame)), *self.gaps.values()], axis=0))
 
     def filled(self, parts: Mapping[Hashable, list[Values]]) -> pd.DataFrame:
@@ -55,7 +65,11 @@ class _Holes:
         values = {}
         for name, own in parts.items():
             own = np.concatenate(own)
-            values[name] = np.full((len(self.frame), *own.shape[1:]), None if own.dtype == object else np.nan, own.dtype)
+            values[name] = np.full(
+                (len(self.frame), *own.shape[1:]),
+                None if own.dtype == object else np.nan,
+                own.dtype,
+            )
             values[name][self.gaps[name]] = own
         return self.table.filled(self.frame, values)
 
@@ -66,21 +80,32 @@ def impute(predictive: Predictive, new: Any) -> pd.DataFrame:
     for chunk in predictive.given(holes.cells, holes.rows, holes.fitted):
         for name, gaps in holes.gaps.items():
             if (among := gaps[chunk.rows]).any():
-                parts[name].append(predictive.table.kernels[name].decode_mean(chunk.mean(name, among)))
+                parts[name].append(
+                    predictive.table.kernels[name].decode_mean(chunk.mean(name, among))
+                )
     return holes.filled(parts)
 
 
-def imputations(predictive: Predictive, count: int, new: Any, rng: np.random.Generator) -> list[pd.DataFrame]:
+def imputations(
+    predictive: Predictive, count: int, new: Any, rng: np.random.Generator
+) -> list[pd.DataFrame]:
     """All rows of one imputation share a state, so their spread holds the parameters' too."""
     holes = _Holes(predictive, new)
     check_memory(8.0 * count * holes.frame.size, f"{count} imputations", "Ask for fewer at a time.")
     states = np.resize(rng.permutation(len(predictive.states)), min(count, len(predictive.states)))
-    parts: list[dict[Hashable, list[Values]]] = [{name: [] for name in holes.gaps} for _ in range(count)]
+    parts: list[dict[Hashable, list[Values]]] = [
+        {name: [] for name in holes.gaps} for _ in range(count)
+    ]
     for chunk in predictive.select(states).given(holes.cells, holes.rows, holes.fitted):
         names = [name for name, gaps in holes.gaps.items() if gaps[chunk.rows].any()]
         size = len(chunk.rows)
         for which in np.array_split(np.arange(count), min(count, 1 + count * size // _BATCH)):
-            drawn = chunk.draw(rng, names, np.tile(np.arange(size), len(which)), np.repeat(which % len(states), size))
+            drawn = chunk.draw(
+                rng,
+                names,
+                np.tile(np.arange(size), len(which)),
+                np.repeat(which % len(states), size),
+            )
             for name, cells in drawn.items():
                 wanted = np.tile(holes.gaps[name][chunk.rows], len(which))
                 values = predictive.table.kernels[name].decode(cells[wanted])
@@ -96,14 +121,20 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
     if name in predictive.networks:
         return _link_probabilities(predictive, name)
     if column not in table.owners:
-        raise ValueError(f"{column!r} covers several columns. Predict one of {table.columns_of(name)}.")
+        raise ValueError(
+            f"{column!r} covers several columns. Predict one of {table.columns_of(name)}."
+        )
     cells, _ = _encoded(predictive, _hidden(frame, [column]))
     chunks = predictive.given(cells, np.arange(len(frame)), fitted=new is None)
     kernel = table.kernels[name]
     if kernel.kind == "category":
         levels = pd.Index(kernel.levels, name=column, tupleize_cols=False)  # type: ignore[attr-defined]
-        probabilities = np.concatenate([np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)])
-        return pd.DataFrame(probabilities / probabilities.sum(1, keepdims=True), frame.index, levels)
+        probabilities = np.concatenate(
+            [np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)]
+        )
+        return pd.DataFrame(
+            probabilities / probabilities.sum(1, keepdims=True), frame.index, levels
+        )
 
     rng = np.random.default_rng(0)  # the same question gets the same answer
     rows = [row for chunk in chunks for row in _summaries(chunk, name, column, prob, rng)]
@@ -111,11 +142,15 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
     if content(table.frame[column]) in ("time", "span"):
         span = pd.Series([pd.Timedelta(0)])
         for figure in result:
-            result[figure] = from_floats(result[figure].to_numpy(), span if figure == "sd" else table.frame[column]).array
+            result[figure] = from_floats(
+                result[figure].to_numpy(), span if figure == "sd" else table.frame[column]
+            ).array
     return result
 
 
-def _summaries(chunk: Conditioned, name: Hashable, column: Hashable, prob: float, rng: np.random.Generator) -> list[tuple[Any, ...]]:
+def _summaries(
+    chunk: Conditioned, name: Hashable, column: Hashable, prob: float, rng: np.random.Generator
+) -> list[tuple[Any, ...]]:
     """Per row, the exact mean, and the spread and interval of stratified draws."""
     table, component = chunk.predictive.table, chunk.predictive.components[name]
     kernel, columns = table.kernels[name], table.columns_of(name)
@@ -129,19 +164,30 @@ def _summaries(chunk: Conditioned, name: Hashable, column: Hashable, prob: float
     cumulative = chunk.label_probabilities(name).reshape(-1, len(means)).cumsum(0, dtype=float).T
     draws = _DRAWS if kernel.kind == "number" else _DRAWS // 5
     period, summaries = getattr(kernel, "period", None), []
-    for rows in np.array_split(np.arange(len(means)), min(len(means), 1 + len(means) * draws * chunk.cells[name][0].size // 2**20)):
+    for rows in np.array_split(
+        np.arange(len(means)),
+        min(len(means), 1 + len(means) * draws * chunk.cells[name][0].size // 2**20),
+    ):
         strata = (np.arange(draws) + 0.5) / draws
-        picks = np.concatenate([np.searchsorted(cumulative[i], strata * cumulative[i, -1]) for i in rows])
+        picks = np.concatenate(
+            [np.searchsorted(cumulative[i], strata * cumulative[i, -1]) for i in rows]
+        )
         state, label = np.divmod(picks, component.live.shape[1])
-        drawn = component.sample(rng, state, label, np.repeat(chunk.cells[name][rows], draws, axis=0))
-        for mean, values in zip(means[rows], np.split(own_part(kernel.decode(drawn)), len(rows)), strict=True):
+        drawn = component.sample(
+            rng, state, label, np.repeat(chunk.cells[name][rows], draws, axis=0)
+        )
+        for mean, values in zip(
+            means[rows], np.split(own_part(kernel.decode(drawn)), len(rows)), strict=True
+        ):
             if not isinstance(mean, np.ndarray | float):  # text has no spread
                 summaries.append((mean, None, None, None))
                 continue
             values = np.stack(list(values)) if values.dtype == object else values
             if period:
                 values = mean + (values - mean + period / 2) % period - period / 2
-            ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
+            ends = np.quantile(
+                values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf"
+            )
             summaries.append((mean, values.std(0), *ends))
     return summaries
 
@@ -170,8 +216,17 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
     logs = pointwise(predictive, frame, average=True)
     if given is not None:
         table = predictive.table
-        names = [given] if not pd.api.types.is_list_like(given) or (isinstance(given, tuple) and given in table.owners) else list(given)
-        shown = {c for x in names for c in ([x] if x in table.owners else table.columns_of(table.variable_of(x)))}
+        names = (
+            [given]
+            if not pd.api.types.is_list_like(given)
+            or (isinstance(given, tuple) and given in table.owners)
+            else list(given)
+        )
+        shown = {
+            c
+            for x in names
+            for c in ([x] if x in table.owners else table.columns_of(table.variable_of(x)))
+        }
         marginal = pointwise(predictive, _hidden(frame, set(table.owners) - shown), average=True)
         if np.isneginf(marginal).any():
             raise ValueError(
@@ -182,16 +237,22 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
     return pd.Series(logs, frame.index, name="log_prob")
 
 
-def simulate(predictive: Predictive, count: int, given: Mapping[Hashable, Any], rng: np.random.Generator) -> pd.DataFrame:
+def simulate(
+    predictive: Predictive, count: int, given: Mapping[Hashable, Any], rng: np.random.Generator
+) -> pd.DataFrame:
     table = predictive.table
-    check_memory(40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time.")
+    check_memory(
+        40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
+    )
     for column in given:
         table.variable_of(column)
     shown = pd.DataFrame({column: pd.Series([value]) for column, value in given.items()}, index=[0])
     one = _aligned(predictive, shown)
     cells, log_jacobian = _encoded(predictive, one)
     if np.isneginf(log_jacobian[0]):
-        raise ValueError(f"The model rules out {dict(given)}: a column with no negative value gets none.")
+        raise ValueError(
+            f"The model rules out {dict(given)}: a column with no negative value gets none."
+        )
     (chunk,) = predictive.given(cells, np.arange(1), fitted=False)
     names, parts = list(cells), []
     for size in np.diff([*range(0, count, _BATCH), count]):
@@ -199,8 +260,13 @@ def simulate(predictive: Predictive, count: int, given: Mapping[Hashable, Any], 
         drawn = chunk.draw(rng, names, np.zeros(size, int), states)
         parts.append({name: table.kernels[name].decode(drawn[name]) for name in names})
     frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]
-    frame = table.filled(frame, {name: np.concatenate([part[name] for part in parts]) for name in names})
+    frame = table.filled(
+        frame, {name: np.concatenate([part[name] for part in parts]) for name in names}
+    )
     for column in given:
-        if isinstance(table.frame[column].dtype, pd.CategoricalDtype) or table.kernels[table.owners[column]].kind == "category":
+        if (
+            isinstance(table.frame[column].dtype, pd.CategoricalDtype)
+            or table.kernels[table.owners[column]].kind == "category"
+        ):
             frame[column] = frame[column].astype(table.frame[column].dtype)
     return frame

@@ -32,20 +32,29 @@ class Predictive:
 
     @cached_property
     def fitted_cells(self) -> dict[Hashable, np.ndarray]:
-        return {name: self.table.encode(name)[0] for name in self.components if name not in self.networks}
+        return {
+            name: self.table.encode(name)[0]
+            for name in self.components
+            if name not in self.networks
+        }
 
     def select(self, states: np.ndarray) -> "Predictive":
         return Predictive(self.table, self.states.select(states))
 
     def given(self, cells: Cells, rows: np.ndarray, fitted: bool) -> Iterator["Conditioned"]:
         """These rows of `cells`, a chunk at a time, each conditioned on what it shows."""
-        per_row = sum(each.live.size for each in self.components.values()) + 4 * self.states.top_weights.size
+        per_row = (
+            sum(each.live.size for each in self.components.values())
+            + 4 * self.states.top_weights.size
+        )
         size = ROWS * int(np.clip(2**26 // (per_row * ROWS), 1, 16))
         for start in range(0, len(rows), size):
             chunk = rows[start : start + size]
             own = {name: values[chunk] for name, values in cells.items()}
             logs = {name: self.components[name].log_density(x) for name, x in own.items()}
-            logs |= {name: self.components[name].log_indicator(chunk) for name in self.networks if fitted}
+            logs |= {
+                name: self.components[name].log_indicator(chunk) for name in self.networks if fitted
+            }
             yield Conditioned(self, chunk, own, logs, fitted)
 
 
@@ -75,7 +84,9 @@ class Conditioned:
     @cached_property
     def _log_joint(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            total = np.repeat(np.log(self.predictive.states.top_weights)[..., None], len(self.rows), 2)
+            total = np.repeat(
+                np.log(self.predictive.states.top_weights)[..., None], len(self.rows), 2
+            )
         for name in self.log_densities:
             total += self.log_given_top(name)
         return total
@@ -98,14 +109,18 @@ class Conditioned:
             return np.full((len(self._log_joint), len(self.rows)), 1 / len(self._log_joint))
         return softmax(self.log_likelihood, axis=0)
 
-    def label_probabilities(self, name: Hashable, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def label_probabilities(
+        self, name: Hashable, among: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """(states, clusters, rows): the joint probability of a state and a variable's label."""
         component, top = self.predictive.components[name], self.top_probabilities[..., among]
         if component.tied:
             within = top
         else:
             density, summed, _ = self._given_top(name)
-            within = density[..., among] * (np.swapaxes(component.weights, 1, 2) @ (top / summed[..., among]) + _FLOOR)
+            within = density[..., among] * (
+                np.swapaxes(component.weights, 1, 2) @ (top / summed[..., among]) + _FLOOR
+            )
             within /= within.sum(1, keepdims=True)
         return within * self.state_probabilities[:, None, among].astype(within.dtype)
 
@@ -113,7 +128,9 @@ class Conditioned:
         weights = self.label_probabilities(name, among)
         return self.predictive.components[name].mean(weights, self.cells[name][among])
 
-    def draw(self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray) -> dict[Hashable, np.ndarray]:
+    def draw(
+        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
+    ) -> dict[Hashable, np.ndarray]:
         """One joint draw of these variables' holes for each pair of a row and a state."""
         top = choose(rng, self.top_probabilities[state, :, row].T)
         drawn = {}
@@ -121,7 +138,10 @@ class Conditioned:
             component, label = self.predictive.components[name], top
             if not component.tied:
                 with np.errstate(divide="ignore"):
-                    logs = np.log(component.weights[state, top]) + self.log_densities[name][state, :, row]
+                    logs = (
+                        np.log(component.weights[state, top])
+                        + self.log_densities[name][state, :, row]
+                    )
                 label = choose(rng, softmax(logs, axis=1).T)
             drawn[name] = component.sample(rng, state, label, self.cells[name][row])
         return drawn

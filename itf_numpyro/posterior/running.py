@@ -37,12 +37,19 @@ def chains_of(record: Record) -> Chains:
     )
     sampler = SliceGibbs(model, scheme=settings.scheme, init=settings.init)
     return sampler._host_chains(
-        jax.random.key(settings.seed), settings.num_chains, settings.num_warmup, record.ends, record.sizes
+        jax.random.key(settings.seed),
+        settings.num_chains,
+        settings.num_warmup,
+        record.ends,
+        record.sizes,
     )
 
 
 def run(
-    record: Record, num_draws: int, progress_bar: bool, checkpoint: Callable[[Record], None] | None = None
+    record: Record,
+    num_draws: int,
+    progress_bar: bool,
+    checkpoint: Callable[[Record], None] | None = None,
 ) -> Record:
     """Finish the warm-up, and sample until there are `num_draws`. Ctrl-C keeps those so far."""
     assert record.settings is not None
@@ -50,7 +57,9 @@ def run(
         return _run(record, num_draws, progress_bar, checkpoint)
 
 
-def _run(record: Record, num_draws: int, progress_bar: bool, checkpoint: Callable[[Record], None] | None) -> Record:
+def _run(
+    record: Record, num_draws: int, progress_bar: bool, checkpoint: Callable[[Record], None] | None
+) -> Record:
     settings = record.settings
     assert settings is not None
     kept = partial(is_kept, per_chain=settings.states_per_chain, num_samples=settings.num_samples)
@@ -60,7 +69,9 @@ def _run(record: Record, num_draws: int, progress_bar: bool, checkpoint: Callabl
     step = int(progress[0].members[0].step)
     total = settings.num_warmup + num_draws * settings.sweeps_per_draw
     try:
-        with tqdm(total=total, initial=step, disable=not progress_bar, desc="compiling", unit=" sweeps") as bar:
+        with tqdm(
+            total=total, initial=step, disable=not progress_bar, desc="compiling", unit=" sweeps"
+        ) as bar:
             while step < total:
                 chains, parts = progress
                 began = time.monotonic()
@@ -74,7 +85,9 @@ def _run(record: Record, num_draws: int, progress_bar: bool, checkpoint: Callabl
                     done, sweeps = draws.stop, len(draws) * settings.sweeps_per_draw
                     stretch += stretch * (time.monotonic() - began < _STRETCH_SECONDS / 2)
                 step += sweeps
-                bar.set_description("warm-up" if step <= settings.num_warmup else "sampling", refresh=False)
+                bar.set_description(
+                    "warm-up" if step <= settings.num_warmup else "sampling", refresh=False
+                )
                 bar.update(sweeps)
                 if checkpoint is not None and time.monotonic() - saved > _CHECKPOINT_SECONDS:
                     record, progress = _extended(record, *progress), (progress[0], ())
@@ -86,7 +99,9 @@ def _run(record: Record, num_draws: int, progress_bar: bool, checkpoint: Callabl
             checkpoint(record)
         if record.states is None:
             raise
-        warn(f"Interrupted after {record.num_draws} of {num_draws} draws, which are kept. `resume` goes on from here.")
+        warn(
+            f"Interrupted after {record.num_draws} of {num_draws} draws, which are kept. `resume` goes on from here."
+        )
         return record
     record = _extended(record, *progress)
     if checkpoint is not None:
@@ -100,11 +115,21 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
         return record
     jacobian = sum(record.table.encode(name)[1].sum() for name in record.table.kernels)
     traces = [
-        (part.scalars._replace(total_log_likelihood=part.scalars.total_log_likelihood.astype(float) + jacobian)._asdict(), part.moves)
+        (
+            part.scalars._replace(
+                total_log_likelihood=part.scalars.total_log_likelihood.astype(float) + jacobian
+            )._asdict(),
+            part.moves,
+        )
         for part in parts
     ]
     earlier = [(record.trace, record.moves)] if record.trace else []
     trace, moves = jax.tree.map(lambda *x: np.concatenate(x, 1), *earlier, *traces)
     states = [state for part in parts for state in part.states]
     states = states if record.states is None else [record.states, *states]
-    return replace(record, trace=trace, moves=moves, states=join(states, chains.layout.families) if states else None)
+    return replace(
+        record,
+        trace=trace,
+        moves=moves,
+        states=join(states, chains.layout.families) if states else None,
+    )

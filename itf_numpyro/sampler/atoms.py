@@ -22,7 +22,9 @@ def update_atoms(key: Array, problem: Problem, chain: Chain) -> Chain:
 
 def update_latent(key: Array, problem: Problem, chain: Chain) -> Chain:
     latent = [
-        jax.vmap(type(v.family).augment)(v.family, _keys(key, v), v.atoms, v.stack.data, v.labels, old)
+        jax.vmap(type(v.family).augment)(
+            v.family, _keys(key, v), v.atoms, v.stack.data, v.labels, old
+        )
         for v, old in zip(views(problem, chain), chain.latent, strict=True)
     ]
     return chain.replace(latent=tuple(latent))

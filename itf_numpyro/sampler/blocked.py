@@ -6,11 +6,15 @@ from jax import Array
 from itf_numpyro import _random as random
 from itf_numpyro.sampler import label_switching, sticks
 from itf_numpyro.sampler.atoms import update_atoms, update_latent, update_shared
-from itf_numpyro.sampler.concentrations import alpha_given_partition, refresh_empty_beta, update_beta
+from itf_numpyro.sampler.concentrations import (
+    alpha_given_partition,
+    refresh_empty_beta,
+    update_beta,
+)
 from itf_numpyro.sampler.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.lower_split_merge import split_merge_lower
 from itf_numpyro.sampler.row_labels import draw_row_labels
-from itf_numpyro.sampler.slices import draw_slices
+from itf_numpyro.sampler.slices import draw_slices, top_reach
 from itf_numpyro.sampler.state import Chain, Outcome, Problem
 from itf_numpyro.sampler.top_split_merge import split_merge_top
 
@@ -37,19 +41,25 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
 
     # The slices settle what the buffers must hold; one more slot stands for all closed labels.
     open_top = draw_slices(next(keys), chain.top_labels, problem.head[0], problem.decay)
+    open_top = jnp.minimum(open_top, top_reach(problem))
     open_lower = draw_slices(next(keys), chain.labels, problem.head[1], problem.decay)
-    top_need = jnp.maximum(top_at_entry, open_top.max())
+    top_need = jnp.maximum(
+        jnp.maximum(top_at_entry, chain.top_labels.max()) + 1, top_reach(problem)
+    )
     lower_need = jnp.maximum(lower_at_entry, open_lower.max(initial=0))
 
     counts = sticks.count_lower(chain)
     chain, moves["beta"] = update_beta(next(keys), problem, chain, counts)
     chain = refresh_empty_beta(next(keys), problem, chain)
     top_counts = sticks.count(chain.top_labels, top_size)
-    top_weights = sticks.log_weights(*sticks.draw_top_sticks(next(keys), top_counts, chain.alpha))
+    top_sticks = sticks.draw_top_sticks(next(keys), top_counts, chain.alpha, top_reach(problem))
+    top_weights = sticks.log_weights(*top_sticks)
     weights = sticks.log_weights(*sticks.draw_lower_sticks(next(keys), counts, chain.beta))
     chain = update_atoms(next(keys), problem, chain)
     if "row_labels" not in problem.skip:
-        chain = draw_row_labels(next(keys), problem, chain, top_weights, weights, open_top, open_lower)
+        chain = draw_row_labels(
+            next(keys), problem, chain, top_weights, weights, open_top, open_lower
+        )
     chain = update_latent(next(keys), problem, chain)
     chain = update_shared(next(keys), problem, chain)
     return chain, Outcome(top_weights, weights, jnp.stack([top_need, lower_need]) + 1, moves)

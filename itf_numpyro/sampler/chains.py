@@ -27,7 +27,9 @@ _measure = jax.jit(measure)
 
 
 @partial(jax.jit, static_argnames="scheme")
-def _sweep_until(problem: Problem, chain: Chain, step: Array, scheme: str) -> tuple[Chain, Outcome, Array]:
+def _sweep_until(
+    problem: Problem, chain: Chain, step: Array, scheme: str
+) -> tuple[Chain, Outcome, Array]:
     """Sweep up to `step`, but stop before a sweep that does not fit. The tallies add up.
 
     Also returns what the host needs to know: the step, the needs and the largest labels.
@@ -39,7 +41,9 @@ def _sweep_until(problem: Problem, chain: Chain, step: Array, scheme: str) -> tu
     def sweep(carry: tuple[Chain, Outcome]) -> tuple[Chain, Outcome]:
         moved, outcome = transition(problem, carry[0], scheme)
         fitted = fits(outcome.needs, chain.sizes)
-        moves = jax.tree.map(lambda a, b: a + jnp.where(fitted, b, 0), carry[1].moves, outcome.moves)
+        moves = jax.tree.map(
+            lambda a, b: a + jnp.where(fitted, b, 0), carry[1].moves, outcome.moves
+        )
         return lax.cond(fitted, lambda: moved, lambda: carry[0]), outcome._replace(moves=moves)
 
     nothing = jax.tree.map(jnp.zeros_like, transition.eval_shape(problem, chain, scheme)[1])
@@ -50,7 +54,7 @@ def _sweep_until(problem: Problem, chain: Chain, step: Array, scheme: str) -> tu
 
 def first_sizes(problem: Problem) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
-    return Sizes(32 if problem.num_rows < 2000 else 64, 32)
+    return Sizes(48 if problem.num_rows < 2000 else 80, 32)
 
 
 class Advance(NamedTuple):
@@ -98,8 +102,17 @@ class Chains:
         if chain.sizes == self.sizes:
             return chain
         if largest is None:
-            largest = np.array([np.max(x, initial=0) for x in (np.asarray(chain.top_labels), np.asarray(chain.labels))])
-        return _resize(self.problem, chain, self.sizes) if (largest + 4 <= self.sizes).all() else chain
+            largest = np.array(
+                [
+                    np.max(x, initial=0)
+                    for x in (np.asarray(chain.top_labels), np.asarray(chain.labels))
+                ]
+            )
+        return (
+            _resize(self.problem, chain, self.sizes)
+            if (largest + np.array([2, 5]) <= self.sizes).all()
+            else chain
+        )
 
     def _grown(self, sizes: Sizes) -> Sizes:
         # Each new size is compiled, which costs a small problem more than the idle slots do.
@@ -119,11 +132,15 @@ class Chains:
         if not np.any(tight):
             return chains
         sizes = Sizes(*np.where(tight, 2 * np.array(self.sizes), self.sizes).tolist())
-        members = [_resize(self.problem, c, Sizes(*map(max, c.sizes, sizes))) for c in chains.members]
+        members = [
+            _resize(self.problem, c, Sizes(*map(max, c.sizes, sizes))) for c in chains.members
+        ]
         problem = self.problem.replace(head=head_for(sizes))
         return replace(self, problem=problem, sizes=sizes, members=tuple(members))
 
-    def sample(self, draws: range, sweeps_per_draw: int, kept: Callable[[int], bool]) -> tuple[Self, Draws]:
+    def sample(
+        self, draws: range, sweeps_per_draw: int, kept: Callable[[int], bool]
+    ) -> tuple[Self, Draws]:
         def run(index: int, chain: Chain) -> tuple[Chain, Any, list[States]]:
             rows, states = [], []
             for draw in draws:
@@ -137,8 +154,12 @@ class Chains:
         members, traces, states = zip(*self._each(run), strict=True)
         scalars, moves = jax.tree.map(lambda *x: np.stack(x), *traces)
         places = self.layout.places
-        scalars = scalars._replace(beta=scalars.beta[..., places], num_clusters=scalars.num_clusters[..., places])
-        return replace(self, members=members), Draws(scalars, moves, [s for own in states for s in own])
+        scalars = scalars._replace(
+            beta=scalars.beta[..., places], num_clusters=scalars.num_clusters[..., places]
+        )
+        return replace(self, members=members), Draws(
+            scalars, moves, [s for own in states for s in own]
+        )
 
     def _room_for(self, chain: Chain) -> Sizes:
         """The working sizes, if the chain's occupied clusters and one more fit in them."""

@@ -12,7 +12,9 @@ from itf_numpyro.sampler.kept import States, VariableStates, is_kept
 from itf_numpyro.sampler.slice_gibbs import SliceGibbs, overflow_message
 
 
-def collect(mcmc: MCMC, num_states: int) -> tuple[Statement, dict[str, Any], dict[str, Any], States]:
+def collect(
+    mcmc: MCMC, num_states: int
+) -> tuple[Statement, dict[str, Any], dict[str, Any], States]:
     """The mixture's statement, its scalars, its moves' tallies, and evenly spaced states."""
     sampler = getattr(mcmc, "sampler", None)
     if not isinstance(sampler, SliceGibbs):
@@ -37,7 +39,11 @@ def collect(mcmc: MCMC, num_states: int) -> tuple[Statement, dict[str, Any], dic
         atoms = {k: samples[statement.site(name, k)][chain, draw] for k in family.atom_shapes(1)}
         if name in free:
             index = free.index(name)
-            variables.append(VariableStates(atoms, np.asarray(weights[:, index]), labels.lower[chain, draw, index]))
+            variables.append(
+                VariableStates(
+                    atoms, np.asarray(weights[:, index]), labels.lower[chain, draw, index]
+                )
+            )
         else:
             variables.append(VariableStates(atoms))
     states = States(chain, draw, np.asarray(top_weights), labels.top[chain, draw], variables)

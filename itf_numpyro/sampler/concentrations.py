@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
@@ -49,17 +50,24 @@ def _update(
         free = free.at[:, prior.places].set(transform.inv(values[:, prior.places]))
     scale = 2.4 / jnp.sqrt(1 + information)
     free, rates = random_walk(key, log_density, jnp.clip(free, -60, 60), scale)
-    return constrain(free)[0], tally(rates[:, jnp.concatenate([p.places for p in priors])])
+    return constrain(free)[0], tally(rates[:, np.concatenate([p.places for p in priors])])
+
+
+def log_likelihood_of_partition(counts: Array, alpha: Array) -> Array:
+    """Antoniak's α^clusters Γ(α) / Γ(α + n), up to a constant."""
+    return (counts > 0).sum(dtype=float) * jnp.log(alpha) + sticks.log_seating(counts.sum(), alpha)
 
 
 def alpha_given_partition(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array]:
-    """Antoniak's conditional. It forgets the labels, so fresh ones must follow."""
-    clusters = (sticks.count(chain.top_labels, chain.sizes.top) > 0).sum(dtype=float)
-
-    def log_likelihood(alpha: Array) -> Array:
-        return clusters * jnp.log(alpha) + sticks.log_seating(jnp.array(problem.num_rows * 1.0), alpha)
-
-    alpha, moves = _update(key, problem.alpha_priors, chain.alpha[None, None], log_likelihood, clusters)
+    """This forgets the labels, so fresh ones must follow."""
+    counts = sticks.count(chain.top_labels, chain.sizes.top)
+    alpha, moves = _update(
+        key,
+        problem.alpha_priors,
+        chain.alpha[None, None],
+        lambda alpha: log_likelihood_of_partition(counts, alpha),
+        (counts > 0).sum(dtype=float),
+    )
     return chain.replace(alpha=alpha[0, 0]), moves
 
 
@@ -89,7 +97,12 @@ def update_beta(key: Array, problem: Problem, chain: Chain, counts: Array) -> tu
     tails = sticks.tail_sums(counts)
     tied = ((0, 0), (0, len(chain.beta) - len(counts)))
     followers = [
-        (view, view.map(lambda f, _, data, x: f.statistics(data, x, jnp.ones(x.shape), chain.sizes.top)))
+        (
+            view,
+            view.map(
+                lambda f, _, data, x: f.statistics(data, x, jnp.ones(x.shape), chain.sizes.top)
+            ),
+        )
         for view in views(problem, chain)
         if view.family.follows_beta
     ]
@@ -109,7 +122,9 @@ def update_beta(key: Array, problem: Problem, chain: Chain, counts: Array) -> tu
 
     information = gather((tails > 0).sum(-1, dtype=float))
     for view, statistics in followers:
-        information = information.at[0, view.stack.span].set((statistics > 0).sum((1, 2), dtype=float) / 4)
+        information = information.at[0, view.stack.span].set(
+            (statistics > 0).sum((1, 2), dtype=float) / 4
+        )
     beta, moves = _update(key, problem.beta_priors, chain.beta.T, log_likelihood, information)
     return chain.replace(beta=beta.T), moves
 

@@ -87,13 +87,21 @@ def keep(layout: Layout, snapshot: Snapshot, chain: int, draw: int) -> States:
     """One snapshot as a kept state."""
     state = snapshot.chain
     arrays = (snapshot.top_weights, snapshot.weights, state.top_labels, state.labels, state.atoms)
-    top_weights, weights, top_labels, labels, atoms = jax.tree.map(lambda x: np.asarray(x)[None], arrays)
+    top_weights, weights, top_labels, labels, atoms = jax.tree.map(
+        lambda x: np.asarray(x)[None], arrays
+    )
     label_type = np.int8 if max(state.sizes) < 128 else np.int16
     variables = [
-        VariableStates(own) if tied else VariableStates(own, weights[:, j], labels[:, j].astype(label_type))
-        for own, tied, j in zip(layout.atoms(atoms, axis=1), layout.tied, layout.places, strict=True)
+        VariableStates(own)
+        if tied
+        else VariableStates(own, weights[:, j], labels[:, j].astype(label_type))
+        for own, tied, j in zip(
+            layout.atoms(atoms, axis=1), layout.tied, layout.places, strict=True
+        )
     ]
-    states = States(np.array([chain]), np.array([draw]), top_weights, top_labels.astype(np.int16), variables)
+    states = States(
+        np.array([chain]), np.array([draw]), top_weights, top_labels.astype(np.int16), variables
+    )
     return states.trimmed(layout.families)
 
 

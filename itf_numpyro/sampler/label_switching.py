@@ -66,7 +66,10 @@ def _switch(key: Array, counts: Array, beta: Array) -> tuple[Array, dict[str, Ar
         gain = (log_order(now[:, partner]) - before)[upper]
         proposed = (partner != labels) & ((now + now[:, partner]).sum(0) > 0)
         accepted = proposed & (jnp.log(uniforms[3:][upper]) < gain)
-        moves = {"swap": tally(swapped, first != second), "neighbour_swap": tally(accepted, proposed) / 2}
+        moves = {
+            "swap": tally(swapped, first != second),
+            "neighbour_swap": tally(accepted, proposed) / 2,
+        }
         return jnp.where(accepted, order[partner], order), moves
 
     parities = jnp.arange(ROUNDS, dtype=jnp.int32) % 2

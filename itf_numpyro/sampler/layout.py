@@ -13,9 +13,10 @@ from jax import Array
 from itf_numpyro._pytree import is_traced
 from itf_numpyro.kernels.family import Atoms, Conjugate, Family
 from itf_numpyro.model import Statement
+from itf_numpyro.sampler.slices import TOP_TAIL
 from itf_numpyro.sampler.state import Prior, Problem, Sizes, Stack
 
-_TAIL = 8  # slots that a buffer keeps beyond the head
+_TAIL = 8  # slots that a lower buffer keeps beyond the head
 _CACHE = 2**18  # numbers in one chunk's largest array, on a CPU
 
 
@@ -60,7 +61,16 @@ class Layout:
             family, stacked = jax.tree.map(_stack, *zip(padded, own, strict=True))
             data, observed = _prepare(family, stacked)
             tied = self.tied[group[0]]
-            stacks.append(Stack(family=family, cells=stacked, data=data, observed=observed, tied=tied, start=start))
+            stacks.append(
+                Stack(
+                    family=family,
+                    cells=stacked,
+                    data=data,
+                    observed=observed,
+                    tied=tied,
+                    start=start,
+                )
+            )
             start += len(group)
         return tuple(stacks)
 
@@ -76,7 +86,10 @@ class Layout:
     def atoms(self, per_stack: Sequence[Atoms], axis: int = 0) -> list[Atoms]:
         """Each variable's atoms, without their padding."""
         return [
-            {k: unpad(atoms[k], x.shape[len(family.atom_batch(1)) :]) for k, x in family.atom_shapes(1).items()}
+            {
+                k: unpad(atoms[k], x.shape[len(family.atom_batch(1)) :])
+                for k, x in family.atom_shapes(1).items()
+            }
             for family, atoms in zip(self.families, self.unstack(per_stack, axis), strict=True)
         ]
 
@@ -103,7 +116,8 @@ def _prepare(family: Family, cells: Array) -> tuple[Any, Array]:
 
 def head_for(sizes: Sizes) -> Array:
     """As many labels as the buffers can always keep open."""
-    return jnp.asarray([max(1, size - _TAIL) for size in sizes], jnp.int32)
+    top = sizes.top - sizes.top // 4 - TOP_TAIL  # a quarter is for clusters out of reach
+    return jnp.asarray(np.maximum(1, [top, sizes.lower - _TAIL]).astype(np.int32))
 
 
 def make_problem(
@@ -123,8 +137,10 @@ def make_problem(
         alpha_priors=alpha_priors,
         beta_priors=beta_priors,
         head=head,
-        # Steep enough that in most sweeps no cell opens the whole tail.
-        decay=jnp.asarray(np.float64(min(0.5, (100.0 * num_variables * num_rows) ** (-1 / _TAIL))), float),
+        # Steep enough that hardly ever does a cell open the whole tail.
+        decay=jnp.asarray(
+            np.float64(min(0.5, (1e5 * num_variables * num_rows) ** (-1 / _TAIL))), float
+        ),
         beta_per_cluster=statement.beta_per_cluster,
         chunk_size=max(128, budget // widest),
     )

@@ -17,7 +17,9 @@ from itf_numpyro.sampler.state import Chain, Problem, tally, views
 
 def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
     """Needs one spare label. Atoms are left stale: conjugate ones are drawn before their use."""
-    moving = [v for v in views(problem, chain) if not v.stack.tied and isinstance(v.family, Conjugate)]
+    moving = [
+        v for v in views(problem, chain) if not v.stack.tied and isinstance(v.family, Conjugate)
+    ]
     if not moving:
         return chain, {}
     # Conjugate stacks come first in the sampler's order.
@@ -69,7 +71,9 @@ def _atom_log_odds(
     family: Conjugate, _: Atoms, data: Data, __: Array, pair: Array, weights: Array
 ) -> Array:
     statistics = jax.vmap(lambda weight: family.statistics(data, pair, weight, 1))(weights)
-    first, second = family.log_likelihood(once(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics))), data)
+    first, second = family.log_likelihood(
+        once(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics))), data
+    )
     return second - first
 
 

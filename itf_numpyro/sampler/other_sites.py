@@ -11,13 +11,13 @@ from numpyro import handlers
 from itf_numpyro.kernels.family import Atoms, Data, Family, Relational, num_clusters, occupied
 from itf_numpyro.model import Statement, interpreting
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.concentrations import log_likelihood_of_labels
+from itf_numpyro.sampler.concentrations import log_likelihood_of_labels, log_likelihood_of_partition
 from itf_numpyro.sampler.layout import Layout, make_problem
 from itf_numpyro.sampler.reading import Reading, concentrations
 from itf_numpyro.sampler.state import Chain, Problem, views
 
 
-def conditional_model(reading: Reading) -> Callable[[Chain], Any]:
+def conditional_model(reading: Reading, scheme: str) -> Callable[[Chain], Any]:
     """The model of the other sites, given a chain's labels and occupied atoms."""
 
     def model(chain: Chain) -> Any:
@@ -26,7 +26,7 @@ def conditional_model(reading: Reading) -> Callable[[Chain], Any]:
             problem = make_problem(statement, layout, (), (), jnp.zeros(2, jnp.int32))
             alpha, beta = concentrations(statement, layout)
             cells = _log_cells(problem, chain.replace(beta=beta[:, None]))
-            numpyro.factor(statement.name, _log_labels(chain, alpha, beta) + cells)
+            numpyro.factor(statement.name, _log_labels(chain, alpha, beta, scheme) + cells)
 
         owned = {k: v for k, v in reading.initial.items() if k not in reading.others}
         with interpreting(weigh), handlers.condition(data=owned):
@@ -35,11 +35,15 @@ def conditional_model(reading: Reading) -> Callable[[Chain], Any]:
     return model
 
 
-def _log_labels(chain: Chain, alpha: Array, beta: Array) -> Array:
-    top = sticks.tail_sums(sticks.count(chain.top_labels, chain.sizes.top))
+def _log_labels(chain: Chain, alpha: Array, beta: Array, scheme: str) -> Array:
+    counts = sticks.count(chain.top_labels, chain.sizes.top)
+    if scheme == "blocked":  # it draws the top labels afresh before it reads them
+        top = log_likelihood_of_partition(counts, alpha)
+    else:
+        top = log_likelihood_of_labels(sticks.tail_sums(counts), alpha)
     lower = sticks.tail_sums(sticks.count_lower(chain))
     per_cluster = log_likelihood_of_labels(lower, beta[: len(lower), None])
-    return log_likelihood_of_labels(top, alpha) + jnp.where(lower[..., 0] > 0, per_cluster, 0).sum()
+    return top + jnp.where(lower[..., 0] > 0, per_cluster, 0).sum()
 
 
 def _log_cells(problem: Problem, chain: Chain) -> Array:

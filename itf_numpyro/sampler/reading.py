@@ -38,11 +38,15 @@ class Reading:
     @classmethod
     def of(cls, model: Callable[[], Any]) -> "Reading":
         with jax.ensure_compile_time_eval():
-            trace, _ = _run(handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median), {})
+            trace, _ = _run(
+                handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median), {}
+            )
         initial = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
         for name in initial:
             if trace[name]["fn"].support.is_discrete:
-                raise ValueError(f"The latent site {name!r} is discrete, and NUTS cannot move it. Sum it out.")
+                raise ValueError(
+                    f"The latent site {name!r} is discrete, and NUTS cannot move it. Sum it out."
+                )
         roles = _probe(model, initial, list(initial), _roles) if initial else {}
         owned = {
             name: role
@@ -65,9 +69,11 @@ class Reading:
         def prior(distribution: dist.Distribution, places: Any) -> Prior:
             while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
                 distribution = distribution.base_dist
-            # Proposals may stray outside the support, and are then rejected without a warning.
-            quiet = jax.tree.map(lambda x: jnp.asarray(x, float), distribution.expand((len(places),)))
-            return Prior(distribution=quiet, places=jnp.asarray(places, jnp.int32))
+            if is_traced(distribution):
+                raise ValueError(
+                    "The priors of alpha and beta cannot be traced. Use jit_model_args=False."
+                )
+            return Prior(distribution.expand((len(places),)), np.asarray(places))
 
         alpha = statement.alpha if self.alpha_site is None else trace[self.alpha_site]["fn"]
         alpha_priors = (prior(alpha, [0]),) if isinstance(alpha, dist.Distribution) else ()
@@ -100,7 +106,11 @@ def concentrations(statement: Statement, layout: Layout) -> tuple[Array, Array]:
         return 1.0 if low < 1 < high else min(float(low) + 1, float(low + high) / 2)
 
     betas = [value(statement.beta[index]) for index in layout.order]
-    stacked = jnp.stack([jnp.asarray(x, float) for x in betas]) if is_traced(betas) else np.array(betas, float)
+    stacked = (
+        jnp.stack([jnp.asarray(x, float) for x in betas])
+        if is_traced(betas)
+        else np.array(betas, float)
+    )
     return jnp.asarray(value(statement.alpha), float), jnp.asarray(stacked, float)
 
 
@@ -118,9 +128,15 @@ def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Sta
     with interpreting(record):
         trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
     if len(statements) != 1:
-        raise ValueError(f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times.")
+        raise ValueError(
+            f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times."
+        )
     site = trace.pop(f"{statements[0].name}#1", None)
-    if site and (site["cond_indep_stack"] or site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution)):
+    if site and (
+        site["cond_indep_stack"]
+        or site["scale"] is not None
+        or isinstance(site["fn"], dist.MaskedDistribution)
+    ):
         raise ValueError(
             "SliceGibbs cannot fit a mixture inside a plate, a scale or a mask. It makes its own "
             "plate over rows; mark what to leave out with NaN."
@@ -128,7 +144,9 @@ def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Sta
     return trace, statements[0]
 
 
-def _probe(model: Callable[[], Any], values: dict[str, Array], names: list[str], look: Callable[..., Any]) -> Any:
+def _probe(
+    model: Callable[[], Any], values: dict[str, Array], names: list[str], look: Callable[..., Any]
+) -> Any:
     """`look(trace, statement, abstract)`, where only `names` and what follows from them are traced."""
     seen = []
 
@@ -142,13 +160,17 @@ def _probe(model: Callable[[], Any], values: dict[str, Array], names: list[str],
 
 def _roles(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> dict[str, Any]:
     """Sites with a fixed prior that are α (None) or some variables' β (their positions)."""
-    if is_traced([x for x in (statement.alpha, *statement.beta) if isinstance(x, dist.Distribution)]):
+    if is_traced(
+        [x for x in (statement.alpha, *statement.beta) if isinstance(x, dist.Distribution)]
+    ):
         raise ValueError(
             "A prior passed to itf.mixture cannot depend on latent sites. Draw alpha or beta with "
             "numpyro.sample, and pass the value."
         )
     if statement.beta_per_cluster and is_traced(statement.beta):
-        raise ValueError("With beta_per_cluster=True, pass beta's prior itself, not a draw from it.")
+        raise ValueError(
+            "With beta_per_cluster=True, pass beta's prior itself, not a draw from it."
+        )
     roles: dict[str, Any] = {}
     for name, value in abstract.items():
         prior = trace[name]["fn"]
@@ -168,7 +190,11 @@ def _roles(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> di
 
 
 def _serves_only(trace: Trace, statement: Statement, abstract: dict[str, Array], role: Any) -> bool:
-    sites = [(s["fn"], s["value"]) for k, s in trace.items() if s["type"] == "sample" and k not in abstract]
+    sites = [
+        (s["fn"], s["value"])
+        for k, s in trace.items()
+        if s["type"] == "sample" and k not in abstract
+    ]
     betas = [beta for index, beta in enumerate(statement.beta) if index not in (role or ())]
     families = [kernel.family() for kernel in statement.kernels.values()]
     alpha = None if role is None else statement.alpha

@@ -10,7 +10,7 @@ from jax import Array, lax
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
 from itf_numpyro.kernels.family import Atoms, Data, Relational
-from itf_numpyro.sampler.slices import log_heights
+from itf_numpyro.sampler.slices import log_heights, top_reach
 from itf_numpyro.sampler.state import Chain, Problem, View, views
 
 Cut = Callable[[Array], Array]
@@ -33,7 +33,11 @@ def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) ->
 
     def fill(index: Array, results: Any) -> Any:
         start = index * jnp.int32(size)
-        return jax.tree.map(lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 1), results, chunk_at(start))
+        return jax.tree.map(
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 1),
+            results,
+            chunk_at(start),
+        )
 
     shapes = chunk_at.eval_shape(jnp.int32(0))
     empty = jax.tree.map(lambda x: jnp.zeros((x.shape[0], num_rows, *x.shape[2:]), x.dtype), shapes)
@@ -73,7 +77,7 @@ def draw_row_labels(
 ) -> Chain:
     stacks = list(views(problem, chain))
     free = [view for view in stacks if not view.stack.tied]
-    top_prior = log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay)
+    top_prior = once(log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay))
     lifts = -log_heights(chain.sizes.lower, problem.head[1], problem.decay)[None, :, None]
     # The floor keeps a row's sum from underflowing; no weight that small is ever chosen otherwise.
     weights = once(jnp.exp(jnp.maximum(log_weights, -69.0)))
@@ -82,6 +86,11 @@ def draw_row_labels(
 
     def top_scores(cut: Cut) -> tuple[Array, list[Array]]:
         scores, likelihoods = _where_open(top_prior[None, :, None], cut(open_top[None]))[0], []
+        present = cut(chain.top_labels[None])
+        stay = jnp.where(
+            jnp.arange(chain.sizes.top, dtype=jnp.int32)[:, None] == present, 0, -jnp.inf
+        )
+        scores = jnp.where(present < top_reach(problem), scores, stay)
         for view in stacks:
             if view.stack.tied:
                 scores += 0 if view.stack.relational else log_likelihoods(view, cut).sum(0)
@@ -89,7 +98,9 @@ def draw_row_labels(
             if view.stack.relational:  # its labels stay put here
                 likelihood = jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1)
             else:
-                logs = _where_open(log_likelihoods(view, cut) + lifts, cut(open_lower[view.stack.span]))
+                logs = _where_open(
+                    log_likelihoods(view, cut) + lifts, cut(open_lower[view.stack.span])
+                )
                 logs = once(logs)
                 likelihood = once(jnp.exp(logs - logs.max(1, keepdims=True)))
             likelihoods.append(likelihood)
@@ -108,7 +119,9 @@ def draw_row_labels(
         return jnp.concatenate(drawn)
 
     if networks := [view for view in stacks if view.stack.tied and view.stack.relational]:
-        return chain.replace(top_labels=relabel(network_key, networks[0], top_scores(lambda x: x)[0][None])[0])
+        return chain.replace(
+            top_labels=relabel(network_key, networks[0], top_scores(lambda x: x)[0][None])[0]
+        )
     drawn = over_rows(draw, problem.num_rows, problem.chunk_size)
     top_labels, labels = drawn[0], drawn[1:]
     for view in free:
@@ -116,5 +129,7 @@ def draw_row_labels(
             span = view.stack.span
             prior = jnp.swapaxes(log_weights[span], 1, 2)[:, :, top_labels] + lifts
             own_key = random.fold_in(network_key, view.stack.start)
-            labels = labels.at[span].set(relabel(own_key, view, _where_open(prior, open_lower[span])))
+            labels = labels.at[span].set(
+                relabel(own_key, view, _where_open(prior, open_lower[span]))
+            )
     return chain.replace(top_labels=top_labels, labels=labels)

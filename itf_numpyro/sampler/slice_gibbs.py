@@ -112,7 +112,9 @@ class SliceGibbs(MCMCKernel):
             self._reading = Reading.of(model)
         return Reading(**vars(self._reading) | {"model": model})
 
-    def _read(self, reading: Reading, values: dict[str, Array]) -> tuple[Statement, Layout, Problem]:
+    def _read(
+        self, reading: Reading, values: dict[str, Array]
+    ) -> tuple[Statement, Layout, Problem]:
         trace, statement = reading.run(values)
         layout = Layout.of(statement)
         head = head_for(self._sizes) if self._head is None else jnp.full(2, self._head, jnp.int32)
@@ -130,22 +132,42 @@ class SliceGibbs(MCMCKernel):
         def start(key: Array, given: dict[str, Array]) -> SliceGibbsState:
             statement, layout, problem = self._read(reading, given)
             chain_key, spread_key, nuts_key, next_key = jax.random.split(key, 4)
-            spread = jax.random.bernoulli(spread_key) if self._init is None else self._init == "spread"
+            spread = (
+                jax.random.bernoulli(spread_key) if self._init is None else self._init == "spread"
+            )
             alpha, beta = concentrations(statement, layout)
             chain = start_chain(chain_key, problem, alpha, beta, spread, num_warmup, self._sizes)
             others = {name: (reading.initial | given)[name] for name in reading.others}
             _, outcome = transition.eval_shape(problem, chain, self._scheme)
             outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
-            shapes = jax.eval_shape(lambda: self._draw(reading, statement, layout, problem, Snapshot(chain, *outcome[:2])))
+            shapes = jax.eval_shape(
+                lambda: self._draw(
+                    reading, statement, layout, problem, Snapshot(chain, *outcome[:2])
+                )
+            )
             z, labels, scalars = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             chain, nuts = resize(problem, chain, self._spare), None
             if others:
                 chain = update_atoms(random.adopt(nuts_key), problem, chain)
-                kernel = NUTS(conditional_model(reading), init_strategy=init_to_value(values=others))
+                kernel = NUTS(
+                    conditional_model(reading, self._scheme),
+                    init_strategy=init_to_value(values=others),
+                )
                 nuts = kernel.init(nuts_key, num_warmup, None, (chain,), {})
                 self._num_warmup = num_warmup
             rates = {name: tally[0] for name, tally in outcome.moves.items()}
-            return SliceGibbsState(z | others, labels, scalars, jnp.array(False), rates, outcome.moves, outcome.moves, chain, nuts, next_key)
+            return SliceGibbsState(
+                z | others,
+                labels,
+                scalars,
+                jnp.array(False),
+                rates,
+                outcome.moves,
+                outcome.moves,
+                chain,
+                nuts,
+                next_key,
+            )
 
         batched = start if is_prng_key(rng_key) else jax.vmap(start)
         return jax.jit(batched)(rng_key, init_params or {})
@@ -161,7 +183,9 @@ class SliceGibbs(MCMCKernel):
 
         def start(index: int) -> Chain:
             spread = index % 2 == 1 if self._init is None else self._init == "spread"
-            return start_chain(jax.random.fold_in(key, index), problem, alpha, beta, spread, num_warmup, sizes)
+            return start_chain(
+                jax.random.fold_in(key, index), problem, alpha, beta, spread, num_warmup, sizes
+            )
 
         members = jax.device_put(ends) or tuple(map(start, range(count)))
         return Chains(problem, layout, self._scheme, sizes, members)
@@ -170,7 +194,9 @@ class SliceGibbs(MCMCKernel):
         step = partial(self._step, self._bind(model_args, model_kwargs))
         moved = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
         warn = partial(jax.debug.callback, partial(_warn_of_overflow, self._sizes.top))
-        lax.cond(jnp.any(moved.overflow & ~state.overflow), warn, lambda _: None, jnp.any(moved.overflow))
+        lax.cond(
+            jnp.any(moved.overflow & ~state.overflow), warn, lambda _: None, jnp.any(moved.overflow)
+        )
         return moved
 
     def _step(self, reading: Reading, state: SliceGibbsState) -> SliceGibbsState:
@@ -178,7 +204,10 @@ class SliceGibbs(MCMCKernel):
         others = {name: state.z[name] for name in reading.others}
         chain, nuts = state.chain, state.nuts
         if others:
-            kernel = NUTS(conditional_model(reading), init_strategy=init_to_value(values=reading.initial))
+            kernel = NUTS(
+                conditional_model(reading, self._scheme),
+                init_strategy=init_to_value(values=reading.initial),
+            )
             kernel.init(nuts_key, self._num_warmup, nuts.z, (chain,), {})
             nuts = kernel.refresh(nuts._replace(rng_key=nuts_key), (chain,), {})
             nuts = kernel.sample(nuts, (chain,), {})
@@ -195,17 +224,37 @@ class SliceGibbs(MCMCKernel):
         kept = (chain.step != chain.num_warmup + 1).astype(float)
         tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
         rates = {name: tally[0] / jnp.maximum(tally[1], 1) for name, tally in tallies.items()}
-        moved = SliceGibbsState(z | others, labels, scalars, state.overflow, rates, moves, tallies, chain, nuts, next_key)
+        moved = SliceGibbsState(
+            z | others,
+            labels,
+            scalars,
+            state.overflow,
+            rates,
+            moves,
+            tallies,
+            chain,
+            nuts,
+            next_key,
+        )
         stuck = state._replace(overflow=jnp.array(True))
         return jax.tree.map(lambda a, b: jnp.where(fitted & ~state.overflow, a, b), moved, stuck)
 
     def _draw(
-        self, reading: Reading, statement: Statement, layout: Layout, problem: Problem, snapshot: Snapshot
+        self,
+        reading: Reading,
+        statement: Statement,
+        layout: Layout,
+        problem: Problem,
+        snapshot: Snapshot,
     ) -> tuple[dict[str, Any], Labels, Scalars]:
         """A snapshot as the sites of the model, with its scalars as further sites."""
         chain, scalars = snapshot.chain, measure(problem, snapshot)
         assert statement.obs is not None
-        jacobian = sum(kernel.log_jacobian(statement.obs[name]).sum() for name, kernel in statement.kernels.items() if not isinstance(statement.obs[name], jax.core.Tracer))
+        jacobian = sum(
+            kernel.log_jacobian(statement.obs[name]).sum()
+            for name, kernel in statement.kernels.items()
+            if not isinstance(statement.obs[name], jax.core.Tracer)
+        )
         z = reading.owned_values(layout, scalars.alpha, scalars.beta)
         scalars = scalars._replace(
             beta=scalars.beta[layout.places],
@@ -226,9 +275,13 @@ class SliceGibbs(MCMCKernel):
             hidden |= {statement.site(name, parameter): x for parameter, x in atoms.items()}
             if (hyperprior := layout.families[index].hyperprior()) is not None:
                 hidden[statement.site(name, "shared")] = unpad(shared, hyperprior.event_shape)
-            if isinstance(statement.beta[index], Distribution) and has_beta(statement.kernels[name], statement.prior):
+            if isinstance(statement.beta[index], Distribution) and has_beta(
+                statement.kernels[name], statement.prior
+            ):
                 site = statement.site(name, "beta")
-                (hidden if problem.beta_per_cluster else z)[site] = beta if problem.beta_per_cluster else beta[0]
+                (hidden if problem.beta_per_cluster else z)[site] = (
+                    beta if problem.beta_per_cluster else beta[0]
+                )
         labels = Labels(chain.top_labels.astype(jnp.int16), chain.labels[free].astype(jnp.int16))
         return z | {_HIDDEN: hidden}, labels, scalars
 
@@ -237,7 +290,9 @@ class SliceGibbs(MCMCKernel):
 
         def postprocess(z: dict[str, Any]) -> dict[str, Any]:
             trace, _ = reading.run({name: z[name] for name in reading.initial})
-            derived = {k: jnp.asarray(s["value"]) for k, s in trace.items() if s["type"] == "deterministic"}
+            derived = {
+                k: jnp.asarray(s["value"]) for k, s in trace.items() if s["type"] == "deterministic"
+            }
             return {k: v for k, v in z.items() if k != _HIDDEN} | z[_HIDDEN] | derived
 
         return jax.jit(postprocess)
@@ -260,12 +315,19 @@ def _sweep(
     def attempt(within: Sizes) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
         moved, outcome = transition(problem, resize(problem, chain, within), scheme)
         snapshot = take_snapshot(problem, moved, outcome, sizes)
-        return resize(problem, moved, chain.sizes), snapshot, outcome.moves, fits(outcome.needs, within)
+        return (
+            resize(problem, moved, chain.sizes),
+            snapshot,
+            outcome.moves,
+            fits(outcome.needs, within),
+        )
 
     # A loop that runs at most once, because under vmap a cond would always run both branches.
     first = attempt(sizes)
     _, (moved, snapshot, moves, fitted) = lax.while_loop(
-        lambda carry: carry[0], lambda _: (jnp.array(False), attempt(chain.sizes)), (~first[3], first)
+        lambda carry: carry[0],
+        lambda _: (jnp.array(False), attempt(chain.sizes)),
+        (~first[3], first),
     )
     largest = jnp.maximum(snapshot.chain.top_labels.max(), snapshot.chain.labels.max(initial=0))
     return moved, snapshot, moves, fitted & (largest < sizes.top - 1)

@@ -9,6 +9,15 @@ from jax import Array
 
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
+from itf_numpyro.sampler.state import Problem
+
+TOP_TAIL = 3
+
+
+def top_reach(problem: Problem) -> Array:
+    """Rows move among this many top labels. A row beyond them sits the sweep out, and gets its
+    turn when the labels are next drawn afresh. Any fixed reach leaves the posterior invariant."""
+    return problem.head[0] + TOP_TAIL
 
 
 def draw_slices(key: Array, labels: Array, head: Array, decay: Array) -> Array:
@@ -19,4 +28,6 @@ def draw_slices(key: Array, labels: Array, head: Array, decay: Array) -> Array:
 
 def log_heights(size: int, head: Array, decay: Array) -> Array:
     """log ξ."""
-    return jnp.maximum(jnp.arange(1, size + 1, dtype=jnp.int32) - head, 0).astype(float) * jnp.log(decay)
+    return jnp.maximum(jnp.arange(1, size + 1, dtype=jnp.int32) - head, 0).astype(float) * jnp.log(
+        decay
+    )

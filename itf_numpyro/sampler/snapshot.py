@@ -14,7 +14,16 @@ from itf_numpyro.distributions.itm import sum_out_labels
 from itf_numpyro.kernels.family import Atoms, Relational
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.row_labels import Cut, over_rows
-from itf_numpyro.sampler.state import Chain, Outcome, Problem, Sizes, rename, take_lower, take_top, views
+from itf_numpyro.sampler.state import (
+    Chain,
+    Outcome,
+    Problem,
+    Sizes,
+    rename,
+    take_lower,
+    take_top,
+    views,
+)
 
 
 class Snapshot(NamedTuple):
@@ -58,7 +67,9 @@ def take_snapshot(problem: Problem, chain: Chain, outcome: Outcome, sizes: Sizes
         chain = take_top(problem, chain, top_holders)
         chain = take_lower(problem, chain, jax.vmap(_holders, (0, None))(rank, sizes.lower))
         return Snapshot(
-            chain.replace(top_labels=rename(chain.top_labels, top_rank), labels=rename(chain.labels, rank)),
+            chain.replace(
+                top_labels=rename(chain.top_labels, top_rank), labels=rename(chain.labels, rank)
+            ),
             _pool(top_weights, top_rank, sizes.top),
             jax.vmap(_pool, (0, 0, None))(weights[:, top_holders], rank, sizes.lower),
         )
@@ -96,7 +107,9 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
                 size = snapshot.chain.sizes[0 if stack.tied else 1]
                 logs = jnp.log(jax.nn.one_hot(cut(view.labels), size, axis=1))
             else:
-                logs = lax.map(lambda x: x[0].log_density(*x[1:]), (view.family, view.atoms, cut(stack.cells)))
+                logs = lax.map(
+                    lambda x: x[0].log_density(*x[1:]), (view.family, view.atoms, cut(stack.cells))
+                )
             if not stack.tied:
                 logs = sum_out_labels(snapshot.weights[stack.span], logs)
             scores += jnp.where(cut(stack.observed)[:, None], logs, 0).sum(0)

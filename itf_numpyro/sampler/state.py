@@ -1,6 +1,8 @@
 """What a sweep reads (`Problem`) and what it changes (`Chain`)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -37,19 +39,31 @@ class Stack(Pytree):
         return isinstance(self.family, Relational)
 
 
-class Prior(Pytree):
-    """The prior of one α, or of some variables' β."""
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The prior of one α, or of some variables' β. It is a constant of the compiled sweep."""
 
-    distribution: Distribution  # with one batch axis
-    places: Array
+    distribution: Distribution  # with one batch axis, and concrete parameters
+    places: np.ndarray
+
+    @cached_property
+    def _identity(self) -> Hashable:
+        leaves, structure = jax.tree.flatten(self.distribution)
+        return structure, *(np.asarray(x).tobytes() for x in (*leaves, self.places))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self._identity == other._identity
 
 
 class Problem(Pytree):
     """The data and the priors. Variables are in the sampler's order: tied ones come last."""
 
     stacks: tuple[Stack, ...]
-    alpha_priors: tuple[Prior, ...]  # none where α is held fixed
-    beta_priors: tuple[Prior, ...]
+    alpha_priors: tuple[Prior, ...] = static()  # none where α is held fixed
+    beta_priors: tuple[Prior, ...] = static()
     head: Array  # (2,): how many top and lower labels are always open
     decay: Array  # the ratio of successive slice heights beyond the head
     beta_per_cluster: bool = static()

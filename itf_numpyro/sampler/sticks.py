@@ -75,10 +75,18 @@ def _log_beta(key: Array, a: Array, b: Array, *positions: Array) -> tuple[Array,
     return here - total, jnp.maximum(later - total, _LEAST)
 
 
-def draw_top_sticks(key: Array, counts: Array, alpha: Array) -> tuple[Array, Array]:
-    """log V and log (1 − V), for V_h ~ Beta(1 + m_h, α + m_>h)."""
+def draw_top_sticks(
+    key: Array, counts: Array, alpha: Array, packed_from: Array | None = None
+) -> tuple[Array, Array]:
+    """log V and log (1 − V), for V_h ~ Beta(1 + m_h, α + m_>h).
+
+    Packed clusters, whose labels are forgotten, share their mass as Dirichlet(m, α).
+    """
     labels = jnp.arange(len(counts))
-    return _log_beta(key, 1 + counts, alpha + (tail_sums(counts) - counts), labels, 0 * labels)
+    here = 1 + counts
+    if packed_from is not None:
+        here = jnp.where((labels >= packed_from) & (counts > 0), counts, here)
+    return _log_beta(key, here, alpha + (tail_sums(counts) - counts), labels, 0 * labels)
 
 
 def draw_lower_sticks(key: Array, counts: Array, beta: Array) -> tuple[Array, Array]:

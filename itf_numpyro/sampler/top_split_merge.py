@@ -35,13 +35,17 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
         counts += pooled / pooled.sum(-1, keepdims=True)
         logs = jnp.log(counts / counts.sum(-1, keepdims=True))
         tables, sizes = once((logs[1] - logs[0], jnp.log(totals[1] / totals[0])))
-        own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(tables, chain.labels)
+        own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(
+            tables, chain.labels
+        )
         odds = sizes[pair] + jnp.where(chain.labels >= 0, own, 0).sum(0)
         return odds + sum(_tied_log_odds(view, pair, weights) for view in tied)
 
     proposals = anchors.propose(propose_key, chain.top_labels[None], PAIRS, jax.vmap(log_odds))
     proposal = anchors.Proposal(*(field[0] for field in proposals))
-    groups = jnp.where(proposal.pair < 0, -1, proposal.pair + PAIRS * proposal.side.astype(jnp.int32))
+    groups = jnp.where(
+        proposal.pair < 0, -1, proposal.pair + PAIRS * proposal.side.astype(jnp.int32)
+    )
 
     def with_union(sides: Array, axis: int = 0) -> Array:
         return jnp.concatenate([sides, sum(jnp.split(sides, 2, axis))], axis)  # type: ignore[list-item]
@@ -65,7 +69,9 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
     first_score, second_score, union_score = scores.reshape(3, PAIRS)
     accepted = proposal.accept(accept_key, first_score + second_score - union_score)
 
-    target = jnp.where(proposal.splits, size + jnp.arange(PAIRS, dtype=jnp.int32), proposal.clusters[0])
+    target = jnp.where(
+        proposal.splits, size + jnp.arange(PAIRS, dtype=jnp.int32), proposal.clusters[0]
+    )
     moved = (proposal.pair >= 0) & proposal.side & accepted[proposal.pair]
     chain = take_top(problem, chain, jnp.minimum(jnp.arange(size + PAIRS), size - 1))
     chain = chain.replace(top_labels=jnp.where(moved, target[proposal.pair], chain.top_labels))

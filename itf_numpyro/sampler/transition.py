@@ -22,7 +22,9 @@ def transition(problem: Problem, chain: Chain, scheme: str) -> tuple[Chain, Outc
     """A sweep. Its draws depend on the chain's key and step alone, so it can be redone."""
     # A TPU's default would round the counts and the weights to eight bits.
     with jax.default_matmul_precision("highest"):
-        key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), chain.step)
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(chain.key, impl="threefry2x32"), chain.step
+        )
         moved, outcome = SCHEMES[scheme](key, problem, chain)
     return moved.replace(step=chain.step + 1), outcome
 
@@ -39,7 +41,7 @@ def start_chain(
 ) -> Chain:
     """Rows all in one top cluster or, with `spread`, dealt at random over many."""
     chain_key, top_key, lower_key, atom_key = random.split(random.adopt(key), 4)
-    number = jnp.where(spread, min(SPREAD, sizes.top // 2), 1).astype(float)
+    number = jnp.where(spread, min(SPREAD, sizes.top // 3), 1).astype(float)
     top_labels = (random.uniform(top_key, (problem.num_rows,)) * number).astype(jnp.int32)
 
     # Each variable's rows start in a few groups. Under a spread start these follow the top
@@ -55,7 +57,13 @@ def start_chain(
         family = stack.family
         keys = random.split(random.fold_in(atom_key, stack.start), stack.size)
         if isinstance(family, Conjugate):  # drawn from the labels before they are first read
-            atoms.append(jax.vmap(lambda f, size=size: {k: jnp.ones(x.shape) for k, x in f.atom_shapes(size).items()})(family))
+            atoms.append(
+                jax.vmap(
+                    lambda f, size=size: {
+                        k: jnp.ones(x.shape) for k, x in f.atom_shapes(size).items()
+                    }
+                )(family)
+            )
         else:
             atoms.append(jax.vmap(type(family).sample_prior, (0, 0, None))(family, keys, size))
     return Chain(

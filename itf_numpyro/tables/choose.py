@@ -21,10 +21,16 @@ _ENOUGH = 20  # observed cells, before a column's pattern is trusted to tell its
 
 
 def choose_kernels(
-    frame: pd.DataFrame, named: Mapping[Hashable, Any], group: bool, apart: Collection[Hashable] = (), centred: bool = True
+    frame: pd.DataFrame,
+    named: Mapping[Hashable, Any],
+    group: bool,
+    apart: Collection[Hashable] = (),
+    centred: bool = True,
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Columns in `apart` join no group."""
-    check_kernels({k: v for k, v in named.items() if v is not None} if isinstance(named, Mapping) else named)
+    check_kernels(
+        {k: v for k, v in named.items() if v is not None} if isinstance(named, Mapping) else named
+    )
     taken = _claimed_columns(frame, named)
     chosen = {k: _with_declared_levels(frame, k, v) for k, v in named.items() if v is not None}
     numeric = {}
@@ -45,7 +51,9 @@ def choose_kernels(
             chosen = {k: v for k, v in chosen.items() if k not in columns}
             chosen[name] = library.MultivariateNormal(columns=columns, transform=True)
     if not chosen:
-        raise ValueError("The table has no column to model: each is empty, an identifier or left out.")
+        raise ValueError(
+            "The table has no column to model: each is empty, an identifier or left out."
+        )
     place = {column: index for index, column in enumerate(frame.columns)}
 
     def first_column(name: Hashable) -> int:
@@ -61,10 +69,16 @@ def _claimed_columns(frame: pd.DataFrame, named: Mapping[Hashable, Kernel | None
         with naming([name]):
             if kernel is not None and kernel.own_values(frame.index) is not None:
                 columns = []
-            elif kernel is not None and len(columns) != 1 and not (columns and kernel.takes_several_columns):
+            elif (
+                kernel is not None
+                and len(columns) != 1
+                and not (columns and kernel.takes_several_columns)
+            ):
                 raise CellError(f"{type(kernel).__name__} cannot take {len(columns)} columns.")
         if name in frame.columns and name not in columns:
-            raise ValueError(f"The variable {name!r} has the name of a column that it does not cover. Rename it.")
+            raise ValueError(
+                f"The variable {name!r} has the name of a column that it does not cover. Rename it."
+            )
         for column in columns:
             if column not in frame.columns:
                 raise ValueError(
@@ -72,7 +86,9 @@ def _claimed_columns(frame: pd.DataFrame, named: Mapping[Hashable, Kernel | None
                     f"Its columns are {list(frame.columns)}."
                 )
             if column in owners:
-                raise ValueError(f"Column {column!r} is in both {owners[column]!r} and {name!r}. Keep it in one.")
+                raise ValueError(
+                    f"Column {column!r} is in both {owners[column]!r} and {name!r}. Keep it in one."
+                )
             owners[column] = name
     return set(owners)
 
@@ -116,7 +132,9 @@ def _for_numbers(column: pd.Series, holds: str) -> Kernel | None:
     distinct = np.unique(seen)
     if holds == "number" and len(seen) >= _ENOUGH and (distinct % 1 == 0).all():
         span = distinct[-1] - distinct[0]
-        if len(distinct) == len(values) and (span < 1.05 * len(seen) or _is_named_as_id(column.name)):
+        if len(distinct) == len(values) and (
+            span < 1.05 * len(seen) or _is_named_as_id(column.name)
+        ):
             return _leave_out(column, "looks like an identifier")
         if 2 < len(distinct) <= len(seen) / 10 and distinct[0] >= 100:
             gaps = np.diff(distinct)
@@ -152,7 +170,9 @@ def _for_labels(column: pd.Series, cells: np.ndarray) -> Kernel | None:
             stray[0],
         )
     if len(numeric) > 12 and not stray and any("." in str(cell) for cell in numeric):
-        raise CellError("it holds numbers as text. Convert it with pandas.to_numeric, or give it Categorical().")
+        raise CellError(
+            "it holds numbers as text. Convert it with pandas.to_numeric, or give it Categorical()."
+        )
     if len(seen) >= _ENOUGH and len(distinct) > 0.95 * len(seen):
         return _leave_out(column, "looks like an identifier")
     _check_levels(len(distinct))
@@ -170,7 +190,9 @@ def _is_number(cell: Any) -> bool:
 
 def _check_levels(count: int) -> None:
     if count > MAX_LEVELS:
-        raise CellError(f"it has {count:,} levels, and the limit is {MAX_LEVELS:,}. Pool the rare ones.")
+        raise CellError(
+            f"it has {count:,} levels, and the limit is {MAX_LEVELS:,}. Pool the rare ones."
+        )
 
 
 def _for_arrays(cells: list[Any]) -> Kernel:

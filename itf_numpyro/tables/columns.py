@@ -54,7 +54,9 @@ def as_floats(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         # By way of the shortest decimal, so that a float32 0.1 lies on the grid of tenths.
         return column.to_numpy(np.float32, na_value=np.nan).astype(str).astype(float)
-    return (column if column.dtype.kind in "iuf" else column.astype(object)).to_numpy(float, na_value=np.nan)
+    return (column if column.dtype.kind in "iuf" else column.astype(object)).to_numpy(
+        float, na_value=np.nan
+    )
 
 
 def from_floats(values: np.ndarray, like: pd.Series) -> pd.Series:
@@ -68,7 +70,11 @@ def from_floats(values: np.ndarray, like: pd.Series) -> pd.Series:
     times, example = spans + np.datetime64(0, "us"), like.dropna().iloc[0]
     if not isinstance(example, datetime.datetime):
         return times.dt.round("D").dt.date
-    return times if example.tzinfo is None else times.dt.tz_localize("UTC").dt.tz_convert(example.tzinfo)
+    return (
+        times
+        if example.tzinfo is None
+        else times.dt.tz_localize("UTC").dt.tz_convert(example.tzinfo)
+    )
 
 
 def fill(column: pd.Series, values: np.ndarray, kind: str, fitted: pd.Series) -> pd.Series:
@@ -81,7 +87,11 @@ def fill(column: pd.Series, values: np.ndarray, kind: str, fitted: pd.Series) ->
     if not holes.any():
         return column
     dtype = fitted.dtype if holes.all() and not _holds_alike(column, fitted) else column.dtype
-    new = pd.Series(values[holes], dtype=object) if kind == "category" else from_floats(values[holes], fitted)
+    new = (
+        pd.Series(values[holes], dtype=object)
+        if kind == "category"
+        else from_floats(values[holes], fitted)
+    )
     if kind == "number" and (getattr(dtype, "kind", "O") in "iu" or _holds_python_integers(column)):
         new = new.round().map(int).astype(object)
     if getattr(dtype, "kind", "O") in "Mm" and new.dtype.kind in "Mm":
@@ -94,7 +104,11 @@ def fill(column: pd.Series, values: np.ndarray, kind: str, fitted: pd.Series) ->
     objects[holes] = new.to_numpy(object)
     if isinstance(dtype, pd.CategoricalDtype):
         unlisted = [value for value in new.unique() if value not in dtype.categories]
-        dtype = pd.CategoricalDtype([*dtype.categories, *unlisted], dtype.ordered) if unlisted else dtype
+        dtype = (
+            pd.CategoricalDtype([*dtype.categories, *unlisted], dtype.ordered)
+            if unlisted
+            else dtype
+        )
     result = pd.Series(objects, column.index, object, column.name)
     try:
         typed_result = result.astype(dtype)
@@ -102,7 +116,11 @@ def fill(column: pd.Series, values: np.ndarray, kind: str, fitted: pd.Series) ->
         return result.infer_objects()
     # A narrow type may wrap around or convert instead of refusing.
     exact = kind == "category" or getattr(dtype, "kind", "O") in "iu"
-    return result.infer_objects() if exact and typed_result.tolist() != result.tolist() else typed_result
+    return (
+        result.infer_objects()
+        if exact and typed_result.tolist() != result.tolist()
+        else typed_result
+    )
 
 
 def _holds_alike(column: pd.Series, fitted: pd.Series) -> bool:

@@ -25,9 +25,13 @@ def as_frame(table: Any, what: str = "The table") -> pd.DataFrame:
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()].tolist()[0]
         raise ValueError(f"{what} has more than one column named {name!r}. Rename or drop one.")
-    for size, limit, unit in zip(frame.shape, (MAX_ROWS, MAX_COLUMNS), ("rows", "columns"), strict=True):
+    for size, limit, unit in zip(
+        frame.shape, (MAX_ROWS, MAX_COLUMNS), ("rows", "columns"), strict=True
+    ):
         if size > limit:
-            raise ValueError(f"{what} has {size:,} {unit}, and the limit is {limit:,}. Take a subset.")
+            raise ValueError(
+                f"{what} has {size:,} {unit}, and the limit is {limit:,}. Take a subset."
+            )
     return frame
 
 
@@ -44,8 +48,14 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 def _from_arrays(arrays: Mapping[Any, Any], what: str) -> pd.DataFrame:
     columns = {}
     for name, values in arrays.items():
-        if hasattr(values, "shape") and not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
-            values = values.astype(object).filled(None) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if hasattr(values, "shape") and not isinstance(
+            values, pd.Series | pd.api.extensions.ExtensionArray
+        ):
+            values = (
+                values.astype(object).filled(None)
+                if np.ma.isMaskedArray(values)
+                else np.asarray(values)
+            )
             if values.ndim > 1:
                 values = np.fromiter(values, dtype=object, count=len(values))
         if not pd.api.types.is_list_like(values):

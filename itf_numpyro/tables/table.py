@@ -49,11 +49,15 @@ class Table:
         if isinstance(column, Hashable) and (column in self.owners or column in self.kernels):
             return self.owners.get(column, column)
         if isinstance(column, Hashable) and column in self.frame.columns:
-            raise ValueError(f"Column {column!r} was left out of the model. Give it a kernel in `fit`.")
+            raise ValueError(
+                f"Column {column!r} was left out of the model. Give it a kernel in `fit`."
+            )
         raise ValueError(f"There is no column {column!r}. The columns are {list(self.owners)}.")
 
     def naming(self, name: Hashable, frame: pd.DataFrame | None = None) -> Any:
-        return naming(self.columns_of(name) or [name], (self.frame if frame is None else frame).index)
+        return naming(
+            self.columns_of(name) or [name], (self.frame if frame is None else frame).index
+        )
 
     def values(self, name: Hashable, frame: pd.DataFrame | None = None) -> Values:
         """A variable's values, as its kernel takes them."""
@@ -71,7 +75,9 @@ class Table:
                 parts.append(as_numbers(column_io.as_floats(frame[column])))
         return np.stack(parts, 1)
 
-    def encode(self, name: Hashable, frame: pd.DataFrame | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def encode(
+        self, name: Hashable, frame: pd.DataFrame | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A variable's cells, and each row's log Jacobian."""
         kernel, values = self.kernels[name], self.values(name, frame)
         with self.naming(name, frame):
@@ -96,14 +102,20 @@ class Table:
         if kernel.kind == "number":
             holds = [column_io.content(x) for x in (column, self.frame[column.name])]
             if holds[0] not in ("empty", "other", holds[1]) and holds[1] != "empty":
-                raise CellError(f"it holds a {holds[0]}, but was fitted as a {holds[1]}. Convert it.")
+                raise CellError(
+                    f"it holds a {holds[0]}, but was fitted as a {holds[1]}. Convert it."
+                )
         if kernel.kind != "category":
             return column
         values, levels = column_io.as_objects(column), set(kernel.levels)  # type: ignore[attr-defined]
-        unseen = np.array([isinstance(x, Hashable) and x is not None and x not in levels for x in values], bool)
+        unseen = np.array(
+            [isinstance(x, Hashable) and x is not None and x not in levels for x in values], bool
+        )
         if unseen.any():
             examples = list(dict.fromkeys(values[unseen]))[:5]
-            warn(f"Column {column.name!r} has levels that the fit never saw, {examples}. They are treated as missing.")
+            warn(
+                f"Column {column.name!r} has levels that the fit never saw, {examples}. They are treated as missing."
+            )
             values[unseen] = None
         return pd.Series(values, dtype=object)
 

@@ -22,6 +22,7 @@ from tests.monte_carlo import assert_mean
 
 GROUPS = groups()
 SIZES = Sizes(32, 32)
+REACH = 5  # top labels from here on are packed together
 CONCENTRATION = dist.Uniform(0.2, 1.0)  # bounded, so that the buffers always suffice
 
 
@@ -125,8 +126,8 @@ def summarise(found):
     return found | {
         "top clusters": top_clusters,
         "clusters": clusters,
-        "first top label": top[:, 0],
-        "largest label": labels.max(-1),
+        "first top label": np.minimum(top[:, 0], REACH),
+        "largest label": np.minimum(labels.max(-1), REACH),
         "alpha with clusters": found["alpha"] * top_clusters,
         "beta with clusters": found["beta"] * clusters,
         "sharing both": (top[:, :1] == top[:, 1:2]) & (labels[..., 0] == labels[..., 1]),
@@ -136,7 +137,7 @@ def summarise(found):
 def check(cases, scheme="blocked", skip=(), replicates=2000, sweeps=5, **options):
     data, kernels = {c.name: c.values for c in cases}, {c.name: c.kernel for c in cases}
     problem, layout, start = set_up(data, kernels, CONCENTRATION, CONCENTRATION, head=2, **options)
-    problem = problem.replace(skip=frozenset(skip), decay=jnp.array(0.35))
+    problem = problem.replace(skip=frozenset(skip))
     templates = [Template(case) for case in cases]
     blank = jax.eval_shape(lambda: start_chain(jax.random.key(0), problem, *start, False, 0, SIZES))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)

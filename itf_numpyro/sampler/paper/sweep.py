@@ -32,10 +32,14 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     if switching:
         order, swap, tried = switch_given_sticks(next(keys), counts[None], taken[None], rest[None])
         moves["top_swap"], moves["top_neighbour_swap"] = tried
-        chain = take_top(problem, chain, order).replace(top_labels=rename(chain.top_labels, invert(order)))
+        chain = take_top(problem, chain, order).replace(
+            top_labels=rename(chain.top_labels, invert(order))
+        )
         taken, rest = taken[swap], rest[swap]
     top_weights = sticks.log_weights(taken, rest)
-    log_slices = top_weights[chain.top_labels] + jnp.log(random.uniform(next(keys), chain.top_labels.shape))
+    log_slices = top_weights[chain.top_labels] + jnp.log(
+        random.uniform(next(keys), chain.top_labels.shape)
+    )
     top_need = _need(sticks.sums_before(rest)[:, None] > log_slices[None])
 
     # 2. Top labels.
@@ -52,14 +56,18 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
         chain = reorder(problem, chain, order)
         taken, rest = (jnp.take_along_axis(x, swap[:, None], 2) for x in (taken, rest))
     weights = sticks.log_weights(taken, rest)
-    by_row, left = (jnp.swapaxes(x, 1, 2)[:, :, chain.top_labels] for x in (weights, sticks.sums_before(rest)))
+    by_row, left = (
+        jnp.swapaxes(x, 1, 2)[:, :, chain.top_labels] for x in (weights, sticks.sums_before(rest))
+    )
     log_slices = jnp.take_along_axis(by_row, chain.labels[:, None], 1)
     log_slices += jnp.log(random.uniform(next(keys), chain.labels.shape))[:, None]
     log_slices = jnp.where(chain.labels[:, None] < 0, jnp.inf, log_slices)
     lower_need = _need(left > log_slices)
 
     # 4. Lower labels.
-    chain = _draw_lower_labels(next(keys), problem, chain, (by_row > log_slices) | (chain.labels[:, None] < 0))
+    chain = _draw_lower_labels(
+        next(keys), problem, chain, (by_row > log_slices) | (chain.labels[:, None] < 0)
+    )
     chain = update_latent(next(keys), problem, chain)
     chain = update_shared(next(keys), problem, chain)
     needs = jnp.maximum(at_entry, jnp.stack([top_need, lower_need]))

@@ -1,0 +1,1 @@
+"""Slow studies. Run each from the repository's root, as `python -m benchmarks.<name>`."""

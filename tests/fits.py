@@ -1,0 +1,29 @@
+"""Fits that several test modules share. Each distinct table shape costs a compilation."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+
+import itf_numpyro as itf
+from itf_numpyro.datasets import six_columns
+
+
+def quick_fit(table, *args, **options):
+    """A fit too short to converge, without the warning that says so."""
+    options = {"num_warmup": 50, "num_samples": 20, "num_chains": 2, "sweeps_per_draw": 1} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", itf.ConvergenceWarning)
+        return itf.fit(table, *args, progress_bar=False, **options)
+
+
+def holed_table(seed=0):
+    """The six-column scenario with a tenth of its cells hidden."""
+    table = six_columns(seed=seed)
+    return table.mask(np.random.default_rng(seed).random(table.shape) < 0.1)
+
+
+@cache
+def scenario():
+    lengths = {"num_warmup": 400, "num_samples": 100, "sweeps_per_draw": 4, "num_states": 100}
+    return quick_fit(holed_table(), **lengths)
