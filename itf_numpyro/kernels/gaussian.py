@@ -116,9 +116,11 @@ class Gaussian(Conjugate):
             squares = (root[:, 0] * (data.T - mean)) ** 2
         else:
             offset = jnp.einsum("kab,kb->ka", root, mean - self.centre[None])
-            whitened = jnp.einsum("kab,nb->akn", root, data - self.centre[None])
-            whitened = (whitened - offset.T[..., None]) * self.active[:, None, None]
-            squares = (whitened**2).sum(0)
+            stacked = jnp.swapaxes(root, 0, 1).reshape(-1, self.size)
+            whitened = (stacked @ (data - self.centre[None]).T).reshape(self.size, len(root), -1)
+            terms = ((whitened - offset.T[..., None]) * self.active[:, None, None]) ** 2
+            # Written out, a short sum fuses with its terms.
+            squares = sum(terms[1:], terms[0]) if self.size <= 16 else terms.sum(0)
         return -squares / 2 - constant[:, None]
 
     def augment(self, key: Array, atoms: Atoms, data: Box, labels: Array, latent: Any) -> Any:

@@ -9,12 +9,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("scheme", ["blocked", "paper"])
-@pytest.mark.parametrize("case", CASES)
-def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme):
+# The printed conditional of α moves its mean by only 0.04, which takes the longest run to see.
+@pytest.mark.parametrize(
+    ("case", "scheme", "sweeps"),
+    [("A", "blocked", 30_000), ("B", "blocked", 30_000), ("A", "paper", 200_000), ("B", "paper", 40_000)],
+)
+def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, sweeps):
     data, kernels, priors, exact = CASES[case]
     problem, layout, start = set_up(data, kernels, **priors, head=3)
-    draws = run(problem, layout, start, 100_000, scheme, small=24)
+    draws = run(problem, layout, start, sweeps, scheme)
     assert (draws["labels"] >= 3).mean() > 0.05
-    assert draws["grew"].sum() > 100
+    assert (draws["top_labels"] >= 3).mean() > 0.05
+    assert draws["grew"].sum() > 50
     assert_exact(draws, exact())

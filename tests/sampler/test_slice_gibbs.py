@@ -1,0 +1,122 @@
+"""`SliceGibbs` as a citizen of NumPyro."""
+
+import pickle
+import subprocess
+import sys
+import warnings
+from functools import cache
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro.infer import MCMC, Predictive, log_likelihood
+
+import itf_numpyro as itf
+from tests import cases
+from tests.engine import assert_exact
+from tests.monte_carlo import assert_mean, batch_means
+
+KEY = jax.random.key(0)
+
+
+def model(data):
+    """Case B. Its variables are not in alphabetical order."""
+    beta = numpyro.sample("beta", dist.Gamma(2, 1).expand([2]))
+    numpyro.deterministic("doubled", 2 * beta)
+    itf.mixture("y", 2.0, beta, cases.B_KERNELS, obs=data, num_rows=5)
+
+
+def new_mcmc(chain_method, num_samples):
+    sampler = itf.SliceGibbs(model)
+    options = {"num_warmup": 200, "num_chains": 2, "thinning": 2, "progress_bar": False}
+    return MCMC(sampler, num_samples=num_samples, chain_method=chain_method, **options)
+
+
+@cache
+def finished():
+    mcmc = new_mcmc("sequential", 4000)
+    mcmc.run(KEY, cases.B)
+    return mcmc
+
+
+def test_draws_match_the_exact_posterior():
+    samples, labels = finished().get_samples(), finished().get_extra_fields()["labels"]
+    draws = {"alpha": np.full(4000, 2.0), "beta": samples["beta"], "top_labels": labels.top, "labels": labels.lower}
+    assert_exact(jax.device_get(draws), cases.exact_b())
+    np.testing.assert_allclose(samples["doubled"], 2 * samples["beta"])
+
+
+def test_every_move_reports_its_acceptance_rate():
+    rates = finished().last_state.acceptance
+    assert {"top_split", "top_merge", "split", "merge", "swap", "neighbour_swap", "beta"} < set(rates)
+    assert all(((rate > 0) & (rate < 1)).all() for name, rate in rates.items() if name != "alpha")
+
+
+@pytest.mark.parametrize("chain_method", ["parallel", "vectorized"])
+def test_a_seed_gives_the_same_draws_by_every_chain_method(chain_method):
+    mcmc = new_mcmc(chain_method, 20)
+    mcmc.run(KEY, cases.B)
+    expected = finished().get_samples(group_by_chain=True)["beta"][:, :10]
+    np.testing.assert_allclose(mcmc.get_samples(group_by_chain=True)["beta"], expected, rtol=1e-3)
+
+
+def test_a_pickled_run_goes_on_from_its_last_state():
+    mcmc = pickle.loads(pickle.dumps(finished()))
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.last_state.rng_key, cases.B)
+    assert (mcmc.last_state.chain.step == 8200).all()
+    assert_mean(batch_means(mcmc.get_samples(group_by_chain=True)["beta"]), cases.exact_b()["beta"])
+
+
+def test_arviz_and_numpyro_read_the_draws(capsys):
+    data = az.from_numpyro(finished())
+    assert data.posterior["beta"].shape == (2, 2000, 2)
+    finished().print_summary()
+    printed = capsys.readouterr().out
+    assert "y.total_log_likelihood" in printed
+    assert "factors" not in printed
+
+    samples = finished().get_samples()
+    pointwise = log_likelihood(model, samples, cases.B)["y"]
+    np.testing.assert_allclose(pointwise.sum(1), samples["y.total_log_likelihood"], rtol=1e-4)
+
+
+def test_predictive_draws_agree_with_from_mcmc():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", itf.ConvergenceWarning)
+        posterior = itf.from_mcmc(finished(), num_states=4000)
+    zero = np.exp(posterior.log_prob(pd.DataFrame({"k": [0]}))[0])
+    drawn = Predictive(model, finished().get_samples())(KEY, None)["y.k"]
+    assert_mean((drawn == 0).mean(1), zero)
+    assert posterior.coclustering("x")[0, 1] == pytest.approx(0.4801, abs=0.05)
+    assert list(posterior.idata.posterior["variable_name"].values) == ["x", "k"]
+
+
+def test_an_overflow_is_flagged_named_and_refused():
+    def crowded():
+        kernels = {"k": cases.B_KERNELS["k"]}
+        itf.mixture("y", 500.0, 1.0, kernels, obs={"k": np.arange(9.0)}, prior="dpm")
+
+    mcmc = MCMC(itf.SliceGibbs(crowded, max_clusters=4), num_warmup=0, num_samples=30, progress_bar=False)
+    with pytest.warns(RuntimeWarning, match="max_clusters=8") as caught:
+        jax.block_until_ready((mcmc.run(KEY), mcmc.last_state))
+    assert len(caught) == 1
+    flags = np.asarray(mcmc.get_extra_fields()["overflow"], int)
+    assert flags[-1]
+    assert (np.diff(flags) >= 0).all()
+    with pytest.raises(ValueError, match="max_clusters"):
+        itf.from_mcmc(mcmc)
+
+
+def test_importing_changes_no_jax_setting():
+    script = (
+        "import os, jax; before = dict(jax.config.values), dict(os.environ); import numpyro;"
+        "import itf_numpyro; assert before[0].items() <= jax.config.values.items();"
+        "assert before[1].get('XLA_FLAGS') == os.environ.get('XLA_FLAGS');"
+        "jax.config.update('jax_num_cpu_devices', 3)"  # refused once a backend has started
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

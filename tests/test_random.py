@@ -1,0 +1,50 @@
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from itf_numpyro import _random as random
+from itf_numpyro._special import log_gamma_ratio, normal_interval, truncated_normal
+
+KEY = jax.random.key(7)
+
+
+def test_the_generator_is_jaxs_threefry():
+    counters = jnp.concatenate([jnp.arange(5, dtype=jnp.uint32), jnp.zeros(5, jnp.uint32)])
+    expected = jax.extend.random.threefry_2x32(jax.random.key_data(KEY), counters)[:5]
+    np.testing.assert_array_equal(random.bits(KEY, (5,)), expected)
+
+
+def test_draws_do_not_depend_on_the_shape():
+    small, large = (random.log_gamma(KEY, jnp.full(shape, 1.2)) for shape in ((2, 3, 4), (5, 6, 7)))
+    np.testing.assert_allclose(small, large[:2, :3, :4], rtol=1e-5)
+
+
+def test_split_keys_give_independent_streams():
+    keys = jax.vmap(lambda key: random.split(key, 100))(random.split(KEY, 100)).ravel()
+    draws = np.asarray(jax.vmap(random.uniform)(keys))
+    assert len(np.unique(jax.random.key_data(keys), axis=0)) == 10_000
+    assert stats.kstest(draws, "uniform").pvalue > 1e-4
+    assert stats.pearsonr(draws[1:], draws[:-1]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.7, 1.0, 30.0, 1e6])
+def test_log_gamma_has_the_gamma_distribution(shape):
+    draws = random.log_gamma(KEY, jnp.full(20_000, shape, jnp.float32))
+    assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 2), (3, 3.5), (-40, -12), (0.5, 0.501), (10, 10.2)])
+def test_normal_intervals_agree_with_scipy(low, high):
+    law, middle = stats.truncnorm(low, high), (low + high) / 2
+    average = stats.norm.logpdf(middle) - law.logpdf(middle) - np.log(high - low)
+    found = normal_interval(jnp.float32(low), jnp.float32(high - low))
+    np.testing.assert_allclose(found, [average, law.mean(), law.var()], atol=0.01)
+    draws = truncated_normal(random.uniform(KEY, (1000,)), jnp.float32(low), jnp.float32(high))
+    assert stats.kstest(np.asarray(draws, float), law.cdf).pvalue > 1e-4
+
+
+def test_a_gamma_ratio_is_precise_at_a_million():
+    assert log_gamma_ratio(jnp.float32(1e6), jnp.float32(1)) == pytest.approx(np.log(1e6), abs=1e-4)
