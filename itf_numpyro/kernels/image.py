@@ -149,10 +149,12 @@ def _factorise(
     if patterns is None and (rank or 1) > min(rows, size):
         raise CellError(f"{rows} images of {size} pixels cannot have rank {rank}. Lower it.")
     found, kept = patterns, rank
-    for _ in range(1 if seen.all() else 8):  # holes take their fitted values, as in EM
+    # Holes take their fitted values, as in EM. The rank grows slowly, or the errors of the first
+    # fillings would pass for components.
+    for most in [_MAX_RANK] if seen.all() else [1, 2, 2, 3, 4, 6, 8, 12, 16, _MAX_RANK, _MAX_RANK]:
         if patterns is None:
             _, singular, directions = np.linalg.svd(filled, full_matrices=False)
-            kept = rank or _count_components(singular, min(rows, size) / max(rows, size))
+            kept = rank or min(_count_components(singular, rows, filled.any(0).sum()), most)
             found = np.maximum(singular[:kept, None] / np.sqrt(rows), 1e-2) * directions[:kept]
         fitted = filled @ np.linalg.pinv(found) @ found
         filled = np.where(seen, pixels, fitted)
@@ -162,10 +164,11 @@ def _factorise(
     return found, np.maximum(noise, max(noise.mean() / 2, 1e-2))
 
 
-def _count_components(singular: np.ndarray, aspect: float) -> int:
+def _count_components(singular: np.ndarray, rows: int, varying: int) -> int:
     """Gavish and Donoho's threshold for singular values in noise of unknown size."""
-    threshold = np.polyval([0.56, -0.95, 1.82, 1.43], aspect) * np.median(singular)
-    return int(np.clip((singular > max(threshold, 1e-3 * singular[0])).sum(), 1, _MAX_RANK))
+    short, long = sorted((rows, max(varying, 1)))
+    threshold = np.polyval([0.56, -0.95, 1.82, 1.43], short / long) * np.median(singular[:short])
+    return max(1, int((singular > max(threshold, 1e-3 * singular[0])).sum()))
 
 
 class Completed(NamedTuple):
