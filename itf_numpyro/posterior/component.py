@@ -39,6 +39,13 @@ def _sample(
 
 
 @jax.jit
+def _joint_log_likelihood(family: Relational, atoms: Atoms, cells: Array, labels: Array) -> Array:
+    data, states = family.prepare(cells), (atoms, labels.astype(int))
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.map(lambda x: family.joint_log_likelihood(x[0], data, x[1]), states)
+
+
+@jax.jit
 def _observed(family: Family, cells: Array) -> Array:
     return family.observed(cells)
 
@@ -109,10 +116,23 @@ class Component:
         logs[self.live] = np.maximum(flat, -1e30)
         return logs
 
+    def log_density_in(self, state: int, cells: np.ndarray) -> np.ndarray:
+        """(clusters, rows): `log_density` in one state, for rows that are not empty."""
+        atoms = jax.device_put({name: value[state] for name, value in self.atoms.items()})
+        parts = [
+            np.asarray(_log_density(self.family, atoms, cells[rows]))[:, :real]
+            for rows, real in _blocks(len(cells), 4 * ROWS)
+        ]
+        return np.where(self.live[state, :, None], np.maximum(np.hstack(parts), -1e30), -np.inf)
+
     def log_indicator(self, rows: np.ndarray) -> np.ndarray:
         """In place of `log_density` for a network, whose fitted rows' labels are taken as known."""
         own = self.labels[:, None, rows] == np.arange(self.live.shape[1])[:, None]
         return np.where(own, 0, -np.inf).astype(self.weights.dtype)
+
+    def joint_log_likelihood(self, cells: np.ndarray) -> np.ndarray:
+        """(states,): that of a network, given each state's labels."""
+        return np.asarray(_joint_log_likelihood(self.family, self.atoms, cells, self.labels), float)
 
     def mean(self, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The family's mean under `weights` (states, clusters, rows), which sum to one a row."""
