@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from importlib import import_module
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -13,7 +14,15 @@ import xarray as xr
 from itf_numpyro import storage
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.posterior import clusters, dependence, diagnostics, prediction, profiles, running
+from itf_numpyro.posterior import (
+    checks,
+    clusters,
+    dependence,
+    diagnostics,
+    prediction,
+    profiles,
+    running,
+)
 from itf_numpyro.posterior.predictive import Predictive
 from itf_numpyro.posterior.record import Record
 
@@ -28,6 +37,11 @@ def _check_prob(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     return prob
+
+
+def _show(module: str = "plots") -> Any:
+    """Imported when first needed: Matplotlib is slow to load, and `show` sits above this room."""
+    return import_module(f"itf_numpyro.show.{module}")
 
 
 class Posterior:
@@ -92,7 +106,7 @@ class Posterior:
         )
         return diagnostics.loo(posterior, likelihood)
 
-    def resume(self, num_samples: int, *, progress_bar: bool = True) -> "Posterior":
+    def resume(self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None) -> "Posterior":
         """A longer posterior: the same chains, with `num_samples` more draws each."""
         if self._record.settings is None:
             raise ValueError(
@@ -100,7 +114,7 @@ class Posterior:
                 "mcmc.last_state and run it again."
             )
         total = self._record.num_draws + check_count("num_samples", num_samples)
-        return Posterior(running.run(self._record, total, progress_bar))._checked()
+        return Posterior(running.run(self._record, total, progress_bar, devices=devices))._checked()
 
     # Prediction.
 
@@ -165,7 +179,49 @@ class Posterior:
             self._predictive, self._record.prior, columns, _check_prob(prob)
         )
 
+    # Plots. Each returns its Matplotlib axes.
+
+    def plot_dependence(self, columns: Sequence[Hashable] | None = None, *, ax: Any = None) -> Any:
+        """A heat map of `dependence`, with related columns together and dependent pairs dotted."""
+        return _show().dependence(self.dependence(columns), ax)
+
+    def plot_coclustering(self, column: Hashable | None = None, *, ax: Any = None) -> Any:
+        """`coclustering` in the order of `partition`, for at most 600 rows drawn at random."""
+        return _show().coclustering(self, self.partition(column), column, ax)
+
+    def plot_marginals(
+        self, columns: Sequence[Hashable] | None = None, *, figure: Any = None
+    ) -> np.ndarray:
+        """Each column's observed values against the model's replicates of them."""
+        return _show().marginals(checks.replicate(self._predictive, columns), figure)
+
+    def plot_profiles(self, column: Hashable | None = None, *, figure: Any = None) -> np.ndarray:
+        """`profiles` of the 10 largest clusters, with curves as curves and images as images."""
+        return _show().profiles(self, self.partition(column), column, figure)
+
+    def plot_network(self, name: Hashable | None = None, *, ax: Any = None) -> Any:
+        """A network, with its nodes coloured by `partition(name)`."""
+        return _show().network(self, name, ax)
+
+    def plot_trace(self, **options: Any) -> np.ndarray:
+        """ArviZ's trace plot. Options, such as `var_names`, go to `arviz.plot_trace`."""
+        return _show().chains(self._record, "plot_trace", **options)
+
+    def plot_rank(self, **options: Any) -> np.ndarray:
+        """ArviZ's rank plot. Options, such as `var_names`, go to `arviz.plot_rank`."""
+        return _show().chains(self._record, "plot_rank", **options)
+
+    def __repr__(self) -> str:
+        return _show("overview").as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return _show("overview").as_html(self._record)
+
     # Files.
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page on the fit. An existing file is replaced whole."""
+        _show("report").write(self, path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `itf.load` opens. An existing file is replaced whole."""

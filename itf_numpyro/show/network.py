@@ -1,0 +1,67 @@
+"""A network, coloured by cluster."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from itf_numpyro.show.canvas import OBSERVED, cluster_colour, single
+from itf_numpyro.show.words import label
+
+if TYPE_CHECKING:
+    from itf_numpyro.posterior.posterior import Posterior
+
+_NAMED = 9
+
+
+def network(post: "Posterior", name: Hashable | None, target: Any) -> Any:
+    networks = post._predictive.networks
+    if not networks:
+        raise ValueError("This model has no network. Fit one with itf.kernels.Network(graph=...).")
+    if name is None and len(networks) == 1:
+        name = networks[0]
+    if name not in networks:
+        raise ValueError(f"Name one of the networks {networks}, not {name!r}.")
+    links, labels = post._record.table.encode(name)[0] == 1, post.partition(name).to_numpy()
+    links = links | links.T
+    places = _layout(links, labels)
+
+    ax = single(target, 7.5, 6)
+    ends = places[np.argwhere(np.triu(links))]
+    width = np.clip(12 / np.sqrt(len(ends) + 1), 0.1, 0.8)
+    ax.add_collection(
+        LineCollection(
+            list(ends), colors=OBSERVED, linewidths=width, zorder=0, rasterized=len(ends) > 3000
+        )
+    )
+    for k in range(min(labels.max(), _NAMED) + 1):
+        members = labels == k if k < _NAMED else labels >= k
+        ax.scatter(
+            *places[members].T,
+            s=np.clip(4000 / len(labels), 6, 60),
+            color=cluster_colour(k),
+            edgecolors="white",
+            linewidths=0.4,
+            label=f"{f'cluster {k}' if k < _NAMED else 'others'} ({members.sum():,})",
+        )
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
+    ax.set_title(label(name, 60), fontsize=9)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(links: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """By springs; or, without networkx, round a circle in the clusters' order."""
+    angles = 2 * np.pi * np.argsort(np.argsort(labels, kind="stable")) / len(labels)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    try:
+        import networkx
+    except ImportError:
+        return circle
+    graph = networkx.from_numpy_array(links.astype(float))
+    graph.remove_nodes_from(list(networkx.isolates(graph)))  # these stay on the circle
+    for node, place in networkx.spring_layout(graph, seed=0, scale=0.9).items():
+        circle[node] = place
+    return circle

@@ -1,0 +1,192 @@
+"""One page on a fit, to send to a colleague."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from itf_numpyro.posterior import checks, dependence
+from itf_numpyro.show import overview, plots
+from itf_numpyro.show.chains import MAIN
+from itf_numpyro.show.page import document, folded, paragraph, picture
+from itf_numpyro.show.profiles import MOST_CLUSTERS
+from itf_numpyro.show.words import brief, counted, escape, html_table, plain
+from itf_numpyro.storage.atomic import replacing
+
+if TYPE_CHECKING:
+    from itf_numpyro.posterior.posterior import Posterior
+
+_OPEN_ROWS, _FOLDED_ROWS = 15, 500
+_MOST_COLUMNS = 200  # in the sections whose work grows with their square, or whose plots grow long
+_PANELS = 24
+
+
+def write(post: "Posterior", path: str | os.PathLike[str]) -> None:
+    with replacing(path) as draft:
+        draft.write_text(render(post), encoding="utf-8")
+
+
+def render(post: "Posterior") -> str:
+    sections = {
+        "Kernels": _kernels,
+        "Dependence": _dependence,
+        "Clusters": _clusters,
+        "Predictive checks": _checks,
+        "Diagnostics": _diagnostics,
+    }
+    title = overview.headline(post._record)
+    links = "".join(f'<a href="#{name.split()[-1].lower()}">{name}</a> ' for name in sections)
+    parts = [f"<h1>{escape(title)}</h1>", *_verdict(post), f"<nav>{links}</nav>"]
+    with pyplot.style.context("default"), pyplot.ioff(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        for name, section in sections.items():
+            parts += [f'<h2 id="{name.split()[-1].lower()}">{name}</h2>', *section(post)]
+    return document(title, "\n".join(parts))
+
+
+def _long_table(header: list[str], rows: list[list[str]], numbers_from: int, what: str) -> str:
+    rest = rows[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]
+    more = folded(f"The next {counted(len(rest), what)}", html_table(header, rest, numbers_from))
+    return html_table(header, rows[:_OPEN_ROWS], numbers_from) + more * bool(rest)
+
+
+def _verdict(post: "Posterior") -> Iterator[str]:
+    verdict = overview.verdict(post._record)
+    sound = verdict == overview.SOUND
+    yield f'<div class="verdict{"" if sound else " doubtful"}">'
+    yield f"<p><strong>Can the chains be trusted? {'Yes.' if sound else 'Not yet.'}</strong></p>"
+    yield paragraph(verdict.replace("`", ""))
+    yield paragraph(overview.run(post._record))
+    yield "</div>"
+
+
+def _kernels(post: "Posterior") -> Iterator[str]:
+    table = post._record.table
+    yield paragraph(
+        "A kernel is the distribution of one variable within a cluster. Columns on one line make "
+        "one variable. A row's top cluster ties its variables together."
+    )
+    rows = []
+    for name, (columns, kernel) in zip(
+        table.kernels, overview.variables(post._record), strict=True
+    ):
+        own, levels = table.columns_of(name), getattr(table.kernels[name], "levels", None)
+        detail = f", {counted(len(levels), 'level')}" if levels else ""
+        detail += ", transformed" * getattr(table.kernels[name], "transform", False)
+        missing = f"{table.frame[own].isna().to_numpy().mean():.1%}" if own else "–"
+        rows.append([columns, kernel + detail, missing])
+    yield _long_table(["columns", "kernel", "missing"], rows, 2, "variable")
+    if left_out := [plain(c) for c in table.frame.columns if c not in table.owners]:
+        yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
+
+
+def _first_columns(post: "Posterior") -> tuple[list | None, str]:
+    columns = list(post._record.table.owners)
+    if len(columns) <= _MOST_COLUMNS:
+        return None, ""
+    note = f"This section covers the first {_MOST_COLUMNS} of the {len(columns):,} columns."
+    return columns[:_MOST_COLUMNS], paragraph(note)
+
+
+def _dependence(post: "Posterior") -> Iterator[str]:
+    columns, note = _first_columns(post)
+    pairs = post.dependence(columns)
+    if pairs.empty:
+        yield paragraph("The model has only one column, so there is no pair.")
+        return
+    found = pairs[pairs["dependent"]].sort_values("mi", ascending=False, kind="stable")
+    yield note + paragraph(
+        f"Dependent: {len(found):,} of {counted(len(pairs), 'pair')}. Mutual information (MI) is "
+        "zero for independent columns, and sees any kind of relation. Normal columns with "
+        "correlations of 0.3, 0.6 and 0.9 have 0.05, 0.22 and 0.83 nats. The rule is built to call "
+        f"at most {dependence.LEVEL:.0%} of independent pairs dependent; a pair that it does not "
+        "call may still be weakly related. Latent MI is between the columns' cluster labels."
+    )
+    if post._predictive.networks:
+        yield paragraph("A network's rows have no values of their own, so its labels stand in.")
+    yield picture(plots.dependence(pairs, Figure()).figure, "Mutual information of each pair")
+    rows = [
+        [x.a, x.b, f"{x.mi:.3f}", f"{x.mi_low:.3f} to {x.mi_high:.3f}", f"{x.latent_mi:.3f}"]
+        for x in found.itertuples()
+    ]
+    if rows:
+        yield _long_table(["column", "column", "MI", "90% interval", "latent MI"], rows, 2, "pair")
+
+
+def _clusters(post: "Posterior") -> Iterator[str]:
+    partition = post.partition()
+    sizes = np.bincount(partition)
+    share = sizes[:MOST_CLUSTERS].sum() / sizes.sum()
+    yield paragraph(
+        f"The best single grouping of the rows, by expected variation of information, has "
+        f"{counted(len(sizes), 'top cluster')}."
+        + f" The {MOST_CLUSTERS} largest hold {share:.0%} of the rows."
+        * (len(sizes) > MOST_CLUSTERS)
+        + " Clusters describe the distribution, and need not be natural kinds."
+    )
+    if len(post._record.table.owners) <= _MOST_COLUMNS:
+        yield picture(plots.profiles(post, partition, None, Figure())[0].figure, "Cluster profiles")
+    else:
+        yield paragraph("There are too many columns to draw the clusters' profiles here.")
+    yield paragraph("Dark, sharp blocks are clusters of which the model is sure.")
+    yield picture(plots.coclustering(post, partition, None, Figure()).figure, "Co-clustering")
+    for name in post._predictive.networks:
+        yield picture(plots.network(post, name, Figure()).figure, f"The network {name}, by cluster")
+
+
+def _checks(post: "Posterior") -> Iterator[str]:
+    columns, note = _first_columns(post)
+    found = checks.replicate(post._predictive, columns)
+    if not found:
+        yield paragraph("The model has no column to replicate.")
+        return
+    yield note + paragraph(
+        "The model drew the observed cells afresh, each in its row's top cluster. Where grey "
+        "strays far from blue, it misses something of that column. These rows were fitted, so "
+        "agreement does not measure how well new rows are predicted."
+    )
+    for start in range(0, len(found), _PANELS):
+        axes = plots.marginals(found[start : start + _PANELS], Figure())
+        yield picture(axes[0].figure, "Observed and predicted marginals")
+
+
+def _diagnostics(post: "Posterior") -> Iterator[str]:
+    yield paragraph(
+        "R-hat compares the chains, and should be near 1. ESS is the number of independent draws "
+        "that they are worth. After the three main quantities come the others, worst first."
+    )
+    if post._record.num_draws < 4:
+        yield paragraph("There are too few draws for any diagnostic.")
+        return
+    summary = post.summary()[["mean", "sd", "ess_bulk", "r_hat"]].apply(pd.to_numeric)
+    others = summary.drop(MAIN).sort_values("r_hat", ascending=False, kind="stable")
+    rows = [
+        [
+            name,
+            brief(mean),
+            brief(sd),
+            brief(np.round(ess)),
+            "–" if np.isnan(rhat) else f"{rhat:.2f}",
+        ]
+        for name, mean, sd, ess, rhat in pd.concat([summary.loc[MAIN], others]).itertuples()
+    ]
+    yield _long_table(["quantity", "mean", "sd", "ESS", "R-hat"], rows, 1, "line")
+    rates = [[move, f"{rate:.1%}"] for move, rate in post.acceptance.items()]
+    if rates:
+        yield folded("Acceptance rates", html_table(["move", "accepted"], rates, 1))
+    yield paragraph("In ArviZ's trace and rank plots, chains that agree look alike.")
+    for plot, description in (("plot_trace", "Trace plots"), ("plot_rank", "Rank plots")):
+        axes = plots.chains(post._record, plot)
+        try:
+            axes[0].figure.set_size_inches(11, 5.5 if len(axes) > len(MAIN) else 3)
+            for ax in axes:
+                ax.tick_params(labelsize=8)
+                pyplot.setp([ax.title, ax.xaxis.label, ax.yaxis.label], fontsize=9)
+            yield picture(axes[0].figure, description)
+        finally:
+            pyplot.close(axes[0].figure)

@@ -1,0 +1,54 @@
+"""Users' names and values as text that stays text."""
+
+import datetime
+import html
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def plain(value: Any, limit: int = 200) -> str:
+    """On one line, without control characters, and cut in the middle to `limit`."""
+    text = "".join(c if c.isprintable() else " " for c in str(value))
+    if len(text) <= limit:
+        return text
+    tail = (limit - 1) // 3
+    return f"{text[: limit - 1 - tail]}…{text[len(text) - tail :]}"
+
+
+def label(value: Any, limit: int = 24) -> str:
+    """For Matplotlib, which would read `$x$` as mathematics."""
+    return plain(value, limit).replace("$", r"\$")
+
+
+def escape(value: Any) -> str:
+    return html.escape(plain(value, 2000))
+
+
+def brief(value: Any) -> str:
+    """A value to three or four figures."""
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, datetime.datetime):
+        return value.date().isoformat()
+    if isinstance(value, Real) and not isinstance(value, Integral | np.bool_):
+        return f"{float(value):.0f}" if 100 <= abs(float(value)) < 1e7 else f"{float(value):.3g}"
+    return str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[Any]], numbers_from: int = 99) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        sides = ["left" if i < numbers_from else "right" for i in range(len(cells))]
+        parts = zip(sides, map(escape, cells), strict=True)
+        inner = "".join(f'<{tag} style="text-align:{side}">{x}</{tag}>' for side, x in parts)
+        return f"<tr>{inner}</tr>"
+
+    body = "\n".join(line("td", row) for row in rows)
+    return f"<table><thead>{line('th', header)}</thead><tbody>\n{body}</tbody></table>"
