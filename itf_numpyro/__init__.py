@@ -2,7 +2,7 @@
 
 from itf_numpyro import distributions, kernels
 from itf_numpyro._warnings import ConvergenceWarning
-from itf_numpyro.fitting import fit, from_mcmc
+from itf_numpyro.fitting import fit, from_mcmc, load
 from itf_numpyro.model import mixture
 from itf_numpyro.posterior.posterior import Posterior
 from itf_numpyro.sampler.slice_gibbs import SliceGibbs
@@ -15,5 +15,6 @@ __all__ = [
     "fit",
     "from_mcmc",
     "kernels",
+    "load",
     "mixture",
 ]

@@ -1,6 +1,8 @@
-"""The two ways to a `Posterior`: from a table, and from a NumPyro run."""
+"""The ways to a `Posterior`: from a table, from a NumPyro run, and from a file."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from os import PathLike
 from typing import Any
 
 import jax
@@ -9,12 +11,14 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.infer import MCMC
 
+from itf_numpyro import storage
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.limits import check_memory
 from itf_numpyro.posterior import running
 from itf_numpyro.posterior.posterior import Posterior, check_count
 from itf_numpyro.posterior.record import Record, Settings
 from itf_numpyro.sampler.collected import collect
+from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.table import Table
@@ -38,6 +42,8 @@ def fit(
     init: str | None = None,
     seed: int = 0,
     progress_bar: bool = True,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> Posterior:
     """Fit one joint model to a table of mixed columns with holes.
 
@@ -57,7 +63,10 @@ def fit(
     :param num_states: full states kept over all chains, which queries average over.
     :param sweeps_per_draw: sweeps from one draw to the next.
     :param scheme: "blocked" or "paper"; see `SliceGibbs`.
+    :param devices: JAX devices to shard the rows over, such as `jax.devices()`.
     :param init: "one" (all rows in one top cluster), "spread", or None for the two in turn.
+    :param checkpoint: a file that the run is saved to as it goes. The same call again goes on
+        from it, and ends with the draws of a run that never stopped.
     """
     frame = as_frame(table).copy()
     if len(frame) == 0 or (frame.shape[1] == 0 and not kernels):
@@ -103,7 +112,18 @@ def fit(
         **lengths,
     )
     record = Record(fitted, prior, settings=settings)
-    return Posterior(running.run(record, settings.num_samples, progress_bar))._checked()
+    save = None
+    if checkpoint is not None:
+        record, save = take_up(record, checkpoint), partial(storage.save, path=checkpoint)
+    return Posterior(running.run(record, settings.num_samples, progress_bar, save, devices))._checked()
+
+
+def load(path: str | PathLike[str], kernels: Mapping[Any, Kernel | None] | None = None) -> Posterior:
+    """The posterior that `Posterior.save` or a checkpoint wrote.
+
+    :param kernels: {name: kernel} for each `Custom` kernel, since a file holds no code.
+    """
+    return Posterior(storage.load(path, kernels))
 
 
 def _default_lengths(rows: int, columns: int) -> dict[str, int]:

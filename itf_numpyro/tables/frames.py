@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itf_numpyro.limits import MAX_COLUMNS, MAX_ROWS
+from itf_numpyro.limits import check_shape
 
 
 def as_frame(table: Any, what: str = "The table") -> pd.DataFrame:
@@ -25,13 +25,7 @@ def as_frame(table: Any, what: str = "The table") -> pd.DataFrame:
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()].tolist()[0]
         raise ValueError(f"{what} has more than one column named {name!r}. Rename or drop one.")
-    for size, limit, unit in zip(
-        frame.shape, (MAX_ROWS, MAX_COLUMNS), ("rows", "columns"), strict=True
-    ):
-        if size > limit:
-            raise ValueError(
-                f"{what} has {size:,} {unit}, and the limit is {limit:,}. Take a subset."
-            )
+    check_shape(len(frame), frame.shape[1], what)
     return frame
 
 

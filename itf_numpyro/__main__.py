@@ -1,0 +1,3 @@
+from itf_numpyro.cli import main
+
+raise SystemExit(main())

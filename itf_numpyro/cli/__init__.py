@@ -1,0 +1,5 @@
+"""The command line, `itf-numpyro`."""
+
+from itf_numpyro.cli.running import main
+
+__all__ = ["main"]

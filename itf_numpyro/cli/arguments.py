@@ -1,0 +1,168 @@
+"""The commands' arguments and their help."""
+
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from itf_numpyro.cli import commands
+from itf_numpyro.cli.kernel_options import KERNELS
+
+_OVERVIEW = """\
+Fit one Bayesian model to a table of mixed columns with holes. It fills the holes and finds
+which columns depend on which.
+
+  itf-numpyro demo                                    see it work on a generated table
+  itf-numpyro read survey.csv                         check how your file is read
+  itf-numpyro fit survey.csv --out results            fit it
+  itf-numpyro resume results                          run longer, if the chains disagree
+  itf-numpyro fill results new.csv --out filled.csv   fill other rows from that fit
+"""
+_FIT = """\
+Fit a table with a row per case and a column per measurement, and write in DIR:
+
+  imputed.csv      the table, with its holes filled and its other cells as they were typed
+  dependence.csv   how much each pair of columns tells about each other
+  summary.csv      the sampler's diagnostics; r_hat should be near 1
+  report.html      all of this on one page, with plots
+  fit.nc           the whole fit, for `resume`, `fill`, ArviZ and itf_numpyro.load
+
+Ctrl-C keeps the draws so far. If a run is killed, the same command goes on from its checkpoint.
+
+  itf-numpyro fit survey.csv --out results --leave-out name --kernel zip=categorical \\
+      --kernel size=ordinal:small,medium,large --missing refused
+"""
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def parser() -> ArgumentParser:
+    main = _Parser(
+        "itf-numpyro", description=_OVERVIEW, formatter_class=RawDescriptionHelpFormatter
+    )
+    subparsers = main.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(run: Callable[..., int], summary: str, description: str = "") -> ArgumentParser:
+        own = subparsers.add_parser(
+            run.__name__,
+            help=summary,
+            description=description or f"{summary[0].upper()}{summary[1:]}.",
+            formatter_class=RawDescriptionHelpFormatter,
+        )
+        own.set_defaults(run=run)
+        return own
+
+    demo = command(commands.demo, "fit a generated table, and write the same files as `fit`")
+    demo.add_argument(
+        "--out", type=Path, default=Path("itf-demo"), metavar="DIR", help="default: itf-demo"
+    )
+    demo.set_defaults(kernel=[], leave_out=[])
+    _add_run(demo)
+
+    read = command(commands.read, "print how a file is read, without fitting it")
+    _add_table(read)
+    _add_columns(read)
+
+    fit = command(commands.fit, "fit a table, fill its holes and report on it", _FIT)
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the results' folder")
+    _add_columns(fit)
+    _add_run(fit)
+    _add_table(fit)
+
+    resume = command(commands.resume, "run a saved fit's chains on, and write its results again")
+    _add_fit(resume)
+    resume.add_argument("--out", type=Path, metavar="DIR", help="default: the fit's own folder")
+    resume.add_argument(
+        "--num-samples",
+        type=_at_least(1),
+        metavar="N",
+        help="more draws a chain; default: the rest of an interrupted run, or as many as at first",
+    )
+    _add_progress(resume)
+
+    fill = command(commands.fill, "fill the holes of a new file from a saved fit")
+    _add_fit(fill)
+    fill.add_argument("--out", type=Path, required=True, metavar="CSV", help="the file to write")
+    _add_table(fill)
+    return main
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) < 2**31:
+            raise ArgumentTypeError(f"give a whole number of at least {least}, not {text!r}")
+        return int(text)
+
+    return count
+
+
+def _delimiter(text: str) -> str:
+    text = "\t" if text in ("tab", "\\t") else text
+    if len(text) != 1 or text in '"\r\n':
+        raise ArgumentTypeError(f"give one character, or tab, not {text!r}")
+    return text
+
+
+def _add_fit(command: ArgumentParser) -> None:
+    command.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder with it")
+
+
+def _add_progress(command: ArgumentParser) -> None:
+    command.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def _add_run(command: ArgumentParser) -> None:
+    add = command.add_argument_group("the run (lengths follow the table's size)").add_argument
+    add("--num-warmup", type=_at_least(0), metavar="N", help="sweeps before the first draw")
+    add("--num-samples", type=_at_least(1), metavar="N", help="draws a chain")
+    add("--num-chains", type=_at_least(1), default=4, metavar="N", help="default: 4")
+    add("--seed", type=_at_least(0), default=0, metavar="N", help="the same seed, the same draws")
+    _add_progress(command)
+
+
+def _add_columns(command: ArgumentParser) -> None:
+    add = command.add_argument_group("columns (each option may be repeated)").add_argument
+    add(
+        "--kernel",
+        action="append",
+        default=[],
+        metavar="COLUMN=KERNEL",
+        help=f"model a column as one of: {KERNELS}",
+    )
+    add(
+        "--leave-out",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="keep a column out of the model; it comes back as it is",
+    )
+
+
+def _add_table(command: ArgumentParser) -> None:
+    command.add_argument(
+        "table", type=Path, metavar="TABLE", help="a CSV, TSV, Excel (.xlsx) or Parquet file"
+    )
+    add = command.add_argument_group("the file (needed only where it is ambiguous)").add_argument
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a further spelling of a missing value, such as --missing=-999",
+    )
+    add(
+        "--not-missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a usual spelling that is a real value here, such as NA for Namibia",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--dates", choices=["dmy", "mdy"], help="whether 01/02/2024 starts with its day or month")
+    add("--header", type=_at_least(0), metavar="LINE", help="the line of the names; 0 for none")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="what separates cells; may be tab")
+    add("--encoding", metavar="NAME", help="the text's encoding, such as cp1250")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")

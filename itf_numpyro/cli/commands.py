@@ -1,0 +1,145 @@
+"""One function a command. Each returns the exit status."""
+
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from itf_numpyro import datasets, fitting, storage
+from itf_numpyro._warnings import warn
+from itf_numpyro.cli import kernel_options
+from itf_numpyro.cli.reading.hints import Hints
+from itf_numpyro.cli.reading.sheet import Sheet, Typing, read_sheet
+from itf_numpyro.cli.showing import describe
+from itf_numpyro.cli.writing import write_filled, write_frame
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.posterior.posterior import Posterior
+from itf_numpyro.storage.atomic import check_writable, replacing
+from itf_numpyro.storage.records import load_with_source
+from itf_numpyro.tables.choose import choose_kernels
+from itf_numpyro.tables.table import Table
+
+RESULTS = ("imputed.csv", "dependence.csv", "summary.csv", "report.html", "fit.nc")
+INTERRUPTED = 130
+
+
+def read(options: Namespace) -> int:
+    _read(options.table, options)
+    return 0
+
+
+def fit(options: Namespace) -> int:
+    sheet, kernels = _read(options.table, options)
+    _prepare(options.out, [options.table])
+    return _fit(sheet, kernels, options)
+
+
+def demo(options: Namespace) -> int:
+    _prepare(options.out)
+    path = options.out / "customers.csv"
+    with replacing(path) as draft:
+        datasets.customers().to_csv(draft, index=False)
+    print(f"A generated table of a shop's customers is in {path}.")
+    return _fit(*_read(path, options), options)
+
+
+def resume(options: Namespace) -> int:
+    path = _saved(options.fit)
+    record, source = load_with_source(path)
+    out = options.out or path.parent
+    _prepare(out)
+    asked = record.settings.num_samples if record.settings else 1
+    more = options.num_samples or asked - record.num_draws % asked
+    posterior = Posterior(record).resume(more, progress_bar=not options.no_progress)
+    _write_results(posterior, Typing(**source or {}), out)
+    return INTERRUPTED if posterior._record.num_draws < record.num_draws + more else 0
+
+
+def fill(options: Namespace) -> int:
+    path = _saved(options.fit)
+    record = storage.load(path)
+    _refuse_overwriting([options.out], [options.table, path])
+    check_writable(options.out)
+    table = record.table
+    sheet = read_sheet(options.table, kernel_options.for_fit(_hints(options), table))
+    print(describe(sheet, table.kernels))
+    frame = sheet.frame
+    new = kernel_options.as_fitted(frame, table)
+    if new.shape[1] == 0:
+        raise ValueError(f"{options.table} has none of the fit's columns, {list(table.owners)}.")
+    if unknown := sorted(set(frame.columns) - set(map(str, table.frame.columns))):
+        warn(f"The fit has no columns {unknown}, so they are copied as they are.")
+    filled = Posterior(record).impute(new).rename(columns=str)
+    with replacing(options.out) as draft:
+        write_filled(draft, frame, filled, sheet.typing)
+    print(f"Filled {new.isna().sum().sum():,} cells, and wrote {options.out}.")
+    return 0
+
+
+def _hints(options: Namespace) -> Hints:
+    return Hints(**{k: x for k, x in vars(options).items() if k in Hints.__dataclass_fields__})
+
+
+def _read(path: Path, options: Namespace) -> tuple[Sheet, dict[Hashable, Kernel | None]]:
+    """The table and an entry for its every column, checked and shown."""
+    named = kernel_options.named_kernels(options.kernel, options.leave_out)
+    sheet = read_sheet(path, kernel_options.for_kernels(_hints(options), named))
+    frame = sheet.frame
+    chosen = choose_kernels(frame, named, group=True)
+    table = Table.resolve(frame, chosen)
+    print(describe(sheet, chosen), flush=True)
+    left_out = dict.fromkeys(column for column in frame.columns if column not in table.owners)
+    return sheet, {**chosen, **left_out}
+
+
+def _fit(sheet: Sheet, kernels: dict[Hashable, Kernel | None], options: Namespace) -> int:
+    checkpoint = options.out / "checkpoint.nc"
+    if checkpoint.exists():
+        print(f"Going on from {checkpoint}.", flush=True)
+    posterior = fitting.fit(
+        sheet.frame,
+        kernels,
+        num_warmup=options.num_warmup,
+        num_samples=options.num_samples,
+        num_chains=options.num_chains,
+        seed=options.seed,
+        progress_bar=not options.no_progress,
+        checkpoint=checkpoint,
+    )
+    _write_results(posterior, sheet.typing, options.out)
+    checkpoint.unlink(missing_ok=True)
+    record = posterior._record
+    return INTERRUPTED if record.settings and record.num_draws < record.settings.num_samples else 0
+
+
+def _saved(path: Path) -> Path:
+    return path / "fit.nc" if path.is_dir() else path
+
+
+def _prepare(out: Path, inputs: Sequence[Path] = ()) -> None:
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file. Give --out a folder.")
+    out.mkdir(parents=True, exist_ok=True)
+    _refuse_overwriting([out / name for name in RESULTS], inputs)
+    for name in RESULTS:
+        check_writable(out / name)
+
+
+def _refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for output in outputs:
+        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+            raise ValueError(f"{output} is an input, and would be replaced. Give another --out.")
+
+
+def _write_results(posterior: Posterior, typing: Typing, out: Path) -> None:
+    """Every file is complete before any takes the place of an earlier one."""
+    summary, record = posterior.summary(), posterior._record
+    print(f"\n{summary.to_string(float_format='{:.2f}'.format)}\n", flush=True)
+    with ExitStack() as stack:
+        drafts = {name: stack.enter_context(replacing(out / name)) for name in RESULTS}
+        write_filled(drafts["imputed.csv"], record.table.frame, posterior.impute(), typing)
+        write_frame(drafts["dependence.csv"], posterior.dependence(), typing)
+        write_frame(drafts["summary.csv"], summary.reset_index(names="quantity"), typing)
+        posterior.report(drafts["report.html"])
+        storage.save(record, drafts["fit.nc"], source=vars(typing))
+    print(f"Wrote {', '.join(RESULTS)} in {out}.")

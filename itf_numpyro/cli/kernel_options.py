@@ -1,0 +1,96 @@
+"""`--kernel` and `--leave-out`, as kernels and as hints for the reader."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from itf_numpyro import kernels as library
+from itf_numpyro.cli.reading.hints import Hints, Role
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.tables.columns import content
+from itf_numpyro.tables.table import Table
+
+KERNELS = (
+    "normal, poisson, negative-binomial, categorical, ordinal, ordinal:LOW,...,HIGH, "
+    "circular:PERIOD, document"
+)
+
+
+def named_kernels(options: Sequence[str], left_out: Sequence[str]) -> dict[Hashable, Kernel | None]:
+    kernels: dict[Hashable, Kernel | None] = dict.fromkeys(left_out)
+    for option in options:
+        cuts = [place for place, char in enumerate(option) if char == "="]  # a name may hold one
+        parsed = ((option[:cut].strip(), _kernel(option[cut + 1 :])) for cut in cuts)
+        column, kernel = next((pair for pair in parsed if pair[1] is not None), ("", None))
+        if kernel is None:
+            raise ValueError(f"--kernel takes COLUMN=KERNEL, not {option!r}. KERNEL: {KERNELS}.")
+        if column in kernels:
+            raise ValueError(f"Column {column!r} is named twice in --kernel and --leave-out.")
+        kernels[column] = kernel
+    return kernels
+
+
+def _kernel(text: str) -> Kernel | None:
+    name, _, argument = text.partition(":")
+    match name.strip().lower().replace("-", "").replace("_", ""), argument:
+        case "normal", "":
+            return library.Normal(transform=True)
+        case "poisson", "":
+            return library.Poisson()
+        case "negativebinomial", "":
+            return library.NegativeBinomial()
+        case "categorical", "":
+            return library.Categorical(centred=True)
+        case "ordinal", "":
+            return library.Ordinal()
+        case "ordinal", levels:
+            return library.Ordinal(levels=[level.strip() for level in levels.split(",")])
+        case "circular", period if period.replace(".", "", 1).isdecimal():
+            return library.Circular(period=float(period))
+        case "document", "":
+            return library.Document()
+    return None
+
+
+def for_kernels(hints: Hints, kernels: Mapping[Hashable, Kernel | None]) -> Hints:
+    """A column with a kernel is read as that kernel needs it."""
+    roles: dict[Hashable, Role] = {}
+    levels: dict[Hashable, Sequence[str]] = {}
+    for column, kernel in kernels.items():
+        declared = getattr(kernel, "levels", None)
+        counted = isinstance(kernel, library.Ordinal) and declared is None
+        roles[column] = "number" if counted or (kernel and kernel.kind == "number") else "text"
+        if declared or kernel is None or kernel.kind == "object":
+            levels[column] = declared or ()
+    return replace(hints, roles=roles, levels=levels)
+
+
+def for_fit(hints: Hints, table: Table) -> Hints:
+    """A new file's columns are read as the fitted ones were, whatever few rows it has."""
+    roles: dict[Hashable, Role] = {}
+    levels: dict[Hashable, Sequence[str]] = {}
+    for column, name in table.owners.items():
+        holds = content(table.frame[column])
+        clock = isinstance(table.kernels[name], library.Circular) and holds == "other"
+        roles[str(column)] = (
+            "time" if clock or holds == "time" else "text" if holds == "other" else "number"
+        )
+        if roles[str(column)] == "text":
+            levels[str(column)] = [str(x) for x in getattr(table.kernels[name], "levels", ())]
+    return replace(hints, roles=roles, levels=levels, others="text")
+
+
+def as_fitted(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """The modelled columns under their fitted names, with levels such as True for their text."""
+    columns = {}
+    for column, name in table.owners.items():
+        if str(column) in frame.columns:
+            values = frame[str(column)]
+            levels = getattr(table.kernels[name], "levels", ())
+            spelt = {str(x).lower(): x for x in levels if not isinstance(x, str)}
+            if spelt and values.dtype == object:
+                cells = [x if x in levels else spelt.get(str(x).lower(), x) for x in values]
+                values = pd.Series(cells, values.index, object)
+            columns[column] = values
+    return pd.DataFrame(columns, frame.index)

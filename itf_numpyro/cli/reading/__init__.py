@@ -1,0 +1,1 @@
+"""Tables as people save them: a file's rows of text, its header, and each column's meaning."""

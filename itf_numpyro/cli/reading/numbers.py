@@ -1,0 +1,73 @@
+"""Numbers as people write them: either decimal mark, grouped digits, a currency or a percent."""
+
+import math
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import NamedTuple
+
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF)"
+_SIGNS = str.maketrans("−–\u202f\u2009’", "--  '")
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    groups = rf"[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[-+]?)(?P<before>{_CURRENCY} ?)?(?P<inner>-?)"
+        rf"(?=[{mark}]?\d)(?P<whole>{groups}|\d*)(?:[{mark}](?P<part>\d*))?"
+        rf"(?P<power>[eE][-+]?\d{{1,3}})?(?P<after> ?(?:%|{_CURRENCY}))?"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Number(NamedTuple):
+    value: int | float
+    before: str
+    after: str
+    decimals: int | None  # None with an exponent
+
+    @property
+    def unit(self) -> str:
+        return (self.before + self.after).strip()
+
+
+def parse(text: str, mark: str) -> Number | None:
+    """The number that `text` is with this decimal mark, if any. 5% is 0.05, and (5) is −5."""
+    text = text.translate(_SIGNS)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    found = _PATTERNS[mark].fullmatch(text)
+    if found is None or (found["sign"] and found["inner"]):
+        return None
+    sign, whole = found["sign"] + found["inner"], re.sub(r"\D", "", found["whole"])
+    part, power, after = found["part"] or "", found["power"] or "", found["after"] or ""
+    exact = Decimal(f"{sign}{whole or 0}.{part}{power}")
+    value = float(exact.scaleb(-2) if "%" in after else exact)
+    if not math.isfinite(value):
+        return None
+    is_whole = not (part or power or "%" in after) and abs(exact) < 2**63
+    decimals = None if power else len(part)
+    return Number(int(exact) if is_whole else value, found["before"] or "", after, decimals)
+
+
+def parse_all(texts: Iterable[str], mark: str) -> dict[str, Number]:
+    return {text: number for text in texts if (number := parse(text, mark)) is not None}
+
+
+def style_of(numbers: list[Number], mark: str) -> dict[str, str | int | None]:
+    """How to write more numbers like these: the keywords of `write`."""
+    places = [number.decimals for number in numbers]
+    example = next((number for number in numbers if number.unit), Number(0, "", "", 0))
+    decimals = None if None in places or not places else max(filter(None, places), default=0)
+    return {"mark": mark, "decimals": decimals, "before": example.before, "after": example.after}
+
+
+def write(
+    value: float, mark: str = ".", decimals: int | None = None, before: str = "", after: str = ""
+) -> str:
+    value = value * 100 if "%" in after else value
+    digits = f"{abs(value):.12g}" if decimals is None else f"{abs(value):.{decimals}f}"
+    sign = "-" if value < 0 and float(digits) else ""
+    return f"{sign}{before}{digits.replace('.', mark)}{after}"

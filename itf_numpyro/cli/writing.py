@@ -1,0 +1,74 @@
+"""CSV files that keep what was typed, and that a spreadsheet reads as text and numbers only."""
+
+import csv
+import datetime
+import json
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro.cli.reading import numbers
+from itf_numpyro.cli.reading.sheet import Typing
+from itf_numpyro.tables.columns import as_objects
+
+_FORMULA = re.compile(r"[\s\ufeff\u200b]*[=+\-@＝＋－＠]\s*\S")
+
+
+def write_filled(path: Path, frame: pd.DataFrame, filled: pd.DataFrame, typing: Typing) -> None:
+    """`frame`'s cells as they were typed, and `filled`'s in its holes, written like them."""
+    columns = []
+    for name, column in frame.items():
+        source = _cells(column) if typing.text is None else typing.text[name].tolist()
+        if name in filled.columns:
+            values = _cells(filled[name], typing.styles.get(name))
+            for row in np.flatnonzero(column.isna().to_numpy() & filled[name].notna().to_numpy()):
+                source[row] = values[row]
+        columns.append(source)
+    _write(path, frame.columns, columns, typing)
+
+
+def write_frame(path: Path, frame: pd.DataFrame, typing: Typing) -> None:
+    """Figures, with the separator and the decimal mark of the user's own file."""
+    comma = any(style.get("mark") == "," for style in typing.styles.values())
+    style = {"mark": ","} if comma and typing.delimiter == ";" else {"mark": "."}
+    _write(path, frame.columns, [_cells(column, style) for _, column in frame.items()], typing)
+
+
+def _cells(column: pd.Series, style: dict[str, Any] | None = None) -> list[str]:
+    narrow = column.dtype == np.float32  # its own shortest decimal, and not a double's
+    values = column.to_numpy() if narrow else as_objects(column)
+    return ["" if hole else _text(x, style) for x, hole in zip(values, column.isna(), strict=True)]
+
+
+def _text(value: Any, style: dict[str, Any] | None) -> str:
+    if style and "layout" in style and isinstance(value, datetime.date | datetime.time):
+        if isinstance(value, pd.Timestamp) and ":" not in style["layout"]:
+            value = value.round("D")
+        return value.strftime(style["layout"] or "%Y-%m-%d")
+    if style and "mark" in style and isinstance(value, float | np.floating):
+        return numbers.write(float(value), **style)
+    if style and "mark" in style and type(value) is int:
+        return numbers.write(value, **style | {"decimals": 0})
+    if isinstance(value, np.ndarray):
+        return json.dumps(value.tolist(), default=str)
+    return str(value)
+
+
+def _inert(cell: str) -> str:
+    """With the apostrophe that marks text, where a spreadsheet would see a formula."""
+    if not _FORMULA.match(cell) or any(numbers.parse(cell.strip(), mark) for mark in ".,"):
+        return cell
+    return "'" + cell
+
+
+def _write(path: Path, names: Iterable[Any], columns: Sequence[list[str]], typing: Typing) -> None:
+    rows = [[_inert(str(name)) for name in names]]
+    rows += [list(map(_inert, row)) for row in zip(*columns, strict=True)]
+    # Excel takes a file without the mark for one in the local code page.
+    mark = typing.byte_order_mark and not all(cell.isascii() for row in rows for cell in row)
+    with path.open("w", encoding="utf-8-sig" if mark else "utf-8", newline="") as file:
+        csv.writer(file, delimiter=typing.delimiter).writerows(rows)
