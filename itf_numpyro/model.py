@@ -147,7 +147,7 @@ def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: 
         )
 
     def site(parameter: str, distribution: Distribution) -> Array:
-        name = statement.site(variable, parameter)
+        name = statement.site(variable, "atom", parameter)
         return numpyro.sample(name, distribution.expand(family.atom_batch(size)).to_event())
 
     return family.prior(site)
@@ -221,12 +221,16 @@ def _count_rows(
         raise ValueError(f"There is a kernel for {absent[0]!r}, but `obs` has only {list(obs)}.")
     if extra := [variable for variable in obs if variable not in kernels]:
         raise ValueError(f"`obs` has {extra[0]!r}, which has no kernel. Add one, or drop it.")
-    lengths = {variable: len(obs[variable]) for variable in kernels}
+    lengths = {variable: _length(obs[variable]) for variable in kernels}
     if stated is not None:
         lengths["num_rows"] = stated
     if len(set(lengths.values())) > 1:
         raise ValueError(f"Variables must have one number of rows, not {lengths}. Pad with NaN.")
     return next(iter(lengths.values()))
+
+
+def _length(values: Any) -> int:
+    return values.shape[0] if hasattr(values, "shape") else len(values)  # sparse arrays have no len
 
 
 def _per_variable(beta: Any, variables: list[Hashable]) -> list[Any]:

@@ -45,9 +45,10 @@ def _pick(key: Array, labels: Array, pairs: int) -> tuple[Array, Array]:
     pair that touches an earlier pair's clusters sits out, so all pairs can move at once.
     """
     rows = jnp.arange(len(labels))
-    draws = random.bits(key, (pairs, len(labels) + 1))
-    within = draws[:, :1] & 1 == 1
-    priority = jnp.where(labels[None] >= 0, (draws[:, 1:] >> 1).astype(jnp.int32), -1)
+    within_key, priority_key = random.split(key)
+    within = random.uniform(within_key, (pairs, 1)) < 0.5
+    draws = (random.bits(priority_key, (pairs, len(labels))) >> 1).astype(jnp.int32)
+    priority = jnp.where(labels[None] >= 0, draws, -1)
     first = priority.argmax(1)
     allowed = (rows[None] != first[:, None]) & (~within | (labels[None] == labels[first][:, None]))
     priority = jnp.where(allowed, priority, -1)

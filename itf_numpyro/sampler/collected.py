@@ -36,7 +36,9 @@ def collect(
     families = [kernel.family() for kernel in statement.kernels.values()]
     variables = []
     for name, family in zip(statement.kernels, families, strict=True):
-        atoms = {k: samples[statement.site(name, k)][chain, draw] for k in family.atom_shapes(1)}
+        atoms = {
+            k: samples[statement.site(name, "atom", k)][chain, draw] for k in family.atom_shapes(1)
+        }
         if name in free:
             index = free.index(name)
             variables.append(

@@ -90,6 +90,7 @@ def keep(layout: Layout, snapshot: Snapshot, chain: int, draw: int) -> States:
     top_weights, weights, top_labels, labels, atoms = jax.tree.map(
         lambda x: np.asarray(x)[None], arrays
     )
+    top_labels, labels = top_labels[..., : layout.num_rows], labels[..., : layout.num_rows]
     label_type = np.int8 if max(state.sizes) < 128 else np.int16
     variables = [
         VariableStates(own)

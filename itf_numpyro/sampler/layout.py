@@ -26,12 +26,14 @@ class Layout:
     families: list[Family]  # as written, unpadded
     groups: list[list[int]]  # each stack's variables
     tied: list[bool]
+    num_rows: int
 
     @classmethod
     def of(cls, statement: Statement) -> "Layout":
         names, tied_names = list(statement.kernels), statement.tied
         families = [kernel.family() for kernel in statement.kernels.values()]
         tied = [name in tied_names for name in names]
+        num_rows = len((statement.cells or {})[names[0]])
         groups: dict[Hashable, list[int]] = defaultdict(list)
         for index, family in enumerate(families):
             groups[tied[index], type(family), family.size_class()].append(index)
@@ -40,7 +42,7 @@ class Layout:
             family = families[group[0]]
             return tied[group[0]], not isinstance(family, Conjugate), type(family).__name__
 
-        return cls(names, families, sorted(groups.values(), key=rank), tied)
+        return cls(names, families, sorted(groups.values(), key=rank), tied, num_rows)
 
     @property
     def order(self) -> np.ndarray:
@@ -114,10 +116,10 @@ def _prepare(family: Family, cells: Array) -> tuple[Any, Array]:
         return jax.vmap(lambda f, x: (f.prepare(x), f.observed(x)))(family, cells)
 
 
-def head_for(sizes: Sizes) -> Array:
+def head_for(sizes: Sizes) -> Any:
     """As many labels as the buffers can always keep open."""
     top = sizes.top - sizes.top // 4 - TOP_TAIL  # a quarter is for clusters out of reach
-    return jnp.asarray(np.maximum(1, [top, sizes.lower - _TAIL]).astype(np.int32))
+    return np.maximum(1, [top, sizes.lower - _TAIL]).astype(np.int32)
 
 
 def make_problem(

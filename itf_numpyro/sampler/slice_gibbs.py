@@ -17,7 +17,6 @@ from numpyro.util import is_prng_key
 from itf_numpyro import _random as random
 from itf_numpyro.model import Statement, has_beta
 from itf_numpyro.sampler.atoms import update_atoms, update_latent
-from itf_numpyro.sampler.chains import Chains, first_sizes
 from itf_numpyro.sampler.layout import Layout, head_for, unpad
 from itf_numpyro.sampler.other_sites import conditional_model
 from itf_numpyro.sampler.reading import Reading, concentrations
@@ -172,24 +171,6 @@ class SliceGibbs(MCMCKernel):
         batched = start if is_prng_key(rng_key) else jax.vmap(start)
         return jax.jit(batched)(rng_key, init_params or {})
 
-    def _host_chains(
-        self, key: Array, count: int, num_warmup: int, ends: tuple[Chain, ...], sizes: Sizes | None
-    ) -> Chains:
-        """For `fit`: chains that the host drives, new or from `ends`, in place of `MCMC`'s loop."""
-        statement, layout, problem = self._read(self._bind((), {}), {})
-        sizes = sizes or first_sizes(problem)
-        problem = problem.replace(head=head_for(sizes))
-        alpha, beta = concentrations(statement, layout)
-
-        def start(index: int) -> Chain:
-            spread = index % 2 == 1 if self._init is None else self._init == "spread"
-            return start_chain(
-                jax.random.fold_in(key, index), problem, alpha, beta, spread, num_warmup, sizes
-            )
-
-        members = jax.device_put(ends) or tuple(map(start, range(count)))
-        return Chains(problem, layout, self._scheme, sizes, members)
-
     def sample(self, state: SliceGibbsState, model_args: Any, model_kwargs: Any) -> SliceGibbsState:
         step = partial(self._step, self._bind(model_args, model_kwargs))
         moved = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
@@ -272,7 +253,7 @@ class SliceGibbs(MCMCKernel):
         per_variable = zip(layout.atoms(chain.atoms), layout.unstack(chain.shared), strict=True)
         for index, (atoms, shared) in enumerate(per_variable):
             name, beta = layout.names[index], chain.beta[layout.places[index]]
-            hidden |= {statement.site(name, parameter): x for parameter, x in atoms.items()}
+            hidden |= {statement.site(name, "atom", parameter): x for parameter, x in atoms.items()}
             if (hyperprior := layout.families[index].hyperprior()) is not None:
                 hidden[statement.site(name, "shared")] = unpad(shared, hyperprior.event_shape)
             if isinstance(statement.beta[index], Distribution) and has_beta(

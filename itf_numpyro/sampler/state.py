@@ -69,6 +69,8 @@ class Problem(Pytree):
     beta_per_cluster: bool = static()
     #: Rows whose labels are drawn at once: few enough for a CPU's cache, or all of them.
     chunk_size: int = static()
+    #: The devices that rows are sharded over, if they are.
+    mesh: jax.sharding.Mesh | None = static(default=None)
     #: Names of moves to leave out, so that each can be tested alone.
     skip: frozenset[str] = static(default=frozenset())
 

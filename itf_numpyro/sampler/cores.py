@@ -1,0 +1,103 @@
+"""Running compiled code on one CPU core at a time.
+
+XLA's CPU runtime hands the pieces of a program to a pool of threads. A sweep is a thousand small
+pieces, and the handing over takes longer than they do: about three times the CPU time in all. JAX
+has no setting for this short of shrinking the pool of the whole process. So each chain's thread
+borrows a private client whose pool has one thread, and runs a copy of the executable there.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+_lock = threading.Lock()
+_idle: list[Any] = []
+
+
+def count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _new_client() -> Any:
+    from jaxlib.xla_client import make_cpu_client
+
+    jax.devices()  # the process's own client must not see the variable
+    before = os.environ.get("PJRT_NPROC")
+    os.environ["PJRT_NPROC"] = "1"
+    try:
+        return make_cpu_client(asynchronous=False, num_devices=1)
+    finally:
+        del os.environ["PJRT_NPROC"]
+        if before is not None:
+            os.environ["PJRT_NPROC"] = before
+
+
+@contextmanager
+def _borrowed_client() -> Iterator[Any]:
+    with _lock:
+        client = _idle.pop() if _idle else _new_client()
+    try:
+        yield client
+    finally:
+        _idle.append(client)
+
+
+class _Program:
+    """A jitted function at given shapes, and each client's copy of it."""
+
+    def __init__(self, function: Any, structure: Any, shapes: tuple[Any, ...], x64: bool) -> None:
+        self.function, self.structure, self.shapes = function, structure, shapes
+        self.copies: dict[Any, Any] = {}
+
+    def _compile(self, sharding: Any = None) -> Any:
+        leaves = (jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
+        return self.function.lower(*self.structure.unflatten(leaves)).compile()
+
+    @cached_property
+    def _serialised(self) -> tuple[Any, ...]:
+        return serialize_executable.serialize(self._compile())  # compiled on all cores
+
+    def on(self, client: Any) -> Any:
+        if client not in self.copies:
+            with _lock:
+                # What comes out of JAX's disk cache cannot be serialised again, and need not be.
+                if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
+                    copy = self._compile(jax.sharding.SingleDeviceSharding(client.devices()[0]))
+                else:
+                    copy = serialize_executable.deserialize_and_load(
+                        *self._serialised, backend=client, execution_devices=client.devices()
+                    )
+            self.copies[client] = copy
+        return self.copies[client]
+
+
+_program = lru_cache(maxsize=32)(_Program)
+
+
+@cache
+def available() -> bool:
+    """Whether this version of JAX lets it be done. If not, chains run the ordinary way."""
+    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return False
+    try:
+        return bool(on_one_core(jax.jit(lambda x: x + 1), np.int32(1)) == 2)
+    except Exception:
+        return False
+
+
+def on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A jitted function's results, as NumPy arrays. Its arguments must all be pytrees."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _lock:
+        program = _program(function, structure, shapes, jax.config.read("jax_enable_x64"))
+    with _borrowed_client() as client:
+        return jax.tree.map(np.asarray, program.on(client)(*structure.unflatten(leaves)))
