@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from scipy import special
 
 from itf_numpyro.kernels.gaussian import Gaussian
 from itf_numpyro.posterior.predictive import Predictive
+from itf_numpyro.tables.columns import content
 
 _BINS = 64
 _POINTS = 256
@@ -56,8 +56,11 @@ class Outcomes:
         return self._objects() if self.component.family.cell_shape else self._numbers()
 
     def draw(self, rng: np.random.Generator, state: np.ndarray, label: np.ndarray) -> np.ndarray:
-        empty = empty_cells(self.predictive, self.name, len(state))
-        return self.component.sample(rng, state, label, empty)
+        return self.component.sample(rng, state, label, np.repeat(self._empty, len(state), axis=0))
+
+    @cached_property
+    def _empty(self) -> np.ndarray:
+        return empty_cells(self.predictive, self.name, 1)
 
     def _stratified(self, count: int) -> np.ndarray:
         cumulative = self.shares.T.cumsum(dtype=float)
@@ -169,8 +172,11 @@ def _bivariate(shares: Array, correlation: Array, first: Array, second: Array) -
 
 def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarray:
     """A variable's cells for rows in which it is missing."""
-    frame = pd.DataFrame(np.nan, [0], predictive.table.frame.columns)
-    return np.repeat(predictive.table.encode(name, frame)[0], count, axis=0)
+    table = predictive.table
+    hole = np.full_like(table.values(name, table.frame.iloc[:1]), np.nan)
+    if len(columns := table.columns_of(name)) == 1 and content(table.frame[columns[0]]) == "other":
+        hole = np.array([None])
+    return np.repeat(table.kernels[name].encode(hole), count, axis=0)
 
 
 def normalised(weights: np.ndarray) -> np.ndarray:

@@ -1,0 +1,96 @@
+"""The page, and the posterior's repr."""
+
+import base64
+from dataclasses import replace
+from functools import cache
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+from itf_numpyro import kernels
+from itf_numpyro.posterior.posterior import Posterior
+from itf_numpyro.show import report
+from tests.posterior.by_hand import given_groups, with_objects
+
+NAMES = ["<b>bold</b>", r"$\nosuch$", "名前\x00"]
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+    def pictures(self):
+        sources = [x.split(",")[1] for x in self.addresses if x.startswith("data:")]
+        return ["".join(ElementTree.fromstring(base64.b64decode(x)).itertext()) for x in sources]
+
+
+@cache
+def awkward(columns=3):
+    groups = np.arange(60) % 2
+    frame = pd.DataFrame(dict.fromkeys(NAMES[:columns], np.array(["<i>", "$x$"])[groups]))
+    frame["<script>"] = np.arange(60)
+    return given_groups(
+        frame, dict.fromkeys(NAMES[:columns], kernels.Categorical(centred=True)), groups
+    )
+
+
+def test_names_and_levels_stay_text_in_the_page_and_its_plots(tmp_path):
+    awkward().report(tmp_path / "fit.html")
+    page = Page((tmp_path / "fit.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"b", "i", "script", "link"}
+    assert all(address.startswith(("data:", "#")) for address in page.addresses)
+    assert all(name in page.text for name in [*NAMES[:2], "名前", "<script>"])
+    heat_map, profiles, _, marginals, *_ = page.pictures()
+    assert all(name in heat_map for name in NAMES[:2])
+    assert all(level in plot for level in ("<i>", "$x$") for plot in (profiles, marginals))
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.html"]
+    assert not pyplot.get_fignums()
+
+
+def test_the_verdict_comes_first_and_follows_the_chains():
+    record = awkward(1)._record
+    apart = record.trace["total_log_likelihood"] + np.array([[0], [9]])
+    split = Posterior(replace(record, trace=record.trace | {"total_log_likelihood": apart}))
+    for post, verdict in ((awkward(1), "trusted? Yes."), (split, "trusted? Not yet.")):
+        text = Page(report.render(post)).text
+        assert text.index(verdict) < text.index("Kernels")
+        assert "there is no pair" in text
+    assert "disagree" in repr(split)
+
+
+def test_objects_and_a_network_are_reported():
+    page = Page(report.render(with_objects()[0]))
+    assert "Dependent: 10 of 15 pairs" in page.text
+    assert "its labels stand in" in page.text
+    assert "Left out of the model: id." in page.text
+    assert any("cluster 2 (30)" in picture for picture in page.pictures())
+
+
+def test_a_failed_report_leaves_the_old_file(tmp_path):
+    (tmp_path / "fit.html").write_text("old")
+    unfinished = Posterior(replace(awkward()._record, states=None, trace={}))
+    with pytest.raises(ValueError, match="resume"):
+        unfinished.report(tmp_path / "fit.html")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    assert "unfinished" in repr(unfinished)
+
+
+def test_the_reprs_name_the_size_and_the_kernels():
+    page = Page(awkward()._repr_html_())
+    assert "b" not in page.tags
+    for text in (repr(awkward()), page.text):
+        assert all(x in text for x in ("60 rows and 3 columns", "Categorical", NAMES[0]))
+        assert "\x00" not in text
