@@ -1,6 +1,6 @@
 """How often `dependence` is right where the truth is known.
 
-    python -m benchmarks.dependence [scenario] [ring] [xor] [200] [1000] [--cache FOLDER]
+    python -m benchmarks.dependence [scenario] [ring] [xor] [200] [1000] [--help]
 
 Each fit is two chains of 300 warm-up sweeps and 300 more, with 100 states kept in all.
 """
@@ -18,7 +18,6 @@ import itf_numpyro as itf
 from itf_numpyro.datasets import six_columns
 
 LENGTHS = {"num_warmup": 300, "num_samples": 100, "sweeps_per_draw": 3, "num_states": 100}
-DATA_SETS = 20
 STUDIES = ("scenario", "ring", "xor", "200", "1000")
 
 
@@ -51,8 +50,8 @@ def scenario(cache: Path | None) -> None:
     print(f"right: {(pairs['dependent'] == pairs['truth']).sum()} of {len(pairs)}")
 
 
-def rates(num_rows: int, cache: Path | None) -> None:
-    pairs = pd.concat([calls(num_rows, seed, cache) for seed in range(1, DATA_SETS + 1)])
+def rates(num_rows: int, count: int, cache: Path | None) -> None:
+    pairs = pd.concat([calls(num_rows, seed, cache) for seed in range(1, count + 1)])
     for truth, part in pairs.groupby("truth"):
         print(
             f"{'dependent' if truth else 'independent'} pairs called: {part['dependent'].sum()} of "
@@ -84,13 +83,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
     parser.add_argument("--cache", type=Path, help="a folder of your own in which to keep the fits")
+    parser.add_argument("--data-sets", type=int, default=20, help="how many of each size")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()!r}")
     for study in options.studies or STUDIES:
         print(f"\n{study}", flush=True)
         if study.isdigit():
-            rates(int(study), options.cache)
+            rates(int(study), options.data_sets, options.cache)
         else:
             {"scenario": scenario, "ring": ring, "xor": xor}[study](options.cache)
 

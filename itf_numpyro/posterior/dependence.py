@@ -1,6 +1,7 @@
 """What depends on what: information between values and between labels, and a verdict."""
 
 import itertools
+import weakref
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,10 @@ from itf_numpyro.posterior.predictive import Predictive
 #: The share of independent pairs that may be called dependent.
 LEVEL = 0.01
 _FIGURES = {"mi": float, "mi_low": float, "mi_high": float, "latent_mi": float, "dependent": bool}
+#: A fit's last table of all pairs, and its `prob`: the plot and the report ask for it again.
+_LAST: weakref.WeakKeyDictionary[Predictive, tuple[float, pd.DataFrame]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def is_dependent(found: Information, rows: int) -> bool:
@@ -29,8 +34,12 @@ def is_dependent(found: Information, rows: int) -> bool:
     degrees of freedom. Under independence that direction adds s² χ²₁ to 2 rows times the mean
     joint's information, whose upper tail is therefore within that of χ² on Σ s degrees.
     """
-    degrees = max(1.0, 2 * rows * (found.by_state.mean() - found.of_mean))
-    return bool(2 * rows * found.of_mean > chdtri(degrees, LEVEL))
+    count, mean = len(found.by_state), found.by_state.mean()
+    if count == 1:
+        return False
+    # A mean over few states keeps some of their variance, which narrows the gap.
+    degrees = max(1.0, 2 * rows * (mean - found.of_mean) * count / (count - 1))
+    return bool(2 * rows * found.of_mean > chdtri(degrees, LEVEL) * (1 + 1 / count))
 
 
 class _Column(NamedTuple):
@@ -126,9 +135,16 @@ class _Columns:
 
 
 def pairs(predictive: Predictive, prior: str, columns: Any, prob: float) -> pd.DataFrame:
-    asked = _Columns(predictive, prior, columns)
     if columns is not None:
+        asked = _Columns(predictive, prior, columns)
         _check_several(asked)
+        return _pairs(asked, prob)
+    if predictive not in _LAST or _LAST[predictive][0] != prob:
+        _LAST[predictive] = prob, _pairs(_Columns(predictive, prior, None), prob)
+    return _LAST[predictive][1].copy()
+
+
+def _pairs(asked: _Columns, prob: float) -> pd.DataFrame:
     rows = [(*two, *asked.figures(two, prob)) for two in itertools.combinations(asked.columns, 2)]
     return pd.DataFrame(rows, columns=["a", "b", *_FIGURES], dtype=object).astype(_FIGURES)
 

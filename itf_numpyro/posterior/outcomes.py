@@ -75,7 +75,7 @@ class Outcomes:
         return logs, special.logsumexp(logs + log_shares, axis=1, keepdims=True)
 
     def _levels(self) -> np.ndarray:
-        codes = np.arange(len(self.kernel.levels), dtype=float)  # type: ignore[attr-defined]
+        codes = np.arange(float(len(self.kernel.levels)))  # type: ignore[attr-defined]
         probs = np.exp(self.component.log_density(codes))
         if len(codes) <= _LEVELS:
             return probs

@@ -13,9 +13,18 @@ from itf_numpyro.show.words import label
 MAIN = [diagnostics.LIKELIHOOD, "num_top_clusters", "alpha"]
 
 
+def moving(record: Record) -> list[str]:
+    """The main quantities that vary in every chain. ArviZ cannot draw a constant's ranks."""
+    return [name for name in MAIN if np.ptp(record.trace[name], axis=1).all()]
+
+
 def chains(record: Record, plot: str, **options: Any) -> np.ndarray:
     if not record.num_draws:
         raise ValueError("This run stopped before its first draw. Finish it with `resume`.")
+    if plot == "plot_rank" and len(record.trace["alpha"]) == 1:
+        raise ValueError("A rank plot compares chains, and there is one. Use `plot_trace`.")
+    if not options.setdefault("var_names", moving(record)) and options["var_names"] is not None:
+        raise ValueError(f"None of {MAIN} varies in every chain. Run longer, or give `var_names`.")
     posterior = diagnostics.datasets(record)["posterior"]
     posterior = posterior.sel(options.pop("coords", None) or {})
     names = [axis for axis in posterior.dims if str(axis).endswith("variable_name")]
@@ -27,9 +36,10 @@ def chains(record: Record, plot: str, **options: Any) -> np.ndarray:
         getattr(diagnostics.arviz(), plot),
     )
     with diagnostics.quietly():
-        # ArviZ 0.x's own use of Matplotlib, which no caller can mend.
+        # ArviZ's own use of Matplotlib and xarray, which no caller can mend.
         warnings.simplefilter("ignore", MatplotlibDeprecationWarning)
-        drawn = draw(data, **{"var_names": MAIN, "backend": "matplotlib"} | options)
+        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated", FutureWarning)
+        drawn = draw(data, **{"backend": "matplotlib"} | options)
     figure = drawn.viz["figure"].item() if hasattr(drawn, "viz") else np.ravel(drawn)[0].figure
     figure.set_layout_engine("constrained")
     return np.array(figure.axes, object)

@@ -32,7 +32,7 @@ def marginals(checks: Sequence[Check], figure: Any) -> np.ndarray:
         else:
             ax.text(0.5, 0.5, "never observed", ha="center", fontsize=8)
             ax.set_axis_off()
-    figure.suptitle("grey: observed     blue: the model's replicates, with 90% ranges", fontsize=9)
+    figure.suptitle("grey: observed; blue: the model's replicates, with 90% ranges", fontsize=9)
     return np.array(axes, object)
 
 
@@ -92,7 +92,7 @@ def _bars(ax: Any, names: Sequence[Any], shares: np.ndarray) -> None:
     ax.plot(middle, places, "o", color=MODEL, markersize=2.5)
     ax.set_yticks(places, [label(name, 14) for name in names])
     ax.xaxis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.invert_yaxis()
 
 
@@ -103,7 +103,9 @@ def _objects(ax: Any, check: Check) -> None:
         made = objects.word_shares(kernel, drawn).reindex(seen.index, fill_value=0)
         _bars(ax, list(seen.index), np.array([seen, made]))
     elif objects.is_image(kernel, observed[0]):
-        objects.draw_images(ax, [observed[:5], drawn[:5]], objects.value_range(observed))
+        objects.draw_images(
+            ax, [list(observed[:5]), list(drawn[:5])], objects.value_range(observed)
+        )
         ax.set_xlabel("observed above, replicates below", fontsize=7)
     else:
         objects.draw_lines(ax, kernel, list(observed), color=OBSERVED, linewidth=0.8)

@@ -41,14 +41,15 @@ def dependence(pairs: pd.DataFrame, target: Any) -> Any:
 
     side = float(np.clip(2 + 0.45 * size, 4.5, 10))
     ax = single(target, side + 0.8, side)
-    scale = colors.PowerNorm(0.5, 0, np.clip(np.nanmax(mi), 0.1, 1))
+    darkest = np.clip(np.nanmax(mi), 0.1, 1)
+    scale = colors.PowerNorm(0.5, 0, darkest)
     shades = colormaps["Blues"].with_extremes(bad="#e8e8e8")
     image = ax.imshow(mi, cmap=shades, norm=scale, interpolation="nearest")
     extend = "max" if np.nanmax(mi) > 1 else "neither"
     bar = ax.figure.colorbar(image, ax=ax, shrink=min(0.8, 4 / side), extend=extend)
     bar.set_label("mutual information (nats)", fontsize=9)
     bar.ax.tick_params(labelsize=8)
-    ink = np.where(np.nan_to_num(mi) > 0.35 * scale.vmax, "white", "#222222")
+    ink = np.where(np.nan_to_num(mi) > 0.35 * darkest, "white", "#222222")
     rows, columns = np.nonzero(called)
     written = size <= _WRITTEN
     ax.scatter(

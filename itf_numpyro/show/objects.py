@@ -54,8 +54,9 @@ def _points(kernel: kernels.Kernel, value: Any) -> tuple[np.ndarray, np.ndarray]
         return value.index.to_numpy(float), y
     if y.ndim == 2:
         return y[:, 0], y[:, 1]
+    start, stop = kernel.domain
     on_grid = kernel.grid is not None and len(kernel.grid) == len(y)
-    return (np.asarray(kernel.grid) if on_grid else np.linspace(*kernel.domain, len(y))), y
+    return (np.asarray(kernel.grid) if on_grid else np.linspace(start, stop, len(y))), y
 
 
 def word_shares(kernel: kernels.Kernel, values: Iterable[Any]) -> pd.Series:

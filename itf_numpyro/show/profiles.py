@@ -37,7 +37,7 @@ def profiles(
     if written:
         axes.append(figure.add_subplot(grid[0, :]))
         _values(axes[0], table, labels, typical[written], heads)
-        figure.supxlabel(
+        axes[0].set_xlabel(
             "medians, from low (blue) to high (red); commonest levels, greener where unusually so",
             fontsize=8,
         )

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from itf_numpyro.posterior import checks, dependence
 from itf_numpyro.show import overview, plots
-from itf_numpyro.show.chains import MAIN
+from itf_numpyro.show.chains import MAIN, moving
 from itf_numpyro.show.page import document, folded, paragraph, picture
 from itf_numpyro.show.profiles import MOST_CLUSTERS
 from itf_numpyro.show.words import brief, counted, escape, html_table, plain
@@ -179,8 +179,11 @@ def _diagnostics(post: "Posterior") -> Iterator[str]:
     rates = [[move, f"{rate:.1%}"] for move, rate in post.acceptance.items()]
     if rates:
         yield folded("Acceptance rates", html_table(["move", "accepted"], rates, 1))
+    if not moving(post._record):
+        return
     yield paragraph("In ArviZ's trace and rank plots, chains that agree look alike.")
-    for plot, description in (("plot_trace", "Trace plots"), ("plot_rank", "Rank plots")):
+    kinds = [("plot_trace", "Trace plots"), ("plot_rank", "Rank plots")]
+    for plot, description in kinds[: len(post._record.trace["alpha"])]:  # ranks need two chains
         axes = plots.chains(post._record, plot)
         try:
             axes[0].figure.set_size_inches(11, 5.5 if len(axes) > len(MAIN) else 3)

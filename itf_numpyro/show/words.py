@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_UNITS = (1, "s"), (60, "min"), (3600, "h"), (86_400, "days")
+
 
 def plain(value: Any, limit: int = 200) -> str:
     """On one line, without control characters, and cut in the middle to `limit`."""
@@ -34,6 +36,10 @@ def brief(value: Any) -> str:
         return "–"
     if isinstance(value, datetime.datetime):
         return value.date().isoformat()
+    if isinstance(value, datetime.timedelta):
+        seconds = value.total_seconds()
+        units = [(size, name) for size, name in _UNITS if size <= max(abs(seconds), 1)]
+        return f"{brief(seconds / units[-1][0])} {units[-1][1]}"
     if isinstance(value, Real) and not isinstance(value, Integral | np.bool_):
         return f"{float(value):.0f}" if 100 <= abs(float(value)) < 1e7 else f"{float(value):.3g}"
     return str(value)

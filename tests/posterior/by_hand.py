@@ -73,7 +73,7 @@ def objects(*cells):
 def with_objects():
     """Three groups show in a curve, an image, a text, a count and a network, but not in `coin`."""
     rng, groups = np.random.default_rng(0), np.arange(90) % 3
-    t, words = np.linspace(0, 1, 12), np.array([["ox", "elk"], ["cod", "eel"], ["$x$", "owl"]])
+    t, words = np.linspace(0, 1, 12), np.array([["ox", "elk"], ["cod", "eel"], ["jay", "owl"]])
     frame = pd.DataFrame(
         {
             "curve": objects(*(np.sin(3 * (g + 1) * t) + rng.normal(0, 0.1, 12) for g in groups)),

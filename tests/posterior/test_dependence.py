@@ -147,13 +147,15 @@ def test_sampling_agrees_with_enumeration_and_its_noise_stays_out_of_the_interva
     assert found.by_state.std() < 0.75 * noise
 
 
-@pytest.mark.parametrize(("levels", "rows"), [(2, 50), (3, 1000), (6, 5000)])
-def test_the_rule_keeps_its_level_even_where_the_prior_does_not_shrink(levels, rows):
+@pytest.mark.parametrize(
+    ("levels", "rows", "states"), [(2, 50, 100), (3, 1000, 100), (6, 5000, 10)]
+)
+def test_the_rule_keeps_its_level_even_where_the_prior_does_not_shrink(levels, rows, states):
     rng, trials = np.random.default_rng(0), 1000
 
     def rate(joint):
         counts = rng.multinomial(rows, joint.ravel(), trials)
-        draws = (rng.dirichlet(x + 0.5, 100).reshape(-1, levels, levels) for x in counts)
+        draws = (rng.dirichlet(x + 0.5, states).reshape(-1, levels, levels) for x in counts)
         return np.mean([dependence.is_dependent(information.of_joint(x), rows) for x in draws])
 
     independent = np.full((levels, levels), levels**-2.0)
@@ -180,7 +182,8 @@ def test_the_scenario_has_every_pair_right_and_repeats_its_answer():
     frame = post._record.table.frame
     own = divergence(pd.crosstab(frame["C2"], frame["C3"], normalize=True).to_numpy())
     assert pairs["mi"].iloc[-1] == pytest.approx(own, abs=0.03)
-    pd.testing.assert_frame_equal(pairs, post.dependence(), check_exact=True)
+    pd.testing.assert_frame_equal(pairs, Posterior(post._record).dependence(), check_exact=True)
+    assert (post.dependence(prob=0.5)["mi_high"] < pairs["mi_high"]).all()
     assert post.dependence(["R2", "R1"])["mi"].item() == pytest.approx(pairs["mi"][0], abs=BINNING)
 
 

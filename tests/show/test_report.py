@@ -71,6 +71,16 @@ def test_the_verdict_comes_first_and_follows_the_chains():
     assert "disagree" in repr(split)
 
 
+@pytest.mark.parametrize(("chains", "moves"), [(1, False), (1, True), (2, True)])
+def test_short_chains_with_constant_quantities_are_reported(chains, moves):
+    record = awkward(1)._record
+    trace = {name: np.ones_like(x[:chains, :5]) for name, x in record.trace.items()}
+    trace["num_top_clusters"][:, 2] += moves
+    page = report.render(Posterior(replace(record, trace=trace)))
+    assert "trusted? Not yet." in page
+    assert ("Trace plots" in page, "Rank plots" in page) == (moves, chains == 2)
+
+
 def test_objects_and_a_network_are_reported():
     page = Page(report.render(with_objects()[0]))
     assert "Dependent: 10 of 15 pairs" in page.text
