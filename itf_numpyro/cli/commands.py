@@ -7,7 +7,7 @@ from pathlib import Path
 
 from itf_numpyro import datasets, fitting, storage
 from itf_numpyro._warnings import warn
-from itf_numpyro.cli import kernel_options
+from itf_numpyro.cli import kernel_options, new_rows
 from itf_numpyro.cli.reading.hints import Hints
 from itf_numpyro.cli.reading.sheet import Sheet, Typing, read_sheet
 from itf_numpyro.cli.showing import describe
@@ -57,21 +57,21 @@ def resume(options: Namespace) -> int:
 
 def fill(options: Namespace) -> int:
     path = _saved(options.fit)
-    record = storage.load(path)
+    record, source = load_with_source(path)
     _refuse_overwriting([options.out], [options.table, path])
     check_writable(options.out)
     table = record.table
-    sheet = read_sheet(options.table, kernel_options.for_fit(_hints(options), table))
+    sheet = read_sheet(options.table, new_rows.for_fit(_hints(options), table))
     print(describe(sheet, table.kernels))
     frame = sheet.frame
-    new = kernel_options.as_fitted(frame, table)
+    new = new_rows.as_fitted(frame, table)
     if new.shape[1] == 0:
         raise ValueError(f"{options.table} has none of the fit's columns, {list(table.owners)}.")
     if unknown := sorted(set(frame.columns) - set(map(str, table.frame.columns))):
         warn(f"The fit has no columns {unknown}, so they are copied as they are.")
     filled = Posterior(record).impute(new).rename(columns=str)
     with replacing(options.out) as draft:
-        write_filled(draft, frame, filled, sheet.typing)
+        write_filled(draft, frame, filled, new_rows.typing_of(sheet, Typing(**source or {})))
     print(f"Filled {new.isna().sum().sum():,} cells, and wrote {options.out}.")
     return 0
 

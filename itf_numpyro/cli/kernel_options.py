@@ -3,13 +3,9 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
-import pandas as pd
-
 from itf_numpyro import kernels as library
 from itf_numpyro.cli.reading.hints import Hints, Role
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.tables.columns import content
-from itf_numpyro.tables.table import Table
 
 KERNELS = (
     "normal, poisson, negative-binomial, categorical, ordinal, ordinal:LOW,...,HIGH, "
@@ -64,33 +60,3 @@ def for_kernels(hints: Hints, kernels: Mapping[Hashable, Kernel | None]) -> Hint
         if declared or kernel is None or kernel.kind == "object":
             levels[column] = declared or ()
     return replace(hints, roles=roles, levels=levels)
-
-
-def for_fit(hints: Hints, table: Table) -> Hints:
-    """A new file's columns are read as the fitted ones were, whatever few rows it has."""
-    roles: dict[Hashable, Role] = {}
-    levels: dict[Hashable, Sequence[str]] = {}
-    for column, name in table.owners.items():
-        holds = content(table.frame[column])
-        clock = isinstance(table.kernels[name], library.Circular) and holds == "other"
-        roles[str(column)] = (
-            "time" if clock or holds == "time" else "text" if holds == "other" else "number"
-        )
-        if roles[str(column)] == "text":
-            levels[str(column)] = [str(x) for x in getattr(table.kernels[name], "levels", ())]
-    return replace(hints, roles=roles, levels=levels, others="text")
-
-
-def as_fitted(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
-    """The modelled columns under their fitted names, with levels such as True for their text."""
-    columns = {}
-    for column, name in table.owners.items():
-        if str(column) in frame.columns:
-            values = frame[str(column)]
-            levels = getattr(table.kernels[name], "levels", ())
-            spelt = {str(x).lower(): x for x in levels if not isinstance(x, str)}
-            if spelt and values.dtype == object:
-                cells = [x if x in levels else spelt.get(str(x).lower(), x) for x in values]
-                values = pd.Series(cells, values.index, object)
-            columns[column] = values
-    return pd.DataFrame(columns, frame.index)

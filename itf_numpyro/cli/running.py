@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _keep_compiled_code() -> None:
     """Compiling is most of a small fit's time, and a table of the same shape can reuse it."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):
             folder = platformdirs.user_cache_path("itf-numpyro", appauthor=False) / "jax"
             folder.mkdir(parents=True, exist_ok=True)
@@ -66,6 +66,7 @@ def _message(error: Exception) -> str:
 def _in_options(message: str) -> str:
     """The library's advice, in the command line's words."""
     for python, option in {
+        "', row ": "', line ",  # a file's rows are labelled by their lines
         "Categorical()": "--kernel COLUMN=categorical",
         "give None as its kernel": "give --leave-out",
         "Name a kernel for it to": "Give it a --kernel to",

@@ -12,7 +12,7 @@ from itf_numpyro.tables.columns import as_objects, content
 
 def describe(sheet: Sheet, kernels: Mapping[Hashable, Kernel]) -> str:
     """How the file and each of its columns were read, and the kernel that each column has."""
-    models = {}
+    models: dict[str, str] = {}
     for name, kernel in kernels.items():
         columns = kernel.columns or [name]
         together = f" of {len(columns)}" if len(columns) > 1 else ""

@@ -45,14 +45,15 @@ def _cells(column: pd.Series, style: dict[str, Any] | None = None) -> list[str]:
 
 
 def _text(value: Any, style: dict[str, Any] | None) -> str:
-    if style and "layout" in style and isinstance(value, datetime.date | datetime.time):
+    if style and style.get("layout") and isinstance(value, datetime.date | datetime.time):
         if isinstance(value, pd.Timestamp) and ":" not in style["layout"]:
             value = value.round("D")
-        return value.strftime(style["layout"] or "%Y-%m-%d")
+        return value.strftime(style["layout"])
     if style and "mark" in style and isinstance(value, float | np.floating):
         return numbers.write(float(value), **style)
     if style and "mark" in style and type(value) is int:
-        return numbers.write(value, **style | {"decimals": 0})
+        whole: dict[str, Any] = style | {"decimals": 0}
+        return numbers.write(value, **whole)
     if isinstance(value, np.ndarray):
         return json.dumps(value.tolist(), default=str)
     return str(value)

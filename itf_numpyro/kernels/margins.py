@@ -1,6 +1,6 @@
 """One numeric column's grid, scale and monotone transform, in float64 on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import special, stats
 
 _FINEST = 1e-3  # of the scale: a finer grid is beyond float32, and is as good as continuous
 _EDGE = -50.0  # the score of the lower end of the support
+_FAR = 8.2  # the score beyond which wild values are drawn in; no mean looks so far
 
 
 def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
@@ -75,27 +76,48 @@ class Margin:
     @classmethod
     def fit(cls, values: np.ndarray) -> Self:
         """Normal scores for a skewed or heavily tied column; otherwise nearly linear."""
-        centre, scale = centre_and_scale(values)
-        step, origin = find_grid(values)
+        tame = _tame(values)
+        centre, scale = centre_and_scale(tame)
+        step, origin = find_grid(tame)
         edge, softness = -np.inf, 1.0
         if len(values) and values.min() >= 0:
             if step == 0 and values.min() == 0:
                 step, origin = scale * _FINEST, 0.0
             lowest = origin - step * np.floor(origin / step + 1e-6) if step else 0.0
             edge = max(lowest, 0.0) - step / 2
-            softness = min(0.25, float(np.quantile(values - edge, 0.02)) / scale)
-        linear = np.array([-1.0, 1.0])
-        margin = cls(centre, scale, step, origin, edge, softness, linear, linear)
-        if not needs_scores(values):
-            return margin
-        points, scores = _normal_scores(values, step, edge)
-        if len(points) < 2:
-            return margin
-        return cls(centre, scale, step, origin, edge, softness, margin._stretch(points)[0], scores)
+            softness = float(np.clip(np.quantile(tame - edge, 0.02) / scale, 1e-100, 0.25))
+        scores = np.array([-1.0, 1.0])
+        margin = cls(centre, scale, step, origin, edge, softness, scores, scores)
+        knots = scores + (centre - margin._anchor) / scale
+        if needs_scores(tame):
+            points, normal = _normal_scores(tame, step, edge)
+            stretched, distinct = np.unique(margin._stretch(points)[0], return_index=True)
+            if len(distinct) > 1:
+                knots, scores = stretched, normal[distinct]
+        margin = replace(margin, knots=knots, scores=scores)
+        return margin if len(tame) == len(values) else margin._reaching(values.min(), values.max())
+
+    def _reaching(self, least: float, most: float) -> Self:
+        """With wild ends drawn in to scores near ±10, and the map as it was within ±`_FAR`."""
+        knots, scores = self.knots, self.scores
+        # Each pass mirrors the spline and extends its upper end.
+        for end in self._stretch(np.array([least, most]))[0] * [-1, 1]:
+            knots, scores = -knots[::-1], -scores[::-1]
+            far = np.array([_FAR, _FAR + 1])
+            slope = (scores[-1] - scores[-2]) / (knots[-1] - knots[-2])
+            line = knots[-1] + (far - scores[-1]) / slope
+            if end > line[-1] + 1 / slope:
+                knots, scores = np.r_[knots, line, end], np.r_[scores, far, _FAR + 2]
+        return replace(self, knots=knots, scores=scores)
+
+    @property
+    def _anchor(self) -> float:
+        """What values are measured from. Near an edge, the centre would swamp the smallest."""
+        return self.edge if self.centre - self.edge < 10 * self.scale else self.centre
 
     def _stretch(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Standardised and stretched values, and the log derivative."""
-        standard = (values - self.centre) / self.scale
+        standard = (values - self._anchor) / self.scale
         if self.edge == -np.inf:
             return standard, np.full(values.shape, -np.log(self.scale))
         above = np.maximum((values - self.edge) / (self.scale * self.softness), 1e-300)
@@ -117,7 +139,9 @@ class Margin:
         x0, z0, width, height, left, right = self._segments(self.knots, x)
         secant, t = height / width, np.clip((x - x0) / width, 0, 1)
         below = secant + (left + right - 2 * secant) * t * (1 - t)
-        slope = (right * t**2 + 2 * secant * t * (1 - t) + left * (1 - t) ** 2) * (secant / below) ** 2
+        slope = (right * t**2 + 2 * secant * t * (1 - t) + left * (1 - t) ** 2) * (
+            secant / below
+        ) ** 2
         inside = z0 + height * (secant * t**2 + left * t * (1 - t)) / below
         return inside + slope * (x - x0 - t * width), log_slope + np.log(slope)
 
@@ -132,7 +156,7 @@ class Margin:
         if self.edge == -np.inf:
             values = self.centre + self.scale * x
         else:
-            above = (x + (self.centre - self.edge) / self.scale) / self.softness
+            above = (x + (self._anchor - self.edge) / self.scale) / self.softness
             with np.errstate(invalid="ignore"):  # holes pass through
                 values = self.edge + self.scale * self.softness * np.logaddexp(0, above)
             values = np.maximum(values, self.edge + 1e-4 * self.step)  # rounding stays inside
@@ -145,21 +169,41 @@ class Margin:
         """Each value's interval of scores, as low and width, and its log Jacobian.
 
         The family reports an average density over the interval. Times the Jacobian, that is the
-        interval's probability over the grid's step.
+        interval's probability over the grid's step. A value outside the support is a hole with
+        a log Jacobian of −inf.
         """
-        outside = values < 0 if self.edge > -np.inf else np.zeros(values.shape, bool)
-        values = np.where(outside, 0.0, values)
+        outside = (self.edge > -np.inf) & (values < 0 if self.step else values <= 0)
+        values = np.where(outside, np.nan, values)
         point, log_jacobian = self.forward(values)
         low, width = point, np.where(np.isnan(values), np.nan, 0.0)
         if self.step:
             high = self.forward(values + self.step / 2)[0]
             at_edge = values - self.step / 2 <= self.edge + 1e-6 * self.step
-            start = np.where(at_edge, np.minimum(_EDGE, high - 1), self.forward(values - self.step / 2)[0])
+            start = np.where(
+                at_edge, np.minimum(_EDGE, high - 1), self.forward(values - self.step / 2)[0]
+            )
             wide = high - start > _FINEST
             low, width = np.where(wide, start, point), np.where(wide, high - start, width)
-            log_jacobian = np.where(wide, np.log(np.where(wide, width, 1) / self.step), log_jacobian)
+            log_jacobian = np.where(
+                wide, np.log(np.where(wide, width, 1) / self.step), log_jacobian
+            )
         log_jacobian = np.where(outside, -np.inf, np.where(np.isnan(values), 0, log_jacobian))
         return np.clip(low, -1e6, 1e6), width, log_jacobian
+
+
+def _tame(values: np.ndarray) -> np.ndarray:
+    """Without the few values at either end that lie ten times the others' range away from them."""
+    if len(values) < 5:
+        return values
+    ordered, few = np.sort(values), max(1, len(values) // 50)
+    low, high = ordered[few], ordered[-1 - few]
+    if low == high:
+        return values
+    above, below = ordered[-1 - few :], ordered[few::-1]
+    wild_above = np.diff(above) > 10 * (above[:-1] - low)
+    wild_below = np.diff(below) < 10 * (below[:-1] - high)
+    top, bottom = above[np.argmax([*wild_above, True])], below[np.argmax([*wild_below, True])]
+    return values[(bottom <= values) & (values <= top)]
 
 
 def needs_scores(values: np.ndarray) -> bool:

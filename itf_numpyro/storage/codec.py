@@ -48,9 +48,10 @@ class Encoder:
             return {TYPE: form.name} | {k: self.encode(x) for k, x in form.parts(value).items()}
         if hasattr(value, "__array__"):
             return self._array(value)
-        for base, plain in ((str, str.__str__), (int, int), (list, list)):
-            if isinstance(value, base):
-                return self.encode(plain(value))
+        if isinstance(value, str | int):  # a subclass, which equals its plain value
+            return str.__str__(value) if isinstance(value, str) else int(value)
+        if isinstance(value, list):
+            return self.encode(list(value))
         self.as_text.add(cls.__name__)
         return str(value)
 

@@ -92,7 +92,10 @@ def _utc(times: Any) -> Any:
 
 
 def _zoned(times: Any, zone: Any) -> Any:
-    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+    """By the zone's name, so that pandas takes it from the library that it prefers."""
+    if zone is None:
+        return times
+    return times.tz_localize("UTC").tz_convert(getattr(zone, "key", zone))
 
 
 FORMS = [

@@ -127,7 +127,7 @@ def _with_code(record: Record, given: Mapping[Any, Kernel | None], path: Any) ->
         if not isinstance(kernel, Kernel):
             raise ValueError(
                 f"{name!r} has a {outline['class']} kernel, whose code is not in {path}. Pass it "
-                f"in again, in Python: itf.load(path, kernels={{{name!r}: {outline['class']}(...)}})."
+                f"in again, in Python: itf.load(path, kernels={{{name!r}: kernel}})."
             )
         unlike = f"The kernel given for {name!r} is not the one in {path}: it differs in its "
         if list(kernel.columns or outline["columns"]) != outline["columns"]:

@@ -1,5 +1,7 @@
 """The default model: a kernel for each column that the user left to `fit`."""
 
+import datetime
+from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from numbers import Real
 from typing import Any
@@ -12,7 +14,6 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels.base import CellError, as_numbers, naming
 from itf_numpyro.kernels.categorical import LevelKernel
-from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.model import check_kernels
 from itf_numpyro.tables.columns import as_floats, as_objects, content
 from itf_numpyro.tables.groups import related
@@ -96,7 +97,8 @@ def _claimed_columns(frame: pd.DataFrame, named: Mapping[Hashable, Kernel | None
 def _with_declared_levels(frame: pd.DataFrame, name: Hashable, kernel: Kernel) -> Kernel:
     if isinstance(kernel, LevelKernel) and kernel.levels is None:
         dtype = frame[(kernel.columns or [name])[0]].dtype
-        if isinstance(dtype, pd.CategoricalDtype) and len(dtype.categories):
+        declared = isinstance(dtype, pd.CategoricalDtype) and len(dtype.categories)
+        if declared and (dtype.ordered or not isinstance(kernel, library.Ordinal)):
             return kernel._with(levels=tuple(dtype.categories.tolist()))
     return kernel
 
@@ -107,7 +109,8 @@ def _for_column(column: pd.Series) -> Kernel | None:
         return _leave_out(column, "has no observed value")
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories.tolist()
-        _check_levels(len(levels))
+        if not column.cat.ordered and _are_labels_of_rows(column.count(), column.nunique()):
+            return _leave_out(column, "looks like an identifier")
         if column.cat.ordered and len(levels) > 2:
             return library.Ordinal(levels=levels)
         return library.Categorical(levels=levels)
@@ -119,11 +122,12 @@ def _for_column(column: pd.Series) -> Kernel | None:
     return _for_labels(column, cells)
 
 
-def _leave_out(column: pd.Series, reason: str) -> None:
+def _leave_out(column: pd.Series, reason: str) -> Kernel | None:
     warn(
         f"Column {column.name!r} {reason}, so it is left out of the model and comes back as it is. "
         "Name a kernel for it to model it, or give None as its kernel to silence this."
     )
+    return None
 
 
 def _for_numbers(column: pd.Series, holds: str) -> Kernel | None:
@@ -140,8 +144,8 @@ def _for_numbers(column: pd.Series, holds: str) -> Kernel | None:
             gaps = np.diff(distinct)
             if span / np.gcd.reduce(gaps.clip(max=2**53).astype(np.int64)) > 30 * len(distinct):
                 warn(
-                    f"Column {column.name!r} has a few scattered whole numbers, which may be codes. "
-                    "It is modelled as a quantity. If they are codes, give it Categorical()."
+                    f"Column {column.name!r} has a few scattered whole numbers, which may be "
+                    "codes. It is modelled as a quantity. If they are, give it Categorical()."
                 )
     return library.Normal(transform=True)
 
@@ -156,6 +160,8 @@ def _for_labels(column: pd.Series, cells: np.ndarray) -> Kernel | None:
     distinct = set(seen)
     if any(isinstance(cell, complex) for cell in distinct):
         raise CellError("it holds complex numbers. Split it into two real columns.")
+    if all(isinstance(cell, datetime.time) for cell in distinct):
+        return library.Circular()
     if all(isinstance(cell, str) for cell in distinct) and len(distinct) > len(seen) / 2:
         words = np.mean([len(cell.split()) for cell in distinct])
         unspaced = np.mean([sum(char >= "\u0e00" for char in cell[:100]) for cell in distinct])
@@ -163,7 +169,8 @@ def _for_labels(column: pd.Series, cells: np.ndarray) -> Kernel | None:
             return library.Document()
     numeric = {cell for cell in distinct if _is_number(cell)}
     stray = [row for row, cell in enumerate(cells) if cell is not None and cell not in numeric]
-    if len(numeric) > 12 and len(stray) < len(seen) / 2 and 0 < len(distinct - numeric) <= 5:
+    measured = len(numeric) > 12 or sum(float(cell) % 1 > 0 for cell in numeric) > 2
+    if measured and len(stray) < len(seen) / 2 and 0 < len(distinct - numeric) <= 5:
         raise CellError(
             f"{cells[stray[0]]!r} stands among numbers. Correct it or make it NaN, and convert the "
             "column with pandas.to_numeric; or give the column Categorical().",
@@ -173,10 +180,13 @@ def _for_labels(column: pd.Series, cells: np.ndarray) -> Kernel | None:
         raise CellError(
             "it holds numbers as text. Convert it with pandas.to_numeric, or give it Categorical()."
         )
-    if len(seen) >= _ENOUGH and len(distinct) > 0.95 * len(seen):
+    if _are_labels_of_rows(len(seen), len(distinct)):
         return _leave_out(column, "looks like an identifier")
-    _check_levels(len(distinct))
     return library.Categorical()
+
+
+def _are_labels_of_rows(seen: int, distinct: int) -> bool:
+    return seen >= _ENOUGH and distinct > 0.95 * seen
 
 
 def _is_number(cell: Any) -> bool:
@@ -186,13 +196,6 @@ def _is_number(cell: Any) -> bool:
         return bool(np.isfinite(float(cell)))
     except ValueError:
         return False
-
-
-def _check_levels(count: int) -> None:
-    if count > MAX_LEVELS:
-        raise CellError(
-            f"it has {count:,} levels, and the limit is {MAX_LEVELS:,}. Pool the rare ones."
-        )
 
 
 def _for_arrays(cells: list[Any]) -> Kernel:
@@ -209,8 +212,7 @@ def _for_arrays(cells: list[Any]) -> Kernel:
         return library.Autoregressive()
     if ranks in ({2}, {3}) and min(first[:2]) > 2:
         return library.Image()
-    sizes = [shapes.count(shape) for shape in dict.fromkeys(shapes)]
     raise CellError(
-        f"its cells have shapes {dict(zip(dict.fromkeys(shapes), sizes, strict=True))}, which do not make its kind plain. Name a kernel "
+        f"its cells' shapes, {dict(Counter(shapes))}, do not make its kind plain. Name a kernel "
         "for it: MultivariateNormal, Autoregressive, Curve, Shape, Image, Document or Custom."
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels.base import CellError, Values, as_numbers, naming
+from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables import columns as column_io
 from itf_numpyro.tables.frames import as_frame
 
@@ -29,6 +30,11 @@ class Table:
             with unresolved.naming(name):
                 resolved[name] = kernel.resolve(values)
                 resolved[name].encode(values)
+                if (levels := len(getattr(resolved[name], "levels", ()))) > MAX_LEVELS:
+                    raise CellError(
+                        f"it has {levels:,} levels, and the limit is {MAX_LEVELS:,}. Pool the "
+                        "rare ones, or leave the column out."
+                    )
         return cls(frame, resolved)
 
     def columns_of(self, name: Hashable) -> list[Hashable]:
@@ -95,16 +101,13 @@ class Table:
         for column, name in self.owners.items():
             if column in new.columns:
                 with naming([column]):
-                    aligned[column] = self._known(new[column], self.kernels[name]).array
+                    known = self._known(new[column], self.kernels[name])
+                aligned.isetitem(aligned.columns.get_loc(column), known.set_axis(new.index))
         return aligned
 
     def _known(self, column: pd.Series, kernel: Kernel) -> pd.Series:
         if kernel.kind == "number":
-            holds = [column_io.content(x) for x in (column, self.frame[column.name])]
-            if holds[0] not in ("empty", "other", holds[1]) and holds[1] != "empty":
-                raise CellError(
-                    f"it holds a {holds[0]}, but was fitted as a {holds[1]}. Convert it."
-                )
+            _check_alike(column, self.frame[column.name])
         if kernel.kind != "category":
             return column
         values, levels = column_io.as_objects(column), set(kernel.levels)  # type: ignore[attr-defined]
@@ -114,7 +117,8 @@ class Table:
         if unseen.any():
             examples = list(dict.fromkeys(values[unseen]))[:5]
             warn(
-                f"Column {column.name!r} has levels that the fit never saw, {examples}. They are treated as missing."
+                f"Column {column.name!r} has levels that the fit never saw, {examples}. "
+                "They are treated as missing."
             )
             values[unseen] = None
         return pd.Series(values, dtype=object)
@@ -136,3 +140,21 @@ class Table:
                     new = column_io.fill(frame[column], part, self.kernels[name].kind, fitted)
                 result.isetitem(frame.columns.get_loc(column), new.set_axis(result.index))
         return result
+
+
+def _check_alike(new: pd.Series, fitted: pd.Series) -> None:
+    ours, theirs = column_io.content(new), column_io.content(fitted)
+    # Among numbers, the kernel names the very cell that is not one.
+    if ours == "empty" or theirs == "empty" or (ours, theirs) == ("other", "number"):
+        return
+    if ours != theirs:
+        words = {
+            "number": "numbers",
+            "time": "dates",
+            "span": "durations",
+            "other": "objects or text",
+        }
+        raise CellError(f"it holds {words[ours]}, but was fitted on {words[theirs]}. Convert it.")
+    zoned = {getattr(column_io.first_value(x), "tzinfo", None) is not None for x in (new, fitted)}
+    if len(zoned) > 1:
+        raise CellError("only one of it and the fitted column has a time zone. Use tz_localize.")

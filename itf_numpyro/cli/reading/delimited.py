@@ -26,7 +26,10 @@ _ENCODINGS = "Name it, such as --encoding cp1250, cp1251, mac-roman or shift-jis
 def read_delimited(data: bytes, hints: Hints) -> Grid:
     text, encoding = _decoded(data, hints.encoding)
     if "\0" in text:
-        raise ValueError("it is not text. Give a CSV, TSV, Excel (.xlsx) or Parquet file.")
+        raise ValueError(
+            "it holds null characters, so it is damaged or is not text. Give a CSV, TSV, Excel "
+            "(.xlsx) or Parquet file."
+        )
     if re.match(r'\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', text, re.IGNORECASE):
         raise ValueError("it holds HTML, XML or JSON. Save the table as CSV or .xlsx.")
     text, delimiter = text.replace("\r\r\n", "\n"), hints.delimiter
@@ -40,7 +43,7 @@ def read_delimited(data: bytes, hints: Hints) -> Grid:
 
 def _decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 10:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8"), encoding or "utf-8"

@@ -109,7 +109,8 @@ def _without_footer(body: list[Row], names: list[str], notes: list[str]) -> list
     end = len(body)
     while sum(map(bool, names)) > 1 and end > 1 and _filled(body[end - 1][1]) == _filled(names)[:1]:
         end -= 1
-    if end < len(body) and body[end][0] > body[end - 1][0] + 1:
+    line, cells = body[end - 1]
+    if end < len(body) and body[end][0] > line + "".join(cells).count("\n") + 1:
         notes.append(f"Skipped below the table: {_shown(body[end])}")
         body = body[:end]
     if len(body) > 2 and _TOTAL.fullmatch(label := clean(body[-1][1][_filled(body[-1][1])[0]])):  # noqa: SIM102

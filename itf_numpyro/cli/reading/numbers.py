@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF)"
-_SIGNS = str.maketrans("−–\u202f\u2009’", "--  '")
+_SIGNS = str.maketrans("−–\u202f\u2009’０１２３４５６７８９．，－", "--  '0123456789.,-")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -36,6 +36,8 @@ class Number(NamedTuple):
 def parse(text: str, mark: str) -> Number | None:
     """The number that `text` is with this decimal mark, if any. 5% is 0.05, and (5) is −5."""
     text = text.translate(_SIGNS)
+    if text.endswith("-"):  # as accounting programs write it
+        text = "-" + text[:-1]
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     found = _PATTERNS[mark].fullmatch(text)

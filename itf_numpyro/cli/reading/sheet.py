@@ -49,11 +49,6 @@ def read_sheet(path: Path, hints: Hints) -> Sheet:
         raise ValueError(f"{path}: {error}") from None
 
 
-def typed_sheet(frame: pd.DataFrame, description: str) -> Sheet:
-    """A table that brings its own types."""
-    return Sheet({name: Reading(x, str(x.dtype)) for name, x in frame.items()}, description)
-
-
 def _contents(path: Path) -> bytes:
     check_file_size(path.stat().st_size)
     data = path.read_bytes()
@@ -68,6 +63,8 @@ def _contents(path: Path) -> bytes:
 
 def _sheet(data: bytes, hints: Hints) -> Sheet:
     if data.startswith(b"PAR1") and b"\0" in data:
+        if hints.missing:
+            raise ValueError("a Parquet file marks its own holes. Drop --missing.")
         return _parquet(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or a locked Excel file. Save it as .xlsx or CSV.")
@@ -99,4 +96,6 @@ def _parquet(data: bytes) -> Sheet:
     if not rows * columns:
         raise ValueError("it is empty.")
     frame = as_frame(file.read())
-    return typed_sheet(frame.reset_index(drop=not any(frame.index.names)), "Parquet")
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    frame.index += 1
+    return Sheet({name: Reading(x, str(x.dtype)) for name, x in frame.items()}, "Parquet")

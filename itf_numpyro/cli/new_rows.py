@@ -1,0 +1,58 @@
+"""A new file, read and written in the light of the table that was fitted."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from itf_numpyro import kernels as library
+from itf_numpyro.cli.reading.hints import Hints, Role
+from itf_numpyro.cli.reading.sheet import Sheet, Typing
+from itf_numpyro.tables.columns import content
+from itf_numpyro.tables.table import Table
+
+
+def for_fit(hints: Hints, table: Table) -> Hints:
+    """A new file's columns are read as the fitted ones were, whatever few rows it has."""
+    roles: dict[Hashable, Role] = {}
+    levels: dict[Hashable, Sequence[str]] = {}
+    for column, name in table.owners.items():
+        holds = content(table.frame[column])
+        clock = isinstance(table.kernels[name], library.Circular) and holds == "other"
+        roles[str(column)] = (
+            "time" if clock or holds == "time" else "text" if holds == "other" else "number"
+        )
+        if roles[str(column)] == "text":
+            levels[str(column)] = [str(x) for x in getattr(table.kernels[name], "levels", ())]
+    return replace(hints, roles=roles, levels=levels, others="text")
+
+
+def as_fitted(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """The modelled columns under their fitted names, with levels such as True for their text."""
+    columns = {}
+    for column, name in table.owners.items():
+        if str(column) in frame.columns:
+            values = frame[str(column)]
+            levels = getattr(table.kernels[name], "levels", ())
+            spelt = {str(x).lower(): x for x in levels if not isinstance(x, str)}
+            if spelt and values.dtype == object:
+                cells = [x if x in levels else spelt.get(str(x).lower(), x) for x in values]
+                values = pd.Series(cells, values.index, object)
+            if table.frame[column].dtype.kind == "f" and values.dtype.kind in "iu":
+                values = values.astype(float)  # its few rows are whole by chance
+            columns[column] = values
+    return pd.DataFrame(columns, frame.index)
+
+
+def typing_of(sheet: Sheet, fitted: Typing) -> Typing:
+    """The new file's, but with as many decimals as either file has."""
+    styles = {}
+    for name, style in sheet.typing.styles.items():
+        earlier = fitted.styles.get(name, {})
+        if "decimals" in style:
+            places = [style["decimals"], earlier.get("decimals")]
+            if sheet.readings[name].values.isna().all():
+                places = places[1:]
+            style = style | {"decimals": None if None in places else max(places)}
+        styles[name] = earlier if style.get("layout") == "" else style
+    return replace(sheet.typing, styles=styles)
