@@ -122,7 +122,7 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
         if has_beta(kernel, statement.prior)
     }
     # Sites that are substituted from the sampler's draws bring their own truncation.
-    free = [jnp.resize(x, truncation) for name, x in betas.items() if name not in statement.tied]
+    free = [jnp.resize(x, (truncation,)) for name, x in betas.items() if name not in statement.tied]
     prior = ITF(alpha, jnp.array(free).reshape(-1, truncation), truncation, beta_per_cluster=True)
     factors = numpyro.sample(statement.site("factors"), prior)
     atoms = {}

@@ -81,8 +81,8 @@ class _Rows(Distribution):
         ranked = [(factors, 2), *map(with_rank, (atoms[name] for name in kernels), families)]
         leaves, structure = jax.tree.flatten(ranked, lambda node: isinstance(node, tuple))
         batch = jnp.broadcast_shapes(*(x.shape[: x.ndim - rank] for x, rank in leaves))
-        self.parameters = structure.unflatten(
-            [jnp.broadcast_to(x, batch + x.shape[x.ndim - rank :]) for x, rank in leaves]
+        self.parameters = jax.tree.unflatten(
+            structure, [jnp.broadcast_to(x, batch + x.shape[x.ndim - rank :]) for x, rank in leaves]
         )
         width = sum(math.prod(family.cell_shape) for family in families)
         super().__init__(batch, (width,), validate_args=validate_args)

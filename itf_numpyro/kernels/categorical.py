@@ -107,7 +107,9 @@ class Categorical(LevelKernel):
         super().__post_init__()
         self._check_positive("prior_concentration")
         if self.centred and self.prior_concentration is not None:
-            raise ValueError("A centred Categorical takes its concentration from beta. Give only one.")
+            raise ValueError(
+                "A centred Categorical takes its concentration from beta. Give only one."
+            )
 
     def resolve(self, values: Values | None) -> Self:
         kernel = self._with_levels(values)
@@ -183,6 +185,15 @@ class CategoricalFamily(Conjugate):
     def estimate(self, statistics: Array) -> Atoms:
         shape = self.concentration[None] + statistics
         return {"probs": shape / shape.sum(1, keepdims=True)}
+
+    def stacked_log_likelihood(self, atoms: Atoms, data: Array, observed: Array) -> Array:
+        levels = self.base.shape[1]
+        if levels > 16:
+            return super().stacked_log_likelihood(atoms, data, observed)
+        # With few levels, one product with indicators is far quicker than looking each up.
+        indicators = jax.nn.one_hot(jnp.where(observed, data, -1), levels, axis=1)
+        logs = jnp.swapaxes(_log_probs(atoms), 0, 1)
+        return logs.reshape(len(logs), -1) @ indicators.reshape(-1, data.shape[1])
 
     def size_class(self) -> Hashable:
         return self.shared is None, math.ceil(math.log(max(len(self.base), 2), 16))

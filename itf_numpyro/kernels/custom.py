@@ -37,7 +37,7 @@ class Custom(Kernel):
 
     prior: Any
     likelihood: Callable[[Any], Distribution]
-    _shape: tuple[int, ...] | None = derived()
+    _shape: Any = derived()
     _separable: bool | None = derived()  # a value's entries are independent given the atom
 
     def __post_init__(self) -> None:
@@ -69,7 +69,8 @@ class Custom(Kernel):
     def resolve(self, values: Values | None) -> Self:
         if self._shape is not None:
             return self
-        family, found = self.family(), {}
+        family = self.family()
+        found: dict[str, Any] = {}
 
         def inspect(key: Array) -> None:
             law = family.law(family.sample_atom(key))

@@ -46,9 +46,9 @@ class Document(Kernel):
     vocabulary: Any = None
     max_words: int = 10_000
     prior_concentration: Any = None
-    length: int | None = None
+    length: Any = None
     _form: Literal["text", "dict", "vector"] | None = derived()
-    _width: int | None = derived()  # room for a row's distinct words
+    _width: Any = derived()  # room for a row's distinct words
 
     kind = "object"
 
@@ -89,13 +89,13 @@ class Document(Kernel):
             width = kernel._size  # traced vectors cannot be packed
         return kernel._with(_width=width)
 
-    def _with_vocabulary(self, values: Values | None, rows: list[Any]) -> Self:
+    def _with_vocabulary(self, values: Values, rows: list[Any]) -> Self:
         first = next((row for row, bag in enumerate(rows) if bag is not None), None)
         if self.vocabulary is None and first is None:
             raise CellError("no document is observed. Give its `vocabulary`, or leave it out.")
         if self._form is not None:
             return self
-        if self.vocabulary is None and isinstance(rows[first], np.ndarray):
+        if self.vocabulary is None and first is not None and isinstance(rows[first], np.ndarray):
             return self._with(vocabulary=len(rows[first]), _form="vector")
         if first is None:
             text = all(map(_is_word, self.vocabulary))
@@ -187,7 +187,7 @@ def _plain(word: Any) -> Any:
     return word.item() if isinstance(word, np.generic) else word
 
 
-def _read(value: Any, row: int) -> dict[Hashable, float] | np.ndarray | None:
+def _read(value: Any, row: int) -> Mapping[Any, float] | np.ndarray | None:
     """One cell as {word: count}, or as a vector of counts; None for a hole."""
     if is_hole(value):
         return None
@@ -195,7 +195,7 @@ def _read(value: Any, row: int) -> dict[Hashable, float] | np.ndarray | None:
         return Counter(split_words(value))
     if isinstance(value, Mapping):
         for word, count in value.items():
-            if not (isinstance(count, Real) and count >= 0 and float(count).is_integer()):
+            if not (isinstance(count, Real) and float(count) >= 0 and float(count).is_integer()):
                 raise CellError(f"{word!r} has the count {count!r}. Give whole counts.", row)
         return {_plain(word): count for word, count in value.items() if count}
     counts = np.asarray(value, object) if isinstance(value, list | tuple) else np.asarray(value)

@@ -117,6 +117,11 @@ class Family(Pytree, ABC):
         """Families of one type and size class are padded to one shape by `pad_like`."""
         return jax.tree.structure(self), *(jnp.shape(leaf) for leaf in jax.tree.leaves(self))
 
+    def stacked_log_likelihood(self, atoms: Atoms, data: Data, observed: Array) -> Array:
+        """(clusters, rows): the sum over a stack, whose variables are on every first axis."""
+        logs = jax.vmap(type(self).log_likelihood)(self, atoms, data)
+        return jnp.where(observed[:, None], jnp.maximum(logs, -1e30), 0).sum(0)
+
     def pad_like(self, others: list[Self]) -> Self:
         """An equivalent family of the others' common shape, whose cells are padded with NaN
         and whose atoms start with this one's."""

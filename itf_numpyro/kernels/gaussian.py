@@ -204,14 +204,15 @@ class Gaussian(Conjugate):
             scale = jnp.sqrt(jnp.maximum(covariance[axis, axis], floor[axis]))
             standard = jnp.where(seen, (low - mean[axis]) / scale, 0)
             if self.rounded:
-                log_density, shift, left = normal_interval(standard, width / scale)
+                log_density, shift, left = once(normal_interval(standard, width / scale))
             else:
                 log_density, shift, left = -(standard**2) / 2 - LOG_ROOT_TWO_PI, standard, 0.0
             gain = jnp.where(seen[None], covariance[axis] / scale[None], 0)
+            gain, removed = once((gain, gain * jnp.atleast_2d(1 - left)))
             return (
                 total + jnp.where(seen, log_density - jnp.log(scale), 0),
                 mean + gain * shift[None],
-                covariance - gain[:, None] * (gain * jnp.atleast_2d(1 - left))[None],
+                covariance - gain[:, None] * removed[None],
             ), None
 
         rows = len(box.low)
@@ -258,7 +259,7 @@ class Gaussian(Conjugate):
         def draw(axis: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, covariance = moments
             scale = jnp.sqrt(jnp.maximum(covariance[axis, axis], floor[axis]))
-            gain = jnp.where(box.seen.T[axis][None], 0, covariance[axis] / scale[None])
+            gain = once(jnp.where(box.seen.T[axis][None], 0, covariance[axis] / scale[None]))
             return mean + gain * noise[axis][None], covariance - gain[:, None] * gain[None]
 
         return lax.fori_loop(0, self.size, draw, (mean, covariance))[0].T

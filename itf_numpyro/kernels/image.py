@@ -38,14 +38,14 @@ class Image(Kernel):
     `rank` counts the components that stand above the noise, up to 24.
     """
 
-    rank: int | None = None
+    rank: Any = None
     centre: Any = None
     patterns: Any = None  # (rank, *shape)
     noise: Any = None
     prior_shape: Any = 10.0
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: float | None = derived()
-    _unit: float | None = derived()
+    _unit: Any = derived()
 
     kind = "object"
 
@@ -65,7 +65,7 @@ class Image(Kernel):
             vars(self)["rank"] = len(self.patterns)
 
     @property
-    def _shape(self) -> tuple[int, ...] | None:
+    def _shape(self) -> Any:
         return None if self.patterns is None else self.patterns.shape[1:]
 
     def resolve(self, values: Values | None) -> Self:
@@ -148,7 +148,8 @@ def _factorise(
     rows, size = pixels.shape
     if patterns is None and (rank or 1) > min(rows, size):
         raise CellError(f"{rows} images of {size} pixels cannot have rank {rank}. Lower it.")
-    found, kept = patterns, rank
+    found = np.empty((0, size)) if patterns is None else patterns
+    kept = rank or len(found)
     # Holes take their fitted values, as in EM. The rank grows slowly, or the errors of the first
     # fillings would pass for components.
     for most in [_MAX_RANK] if seen.all() else [1, 2, 2, 3, 4, 6, 8, 12, 16, _MAX_RANK, _MAX_RANK]:

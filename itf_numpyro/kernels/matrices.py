@@ -36,7 +36,9 @@ def bartlett(key: Array, dof: Array, active: Array) -> Array:
     size = len(active)
     diagonal_key, lower_key = random.split(key)
     later = (active.sum() - 1 - jnp.arange(float(size))) * active
-    chi = jnp.exp((random.log_gamma(diagonal_key, (dof[:, None] - later[None]) / 2) + jnp.log(2)) / 2)
+    chi = jnp.exp(
+        (random.log_gamma(diagonal_key, (dof[:, None] - later[None]) / 2) + jnp.log(2)) / 2
+    )
     factor = jnp.where(active[None] > 0, jnp.maximum(chi, 1e-6), 1)[:, None] * jnp.eye(size)[None]
     if size == 1:
         return factor

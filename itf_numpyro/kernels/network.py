@@ -35,7 +35,7 @@ class Network(Kernel):
     prior_links: Any = None
     prior_gaps: Any = None
     _nodes: tuple[Hashable, ...] | None = derived()
-    _size: int | None = derived()
+    _size: Any = derived()
 
     kind = "object"
 

@@ -18,7 +18,7 @@ class _Numeric(Kernel):
     """What `Normal` and `MultivariateNormal` share. Derived fields have one entry a coordinate."""
 
     prior_mean: Any = None
-    prior_kappa: Any = 0.1
+    prior_kappa: Any = 0.02
     #: The step that values were rounded to, so that each stands for an interval; 0 for none.
     #: It is read from the data unless the prior's scale is given.
     resolution: Any = None
@@ -76,6 +76,8 @@ class _Numeric(Kernel):
             steps = np.zeros_like(steps)
         steps = np.where(list(map(is_fine, steps, scales)), 0.0, steps)
         awkward = (np.abs(centres) > 1e3 * scales) | (np.abs(np.log10(scales)) > 6)
+        # A kernel that needs nothing from the data has the same units with them and without.
+        awkward &= self.prior_mean is None or getattr(self, self._scale_option) is None
         shift, unit = np.where(awkward, centres, 0.0), np.where(awkward, scales, 1.0)
         kernel = self._filled(resolution=steps, _shift=shift, _unit=unit, _origin=origins)
         return kernel._with_scales(centres, scales)
@@ -124,6 +126,8 @@ class _Numeric(Kernel):
             return self._intervals(values)[..., :2]
         matrix = self._matrix(values)
         cells = (matrix - self._shift[None]) / self._unit[None]
+        if is_traced(matrix) and np.any(self.resolution):
+            raise CellError("values that depend on latent sites lie on no grid. Drop resolution=.")
         if not is_traced(cells):
             cure = "Correct it, or give the kernel transform=True."
             refuse(np.abs(cells) > 1e16, matrix, "{} is too far from the other values. " + cure)
@@ -143,7 +147,9 @@ class _Numeric(Kernel):
             return self._as_values(self._shift + self._unit * means)
         centre, scale, edge = np.array([(m.centre, m.scale, m.edge) for m in self._margins]).T
         # The mean of values that are not negative can dip below zero by rounding error alone.
-        return self._as_values(np.maximum(centre + scale * means, np.where(edge > -np.inf, 0, edge)))
+        return self._as_values(
+            np.maximum(centre + scale * means, np.where(edge > -np.inf, 0, edge))
+        )
 
     def log_jacobian(self, values: Values) -> np.ndarray:
         if self._margins is not None:
@@ -186,7 +192,7 @@ class MultivariateNormal(_Numeric):
     prior_scatter) and mean ~ Normal(prior_mean, covariance / prior_kappa).
 
     The vector is the row's `columns`, or an array in one column. Any coordinate may be missing.
-    Left out, `prior_dof` is the length plus 3, and `prior_scatter` is diagonal and scaled to the
+    Left out, `prior_dof` is the length plus 3, or 10 with a transform, and `prior_scatter` is diagonal and scaled to the
     coordinates' variances.
     """
 
@@ -213,7 +219,8 @@ class MultivariateNormal(_Numeric):
     def _matrix(self, values: Values) -> Any:
         known = self._shift if self._margins is None else self._margins
         if np.ndim(values) == 1 and np.dtype(values.dtype).kind == "f":
-            values = values[:, None]
+            empty = known is not None and not is_traced(values) and np.isnan(values).all()
+            values = np.full((len(values), len(known)), np.nan) if empty else values[:, None]
         matrix = as_numbers(values, None if known is None else (len(known),))
         if matrix.ndim != 2:
             raise CellError("each row should hold a vector. Name its `columns`, or flatten it.")
@@ -222,17 +229,30 @@ class MultivariateNormal(_Numeric):
     def resolve(self, values: Values | None) -> Self:
         kernel = self
         if values is None and np.ndim(self.prior_mean) == 0 and self.prior_scatter is not None:
-            kernel = self._with(prior_mean=None if self.prior_mean is None else self.prior_mean * np.ones(len(self.prior_scatter)))
+            kernel = self._with(
+                prior_mean=None
+                if self.prior_mean is None
+                else self.prior_mean * np.ones(len(self.prior_scatter))
+            )
         kernel = super(MultivariateNormal, kernel).resolve(values)
         size = len(kernel._shift if kernel._margins is None else kernel._margins)
-        if self.prior_dof is not None and not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
+        if (
+            self.prior_dof is not None
+            and not is_traced(self.prior_dof)
+            and self.prior_dof <= size - 1
+        ):
             raise CellError(f"prior_dof must exceed {size - 1}, the vector's length less one.")
-        if np.shape(self.prior_mean) not in ((), (size,)) or np.shape(self.prior_scatter) not in ((), (size, size)):
+        if np.shape(self.prior_mean) not in ((), (size,)) or np.shape(self.prior_scatter) not in (
+            (),
+            (size, size),
+        ):
             raise CellError(f"prior_mean and prior_scatter must fit vectors of length {size}.")
         return kernel
 
     def _dof(self, size: int) -> Any:
-        return size + 3.0 if self.prior_dof is None else self.prior_dof
+        # Clusters may be held closer to a scatter that is learnt than to a guess.
+        spare = 10.0 if self.transform else 3.0
+        return size + spare if self.prior_dof is None else self.prior_dof
 
     def _with_scales(self, centres: np.ndarray, scales: np.ndarray) -> Self:
         spare = self._dof(len(scales)) - len(scales) + 1

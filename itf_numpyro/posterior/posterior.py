@@ -106,7 +106,9 @@ class Posterior:
         )
         return diagnostics.loo(posterior, likelihood)
 
-    def resume(self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None) -> "Posterior":
+    def resume(
+        self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None
+    ) -> "Posterior":
         """A longer posterior: the same chains, with `num_samples` more draws each."""
         if self._record.settings is None:
             raise ValueError(

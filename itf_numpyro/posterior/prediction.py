@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from itf_numpyro._warnings import warn
 from itf_numpyro.kernels.base import Values
 from itf_numpyro.limits import check_memory
 from itf_numpyro.posterior.predictive import Cells, Conditioned, Predictive
@@ -34,6 +35,20 @@ def _encoded(predictive: Predictive, frame: pd.DataFrame) -> tuple[Cells, np.nda
     )
 
 
+def _evidence(predictive: Predictive, frame: pd.DataFrame) -> Cells:
+    """Cells to condition on, which cannot include a value that the model rules out."""
+    cells = {}
+    for name in predictive.components:
+        if name not in predictive.networks:
+            cells[name], log_jacobian = predictive.table.encode(name, frame)
+            if len(rows := frame.index[np.isneginf(log_jacobian)].tolist()):
+                warn(
+                    f"Row {rows[0]!r} has a value of {name!r} that is negative, or zero, where the "
+                    f"fitted table had none. In all {len(rows)} such rows it is treated as missing."
+                )
+    return cells
+
+
 def _hidden(frame: pd.DataFrame, columns: Collection[Hashable]) -> pd.DataFrame:
     frame = frame.copy()
     for column in columns:
@@ -50,9 +65,11 @@ class _Holes:
         self.cells = (
             predictive.fitted_cells
             if new is None
-            else _encoded(predictive, _aligned(predictive, new))[0]
+            else _evidence(predictive, _aligned(predictive, new))
         )
-        gaps = {k: np.isnan(x).any(tuple(range(1, x.ndim))) for k, x in self.cells.items()}
+        gaps = {
+            k: np.asarray(np.isnan(x).any(tuple(range(1, x.ndim)))) for k, x in self.cells.items()
+        }
         self.gaps = {
             k: x
             for k, x in gaps.items()
@@ -63,8 +80,8 @@ class _Holes:
     def filled(self, parts: Mapping[Hashable, list[Values]]) -> pd.DataFrame:
         """The frame, given each variable's values for its rows with gaps, in order."""
         values = {}
-        for name, own in parts.items():
-            own = np.concatenate(own)
+        for name, pieces in parts.items():
+            own = np.concatenate(pieces)
             values[name] = np.full(
                 (len(self.frame), *own.shape[1:]),
                 None if own.dtype == object else np.nan,
@@ -124,7 +141,7 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
         raise ValueError(
             f"{column!r} covers several columns. Predict one of {table.columns_of(name)}."
         )
-    cells, _ = _encoded(predictive, _hidden(frame, [column]))
+    cells = _evidence(predictive, _hidden(frame, [column]))
     chunks = predictive.given(cells, np.arange(len(frame)), fitted=new is None)
     kernel = table.kernels[name]
     if kernel.kind == "category":
@@ -163,7 +180,8 @@ def _summaries(
     means = own_part(kernel.decode_mean(chunk.mean(name)))
     cumulative = chunk.label_probabilities(name).reshape(-1, len(means)).cumsum(0, dtype=float).T
     draws = _DRAWS if kernel.kind == "number" else _DRAWS // 5
-    period, summaries = getattr(kernel, "period", None), []
+    period = getattr(kernel, "period", None)
+    summaries: list[tuple[Any, ...]] = []
     for rows in np.array_split(
         np.arange(len(means)),
         min(len(means), 1 + len(means) * draws * chunk.cells[name][0].size // 2**20),
@@ -256,7 +274,7 @@ def simulate(
     (chunk,) = predictive.given(cells, np.arange(1), fitted=False)
     names, parts = list(cells), []
     for size in np.diff([*range(0, count, _BATCH), count]):
-        states = rng.choice(len(predictive.states), size, p=chunk.state_probabilities[:, 0])
+        states = rng.choice(len(predictive.states), (size,), p=chunk.state_probabilities[:, 0])
         drawn = chunk.draw(rng, names, np.zeros(size, int), states)
         parts.append({name: table.kernels[name].decode(drawn[name]) for name in names})
     frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]

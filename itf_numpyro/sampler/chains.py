@@ -72,7 +72,7 @@ def _observer(sizes: Sizes) -> Callable[..., Any]:
 
 def first_sizes(problem: Problem) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
-    return Sizes(48 if problem.num_rows < 2000 else 80, 32)
+    return Sizes(48, 64) if problem.num_rows < 2000 else Sizes(80, 48)
 
 
 class Advance(NamedTuple):
@@ -208,7 +208,7 @@ class Chains:
 
     def _each(self, function: Callable[[int, Chain], T]) -> list[T]:
         """One thread a core. Compiled code runs without Python's lock."""
-        x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+        x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
 
         def in_context(index: int, chain: Chain) -> T:
             with jax.enable_x64(x64), jax.default_device(device):  # both are per thread

@@ -61,14 +61,14 @@ class _Program:
         return self.function.lower(*self.structure.unflatten(leaves)).compile()
 
     @cached_property
-    def _serialised(self) -> tuple[Any, ...]:
+    def _serialised(self) -> tuple[Any, Any, Any]:
         return serialize_executable.serialize(self._compile())  # compiled on all cores
 
     def on(self, client: Any) -> Any:
         if client not in self.copies:
             with _lock:
                 # What comes out of JAX's disk cache cannot be serialised again, and need not be.
-                if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
+                if jax.config.values["jax_compilation_cache_dir"]:
                     copy = self._compile(jax.sharding.SingleDeviceSharding(client.devices()[0]))
                 else:
                     copy = serialize_executable.deserialize_and_load(
@@ -100,4 +100,4 @@ def on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
     with _lock:
         program = _program(function, structure, shapes, jax.config.read("jax_enable_x64"))
     with _borrowed_client() as client:
-        return jax.tree.map(np.asarray, program.on(client)(*structure.unflatten(leaves)))
+        return jax.tree.map(np.asarray, program.on(client)(*jax.tree.unflatten(structure, leaves)))

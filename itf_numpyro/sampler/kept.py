@@ -11,14 +11,12 @@ from itf_numpyro.kernels.family import Family
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.snapshot import Snapshot
 
-_SPARE = 3  # empty clusters that a state keeps, among them the pooled one
-
 
 @dataclass(frozen=True)
 class VariableStates:
     """One variable. If it is tied, its clusters are the top ones and it has only atoms."""
 
-    atoms: dict[str, np.ndarray]  # (states, clusters, ...)
+    atoms: dict[str, Any]  # (states, clusters, ...)
     weights: np.ndarray | None = None  # (states, top clusters, clusters)
     labels: np.ndarray | None = None  # (states, rows); −1 in a hole
 
@@ -44,14 +42,14 @@ class States:
         return jax.tree.map(lambda x: x[index], self)
 
     def trimmed(self, families: Sequence[Family]) -> "States":
-        """With the surplus of empty clusters pooled, and no slot that no state uses."""
-        top_weights = _pool(self.top_weights[:, None], self.top_labels)[:, 0]
-        variables = [
-            v if v.labels is None else VariableStates(v.atoms, _pool(v.weights, v.labels), v.labels)
-            for v in self.variables
-        ]
-        pooled = States(self.chain, self.draw, top_weights, self.top_labels, variables)
-        return pooled._sized(families, *pooled._sizes())
+        """Without the slots that have no weight in any state."""
+
+        def used(weights: np.ndarray) -> int:
+            return int(np.nonzero(weights)[-1].max()) + 1
+
+        top = used(self.top_weights)
+        sizes = [top if v.weights is None else used(v.weights) for v in self.variables]
+        return self._sized(families, top, sizes)
 
     def _sizes(self) -> tuple[int, list[int]]:
         top = self.top_weights.shape[1]
@@ -109,13 +107,6 @@ def keep(layout: Layout, snapshot: Snapshot, chain: int, draw: int) -> States:
 def is_kept(draw: Any, per_chain: int, num_samples: int) -> Any:
     """Whether a draw is one of `per_chain`, evenly spaced, in each `num_samples`."""
     return (draw + 1) * per_chain // num_samples > draw * per_chain // num_samples
-
-
-def _pool(weights: Any, labels: np.ndarray) -> np.ndarray:
-    last = np.minimum(labels.max(1).astype(int) + _SPARE, weights.shape[2] - 1)[:, None, None]
-    slot = np.arange(weights.shape[2])
-    rest = np.where(slot >= last, weights, 0).sum(2, keepdims=True)
-    return np.where(slot < last, weights, np.where(slot == last, rest, 0))[..., : last.max() + 1]
 
 
 def _fit(array: np.ndarray, sizes: tuple[int, ...], mode: Any) -> np.ndarray:

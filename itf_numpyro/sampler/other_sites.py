@@ -8,7 +8,15 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 
-from itf_numpyro.kernels.family import Atoms, Data, Family, Relational, num_clusters, occupied
+from itf_numpyro.kernels.family import (
+    Atoms,
+    Conjugate,
+    Data,
+    Family,
+    Relational,
+    num_clusters,
+    occupied,
+)
 from itf_numpyro.model import Statement, interpreting
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.concentrations import log_likelihood_of_labels, log_likelihood_of_partition
@@ -50,6 +58,9 @@ def _log_cells(problem: Problem, chain: Chain) -> Array:
     def one(family: Family, atoms: Atoms, data: Data, labels: Array) -> Array:
         if isinstance(family, Relational):
             return family.joint_log_likelihood(atoms, data, labels) + family.log_prior(atoms).sum()
+        if isinstance(family, Conjugate) and family.follows_beta:  # its tiny probs underflow
+            ones = jnp.ones(labels.shape)
+            return family.log_marginal(family.statistics(data, labels, ones, chain.sizes.top)).sum()
         # Empty clusters are summed out. Lending them a used atom keeps gradients finite.
         size = num_clusters(atoms)
         used = occupied(labels, size)

@@ -7,6 +7,7 @@ else. Every other latent site is left to NUTS.
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,7 +52,7 @@ class Reading:
         owned = {
             name: role
             for name, role in roles.items()
-            if _probe(model, initial, [name], lambda *run, role=role: _serves_only(*run, role))
+            if _probe(model, initial, [name], partial(_serves_only, role=role))
         }
         alpha_site = next((name for name, role in owned.items() if role is None), None)
         return cls(model, initial, alpha_site, {k: v for k, v in owned.items() if v is not None})
@@ -77,13 +78,18 @@ class Reading:
 
         alpha = statement.alpha if self.alpha_site is None else trace[self.alpha_site]["fn"]
         alpha_priors = (prior(alpha, [0]),) if isinstance(alpha, dist.Distribution) else ()
-        betas = [(trace[name]["fn"], list(covers)) for name, covers in self.beta_sites.items()]
+        betas = [
+            (trace[name]["fn"], layout.places[list(covers)])
+            for name, covers in self.beta_sites.items()
+        ]
         alike: dict[int, list[int]] = defaultdict(list)
         for index, beta in enumerate(statement.beta):
             if isinstance(beta, dist.Distribution):
                 alike[id(beta)].append(index)
-        betas += [(statement.beta[covers[0]], covers) for covers in alike.values()]
-        beta_priors = tuple(prior(beta, layout.places[covers]) for beta, covers in betas)
+        betas += [
+            (statement.beta[covers[0]], np.sort(layout.places[covers])) for covers in alike.values()
+        ]
+        beta_priors = tuple(prior(beta, places) for beta, places in betas)
         return make_problem(statement, layout, alpha_priors, beta_priors, head)
 
     def owned_values(self, layout: Layout, alpha: Array, beta: Array) -> dict[str, Array]:

@@ -93,15 +93,16 @@ def draw_row_labels(
         scores = jnp.where(present < top_reach(problem), scores, stay)
         for view in stacks:
             if view.stack.tied:
-                scores += 0 if view.stack.relational else log_likelihoods(view, cut).sum(0)
+                if not view.stack.relational:
+                    data, observed = jax.tree.map(cut, (view.data, view.stack.observed))
+                    scores += once(view.family.stacked_log_likelihood(view.atoms, data, observed))
                 continue
             if view.stack.relational:  # its labels stay put here
                 likelihood = jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1)
             else:
-                logs = _where_open(
-                    log_likelihoods(view, cut) + lifts, cut(open_lower[view.stack.span])
-                )
-                logs = once(logs)
+                # A cell that no atom allows yet, as may happen early on, follows the weights.
+                logs = jnp.maximum(log_likelihoods(view, cut), -1e30) + lifts
+                logs = once(_where_open(logs, cut(open_lower[view.stack.span])))
                 likelihood = once(jnp.exp(logs - logs.max(1, keepdims=True)))
             likelihoods.append(likelihood)
             summed = jnp.log(weights[view.stack.span] @ likelihood)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -109,7 +110,7 @@ class SliceGibbs(MCMCKernel):
         model = partial(self._model, *model_args, **(model_kwargs or {}))
         if self._reading is None:
             self._reading = Reading.of(model)
-        return Reading(**vars(self._reading) | {"model": model})
+        return replace(self._reading, model=model)
 
     def _read(
         self, reading: Reading, values: dict[str, Array]
@@ -242,8 +243,8 @@ class SliceGibbs(MCMCKernel):
             num_clusters=scalars.num_clusters[layout.places],
             total_log_likelihood=scalars.total_log_likelihood + float(jacobian),
         )
-        for name in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
-            z[statement.site(name)] = getattr(scalars, name)
+        for scalar in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
+            z[statement.site(scalar)] = getattr(scalars, scalar)
         if isinstance(statement.alpha, Distribution):
             z[statement.site("alpha")] = chain.alpha
 

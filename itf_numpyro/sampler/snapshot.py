@@ -1,17 +1,18 @@
 """What is kept of a sweep: a finite mixture, and scalars that do not depend on labels' numbers.
 
-Clusters are sorted by size. Empty ones are independent draws from the prior, so those that do
-not fit can be pooled into the last slot without biasing any prediction for a row.
+Clusters are sorted by size. Empty ones are independent draws from the prior, so all but a few
+can be pooled into one without biasing any prediction for a row. Later slots have weight zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from itf_numpyro._fusion import once
 from itf_numpyro.distributions.itm import sum_out_labels
-from itf_numpyro.kernels.family import Atoms, Relational
+from itf_numpyro.kernels.family import Atoms, Family, Relational
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.row_labels import Cut, over_rows
 from itf_numpyro.sampler.state import (
@@ -24,6 +25,9 @@ from itf_numpyro.sampler.state import (
     take_top,
     views,
 )
+
+SPARE = 3  # empty clusters that are kept, among them the pooled one
+_BLOCK = 4
 
 
 class Snapshot(NamedTuple):
@@ -48,8 +52,9 @@ def _rank(counts: Array, weights: Array) -> Array:
     return ahead.sum(1, dtype=jnp.int32)
 
 
-def _pool(weights: Array, rank: Array, size: int) -> Array:
-    return weights @ jax.nn.one_hot(jnp.minimum(rank, size - 1), size)
+def _pool(weights: Array, rank: Array, counts: Array, size: int) -> Array:
+    last = jnp.minimum((counts > 0).sum() + SPARE, size) - 1
+    return weights @ jax.nn.one_hot(jnp.minimum(rank, last), size)
 
 
 def _holders(rank: Array, size: int) -> Array:
@@ -60,7 +65,8 @@ def take_snapshot(problem: Problem, chain: Chain, outcome: Outcome, sizes: Sizes
     """Valid if, at each level, fewer clusters than `sizes` are occupied."""
     with jax.default_matmul_precision("highest"):
         top_weights, weights = jnp.exp(outcome.log_top_weights), jnp.exp(outcome.log_weights)
-        top_rank = _rank(sticks.count(chain.top_labels, chain.sizes.top), top_weights)
+        top_counts = sticks.count(chain.top_labels, chain.sizes.top)
+        top_rank = _rank(top_counts, top_weights)
         counts = jax.vmap(sticks.count, (0, None))(chain.labels, chain.sizes.lower)
         rank = jax.vmap(_rank)(counts, jnp.einsum("h,jhk->jk", top_weights, weights))
         top_holders = _holders(top_rank, sizes.top)
@@ -70,8 +76,8 @@ def take_snapshot(problem: Problem, chain: Chain, outcome: Outcome, sizes: Sizes
             chain.replace(
                 top_labels=rename(chain.top_labels, top_rank), labels=rename(chain.labels, rank)
             ),
-            _pool(top_weights, top_rank, sizes.top),
-            jax.vmap(_pool, (0, 0, None))(weights[:, top_holders], rank, sizes.lower),
+            _pool(top_weights, top_rank, top_counts, sizes.top),
+            jax.vmap(_pool, (0, 0, 0, None))(weights[:, top_holders], rank, counts, sizes.lower),
         )
 
 
@@ -95,25 +101,43 @@ def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
     return Scalars(chain.alpha, beta, *count_clusters(problem, chain), total)
 
 
+def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Array:
+    """The work follows the clusters that have weight, which come first."""
+    size = len(live)
+
+    def fill(block: Array, logs: Array) -> Array:
+        start = jnp.minimum(block * _BLOCK, size - _BLOCK)
+        part = family.log_density(family.take(atoms, start + jnp.arange(_BLOCK)), cells)
+        return lax.dynamic_update_slice_in_dim(logs, part, start, 0)
+
+    blocks = jnp.where(live, jnp.arange(size), 0).max() // _BLOCK + 1
+    return lax.fori_loop(0, blocks, fill, jnp.full((size, len(cells)), -jnp.inf))
+
+
 def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     """With the labels summed out, except for a network's, on which it conditions."""
     stacks = list(views(problem, snapshot.chain))
 
     def by_row(cut: Cut) -> Array:
-        scores = jnp.log(snapshot.top_weights)[:, None]
+        rows = cut(snapshot.chain.top_labels[None]).shape[1]
+        scores = jnp.repeat(jnp.log(snapshot.top_weights)[:, None], rows, 1)
         for view in stacks:
             stack = view.stack
-            if stack.relational:
-                size = snapshot.chain.sizes[0 if stack.tied else 1]
-                logs = jnp.log(jax.nn.one_hot(cut(view.labels), size, axis=1))
-            else:
-                logs = lax.map(
-                    lambda x: x[0].log_density(*x[1:]), (view.family, view.atoms, cut(stack.cells))
-                )
-            if not stack.tied:
-                logs = sum_out_labels(snapshot.weights[stack.span], logs)
-            scores += jnp.where(cut(stack.observed)[:, None], logs, 0).sum(0)
-        return jax.nn.logsumexp(scores, axis=0)[None]
+            weights = None if stack.tied else snapshot.weights[stack.span]
+            known = cut(view.labels if stack.relational else stack.cells)
+            variables = (view.family, view.atoms, known, cut(stack.observed), weights)
+            scores = lax.scan(add_variable, scores, variables)[0]
+        return jax.nn.logsumexp(once(scores), axis=0)[None]
+
+    def add_variable(scores: Array, variable: tuple[Any, ...]) -> tuple[Array, None]:
+        family, atoms, known, observed, weights = variable
+        live = (snapshot.top_weights if weights is None else weights.sum(0)) > 0
+        if isinstance(family, Relational):
+            logs = jnp.log(jax.nn.one_hot(known, len(live), axis=0))
+        else:
+            logs = _log_density(family, atoms, known, live)
+        logs = logs if weights is None else sum_out_labels(weights, logs)
+        return scores + jnp.where(observed[None], logs, 0), None
 
     def joint(family: Relational, atoms: Atoms, data: Array, labels: Array) -> Array:
         return family.joint_log_likelihood(atoms, data, labels)

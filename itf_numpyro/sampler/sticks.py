@@ -55,7 +55,8 @@ def log_passing(tails: Array, concentration: Array) -> Array:
 
 def log_seating(total: Array, concentration: Array) -> Array:
     """log Γ(β) / Γ(β + n), times Γ(1 + n) to keep it small."""
-    return lax.lgamma(concentration) - log_gamma_ratio(1 + total, concentration - 1)
+    ratio = log_gamma_ratio(1 + jnp.maximum(total, 1), concentration - 1)
+    return jnp.where(total > 0, lax.lgamma(concentration) - ratio, 0)
 
 
 def log_labelled(counts: Array, concentration: Array) -> Array:
