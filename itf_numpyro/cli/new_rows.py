@@ -53,6 +53,7 @@ def typing_of(sheet: Sheet, fitted: Typing) -> Typing:
             places = [style["decimals"], earlier.get("decimals")]
             if sheet.readings[name].values.isna().all():
                 places = places[1:]
-            style = style | {"decimals": None if None in places else max(places)}
+            most = max(place or 0 for place in places)
+            style = style | {"decimals": None if None in places else most}
         styles[name] = earlier if style.get("layout") == "" else style
     return replace(sheet.typing, styles=styles)
