@@ -115,10 +115,14 @@ def fit(
     save = None
     if checkpoint is not None:
         record, save = take_up(record, checkpoint), partial(storage.save, path=checkpoint)
-    return Posterior(running.run(record, settings.num_samples, progress_bar, save, devices))._checked()
+    return Posterior(
+        running.run(record, settings.num_samples, progress_bar, save, devices)
+    )._checked()
 
 
-def load(path: str | PathLike[str], kernels: Mapping[Any, Kernel | None] | None = None) -> Posterior:
+def load(
+    path: str | PathLike[str], kernels: Mapping[Any, Kernel | None] | None = None
+) -> Posterior:
     """The posterior that `Posterior.save` or a checkpoint wrote.
 
     :param kernels: {name: kernel} for each `Custom` kernel, since a file holds no code.

@@ -34,7 +34,10 @@ def parts(batch):
 
 def first_atoms(batch):
     atoms = parts(batch)[1]
-    return {"x": {k: v[..., 0] for k, v in atoms["x"].items()}, "c": {"probs": atoms["c"]["probs"][0]}}
+    return {
+        "x": {k: v[..., 0] for k, v in atoms["x"].items()},
+        "c": {"probs": atoms["c"]["probs"][0]},
+    }
 
 
 MAKERS = {
@@ -56,7 +59,13 @@ def test_shapes_support_plates_masks_and_pytrees(name, batch):
         with handlers.seed(rng_seed=0), numpyro.plate("rows", 5, dim=-1 - len(batch)):
             value = numpyro.sample("value", law)
         mask = (jnp.arange(5) < 3).reshape(5, *[1] * len(batch))
-        return value, law.support(value), law.log_prob(value), law.mask(mask).log_prob(value), law.log_prob(value[4])
+        return (
+            value,
+            law.support(value),
+            law.log_prob(value),
+            law.mask(mask).log_prob(value),
+            law.log_prob(value[4]),
+        )
 
     value, inside, logs, masked, last = map(np.asarray, use(law))
     assert value.shape == (5, *batch, *law.event_shape)
@@ -87,7 +96,9 @@ def test_the_mixture_is_the_sum_over_the_tensor_and_draws_from_it():
     (factors, atoms), law = parts(()), MAKERS["ITM"](())
     tensor, x, probs = np.asarray(ITF.tensor(factors)), atoms["x"], atoms["c"]["probs"]
     density = stats.norm.pdf(0.3, x["mean"], np.sqrt(x["variance"]))
-    joint = sum(tensor[a, b] * density[a] * probs[b, 1] for a, b in itertools.product(range(3), repeat=2))
+    joint = sum(
+        tensor[a, b] * density[a] * probs[b, 1] for a, b in itertools.product(range(3), repeat=2)
+    )
     logs = jax.jit(ITM.log_prob)(law, jnp.array([[0.3, 1], [0.3, np.nan], [0.3, 2]]))
     np.testing.assert_allclose(np.exp(logs), [joint, tensor.sum(1) @ density, 0], rtol=1e-4)
     rows = law.unpack(jax.jit(lambda key: law.sample(key, (20_000,)))(KEY))

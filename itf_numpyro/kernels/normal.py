@@ -192,8 +192,8 @@ class MultivariateNormal(_Numeric):
     prior_scatter) and mean ~ Normal(prior_mean, covariance / prior_kappa).
 
     The vector is the row's `columns`, or an array in one column. Any coordinate may be missing.
-    Left out, `prior_dof` is the length plus 3, or 10 with a transform, and `prior_scatter` is diagonal and scaled to the
-    coordinates' variances.
+    Left out, `prior_dof` is the length plus 3, or 10 with a transform, and `prior_scatter` is
+    diagonal and scaled to the coordinates' variances.
     """
 
     prior_dof: Any = None

@@ -41,6 +41,8 @@ def as_inference_data(groups: dict[str, xr.Dataset]) -> Any:
 
 def datasets(record: Record) -> dict[str, xr.Dataset]:
     """The groups `posterior` and `sample_stats`."""
+    if not record.trace:
+        raise ValueError("This run stopped during its warm-up. Finish it with `resume`.")
     names = np.array([str(name) for name in record.table.kernels], object)
     free = np.array([has_beta(kernel, record.prior) for kernel in record.table.kernels.values()])
     chains, draws = record.trace["alpha"].shape
@@ -128,7 +130,7 @@ def complaint(record: Record) -> str | None:
             f"Predictions can be used, but do not trust the clusters yet. {cure}"
         )
     if ess < _LEAST_ESS:
-        return f"The chains are worth only {ess:.0f} independent draws, too few to show that they converged. {cure}"
+        return f"The chains are worth only {ess:.0f} independent draws, too few to judge. {cure}"
     return None
 
 

@@ -153,7 +153,7 @@ class Posterior:
     # Clusters.
 
     def coclustering(self, column: Hashable | None = None) -> np.ndarray:
-        """(rows, rows): probabilities of sharing a cluster of the column's variable, or at the top."""
+        """(rows, rows): probabilities of sharing a cluster of a column's variable, or a top one."""
         return clusters.coclustering(self._predictive, self._record.prior, column)
 
     def partition(self, column: Hashable | None = None, *, method: str = "vi") -> pd.Series:

@@ -248,8 +248,10 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
         marginal = pointwise(predictive, _hidden(frame, set(table.owners) - shown), average=True)
         if np.isneginf(marginal).any():
             raise ValueError(
-                f"Row {frame.index[np.isneginf(marginal)].tolist()[0]!r} has a value in {names} that the model "
-                "rules out, such as a negative one in a column that had none. Correct it or make it NaN."
+                f"Row {frame.index[np.isneginf(marginal)].tolist()[0]!r} has a value in {names} "
+                "that the model "
+                "rules out, such as a negative one in a column that had none. Correct it or "
+                "make it NaN."
             )
         logs = logs - marginal
     return pd.Series(logs, frame.index, name="log_prob")

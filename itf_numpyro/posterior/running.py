@@ -112,7 +112,8 @@ def _run(
         if record.states is None:
             raise
         warn(
-            f"Interrupted after {record.num_draws} of {num_draws} draws, which are kept. `resume` goes on from here."
+            f"Interrupted after {record.num_draws} of {num_draws} draws, which are kept. "
+            "`resume` goes on from here."
         )
         return record
     record = _extended(record, *progress)

@@ -64,11 +64,16 @@ def _pick(key: Array, labels: Array, pairs: int) -> tuple[Array, Array]:
     return anchors, found & lax.fori_loop(0, pairs, admit, jnp.zeros(pairs, bool))
 
 
-def propose(key: Array, labels: Array, pairs: int, log_odds: LogOdds) -> Proposal:
-    """Proposals for each of several independent labellings, (labellings, rows)."""
-    anchor_key, side_key = random.split(key)
-    keys = random.split(anchor_key, len(labels))
-    anchors, active = jax.vmap(lambda key, x: _pick(key, x, pairs))(keys, labels)
+def pick(key: Array, labels: Array, pairs: int) -> tuple[Array, Array]:
+    """Anchors, and which pairs go ahead, for independent labellings (labellings, rows)."""
+    keys = random.split(key, len(labels))
+    return once(jax.vmap(lambda key, x: _pick(key, x, pairs))(keys, labels))
+
+
+def propose(
+    key: Array, labels: Array, anchors: Array, active: Array, log_odds: LogOdds
+) -> Proposal:
+    pairs = active.shape[1]
     clusters = jax.vmap(jnp.take)(labels, anchors)
     same = clusters[:, 0] == clusters[:, 1]
     holds = (labels[:, None, None] == clusters[..., None]) & active[:, None, :, None]
@@ -85,7 +90,7 @@ def propose(key: Array, labels: Array, pairs: int, log_odds: LogOdds) -> Proposa
 
     start = (is_anchor.astype(float), jnp.zeros(labels.shape))
     weights, odds = lax.fori_loop(0, _EM_STEPS, em_step, start)
-    allotted = random.uniform(side_key, labels.shape) < weights[:, 1]
+    allotted = random.uniform(key, labels.shape) < weights[:, 1]
     side = jnp.where((holds[:, 1] & same[..., None]).any(1), allotted, holds[:, 1].any(1))
 
     log_side = jnp.where(pinned, 0, jax.nn.log_sigmoid(jnp.where(side, odds, -odds)))

@@ -24,7 +24,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     moves: dict[str, Array] = {}
     top_size = chain.sizes.top
     top_at_entry = chain.top_labels.max()
-    lower_at_entry = chain.labels.max(initial=0) + 1 + label_switching.ROUNDS
+    lower_at_entry = chain.labels.max(initial=0) + 2 + label_switching.ROUNDS  # two splits
 
     # With the weights summed out.
     if "top_split_merge" not in problem.skip:

@@ -138,7 +138,7 @@ class Chains:
         if chain.sizes == self.sizes:
             return chain
         top, lower = (labels.max(initial=0) for labels in self._labels(chain))
-        roomy = top + 2 <= self.sizes.top and lower + 5 <= self.sizes.lower
+        roomy = top + 2 <= self.sizes.top and lower + 6 <= self.sizes.lower
         return _resize(self.problem, chain, self.sizes) if roomy else chain
 
     def _grown(self, sizes: Sizes, needs: list[int]) -> Sizes:

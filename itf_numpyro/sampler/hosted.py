@@ -36,7 +36,8 @@ def host_chains(
     rows = len(ends[0].top_labels) if ends else layout.num_rows + -layout.num_rows % shards
     if rows % shards:
         raise ValueError(
-            f"These chains' {rows} rows do not divide among {shards} devices. Use as many as before."
+            f"These chains' {rows} rows do not divide among {shards} devices. Use as many as "
+            "before."
         )
     cells = {
         name: np.concatenate([x, np.full((rows - len(x), *x.shape[1:]), np.nan)])

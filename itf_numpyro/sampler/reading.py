@@ -153,7 +153,7 @@ def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Sta
 def _probe(
     model: Callable[[], Any], values: dict[str, Array], names: list[str], look: Callable[..., Any]
 ) -> Any:
-    """`look(trace, statement, abstract)`, where only `names` and what follows from them are traced."""
+    """`look(trace, statement, abstract)`, with only `names` and their consequences traced."""
     seen = []
 
     def run(abstract: dict[str, Array]) -> None:

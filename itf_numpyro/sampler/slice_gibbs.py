@@ -292,7 +292,7 @@ def _adopt_concentrations(problem: Problem, chain: Chain, alpha: Array, beta: Ar
 def _sweep(
     problem: Problem, chain: Chain, scheme: str, sizes: Sizes
 ) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
-    """A sweep in buffers of `sizes` or, if they are too small, the same sweep in the chain's own."""
+    """A sweep in buffers of `sizes` or, if they are too small, in the chain's own."""
 
     def attempt(within: Sizes) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
         moved, outcome = transition(problem, resize(problem, chain, within), scheme)

@@ -11,6 +11,8 @@ from itf_numpyro._fusion import once
 from itf_numpyro.kernels.family import Atoms, Conjugate, Data
 from itf_numpyro.sampler import anchors, sticks
 from itf_numpyro.sampler.concentrations import draw_beta
+from itf_numpyro.sampler.coupled_split import Coupling
+from itf_numpyro.sampler.lower_split_merge import splittable
 from itf_numpyro.sampler.state import Chain, Problem, View, take_top, tally, views
 
 PAIRS = 6
@@ -21,12 +23,19 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
     tied = [view for view in views(problem, chain) if view.stack.tied]
     if not all(isinstance(view.family, Conjugate) for view in tied):
         return chain, {}
-    propose_key, beta_key, accept_key = random.split(key, 3)
+    anchor_key, coupling_key, propose_key, beta_key, accept_key = random.split(key, 5)
+    pairs, active = anchors.pick(anchor_key, chain.top_labels[None], PAIRS)
+    labels, coupling = chain.labels, None
+    if not problem.beta_per_cluster and (candidates := splittable(problem, chain)):
+        # A coupled proposal renumbers a variable's labels, so the other pairs wait.
+        coupling = Coupling.draw(coupling_key, candidates, chain, pairs[0, :, 0])
+        active &= ~coupling.active | (jnp.arange(PAIRS) == 0)[None]
+        labels = once(coupling.with_labels(chain, coupling.merged, coupling.active))
     size, ones = chain.sizes.top, jnp.ones(problem.num_rows)
 
     def count_labels(groups: Array, weights: Array, number: int) -> Array:
         shape = (number, chain.sizes.lower)
-        return jax.vmap(lambda x: sticks.cross_count(groups, x, shape, weights))(chain.labels)
+        return jax.vmap(lambda x: sticks.cross_count(groups, x, shape, weights))(labels)
 
     def log_odds(pair: Array, weights: Array) -> Array:
         totals = jax.vmap(lambda w: jax.ops.segment_sum(w, pair, PAIRS))(weights) + 0.5
@@ -35,13 +44,14 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
         counts += pooled / pooled.sum(-1, keepdims=True)
         logs = jnp.log(counts / counts.sum(-1, keepdims=True))
         tables, sizes = once((logs[1] - logs[0], jnp.log(totals[1] / totals[0])))
-        own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(
-            tables, chain.labels
-        )
-        odds = sizes[pair] + jnp.where(chain.labels >= 0, own, 0).sum(0)
+        own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(tables, labels)
+        odds = sizes[pair] + jnp.where(labels >= 0, own, 0).sum(0)
+        odds += 0 if coupling is None else coupling.log_odds(pair, weights)
         return odds + sum(_tied_log_odds(view, pair, weights) for view in tied)
 
-    proposals = anchors.propose(propose_key, chain.top_labels[None], PAIRS, jax.vmap(log_odds))
+    proposals = anchors.propose(
+        propose_key, chain.top_labels[None], pairs, active, jax.vmap(log_odds)
+    )
     proposal = anchors.Proposal(*(field[0] for field in proposals))
     groups = jnp.where(
         proposal.pair < 0, -1, proposal.pair + PAIRS * proposal.side.astype(jnp.int32)
@@ -67,7 +77,13 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
 
     scores += sum(view.map(log_marginal).sum(0) for view in tied)
     first_score, second_score, union_score = scores.reshape(3, PAIRS)
-    accepted = proposal.accept(accept_key, first_score + second_score - union_score)
+    gain = first_score + second_score - union_score
+    if coupling is not None:
+        coupled_gain, coupled_labels = coupling.weigh(chain, proposal)
+        gain += coupled_gain
+    accepted = proposal.accept(accept_key, gain)
+    if coupling is not None:
+        chain = chain.replace(labels=once(coupling.with_labels(chain, coupled_labels, accepted[0])))
 
     target = jnp.where(
         proposal.splits, size + jnp.arange(PAIRS, dtype=jnp.int32), proposal.clusters[0]

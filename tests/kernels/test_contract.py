@@ -43,7 +43,9 @@ def test_density_agrees_with_the_reference(case):
         atom = {name: np.asarray(value[k], float) for name, value in atoms.items()}
         for row in np.flatnonzero(observed):
             expected = case.reference(kernel, atom, case.values[row])
-            assert density[k, row] == pytest.approx(expected, abs=case.tolerance, rel=case.tolerance)
+            assert density[k, row] == pytest.approx(
+                expected, abs=case.tolerance, rel=case.tolerance
+            )
 
 
 @each(BY_ROW)
@@ -67,11 +69,15 @@ def test_mean_agrees_with_the_draws(case):
     kernel, family, cells, atoms = with_atoms(case)
     repeats, rows = 4000, len(cells)
     labels = jnp.ones(repeats * rows, int)
-    drawn = jax.jit(family.sample)(jax.random.key(2), atoms, labels, jnp.concatenate([cells] * repeats))
+    drawn = jax.jit(family.sample)(
+        jax.random.key(2), atoms, labels, jnp.concatenate([cells] * repeats)
+    )
     weights = jnp.zeros((3, rows)).at[1].set(1)
     mean = np.asarray(jax.jit(family.mean)(atoms, weights, cells), float)
     if kernel.kind == "category":
-        assert_mean(np.eye(mean.shape[1])[np.asarray(drawn[rows - 1 :: rows], int)], mean[-1], slack=1e-3)
+        assert_mean(
+            np.eye(mean.shape[1])[np.asarray(drawn[rows - 1 :: rows], int)], mean[-1], slack=1e-3
+        )
         return
     values = kernel.decode(np.asarray(drawn, float)).reshape(repeats, *np.shape(case.values))
     holes, mean = np.isnan(case.values), kernel.decode_mean(mean)
@@ -92,7 +98,9 @@ def test_a_missing_row_changes_nothing_else(case):
         data = family.complete(data, family.start(data))
         found = [family.log_density(atoms, cells)[:, : len(case.values) - 1]]
         if isinstance(family, Conjugate):
-            found.append(family.log_marginal(family.statistics(data, labels, jnp.ones(len(cells)), 3)))
+            found.append(
+                family.log_marginal(family.statistics(data, labels, jnp.ones(len(cells)), 3))
+            )
         return found
 
     labels = jnp.where(family.observed(cells), jnp.arange(len(cells)) % 2, -1)
@@ -112,7 +120,9 @@ def test_float32_stays_finite_on_long_or_extreme_values(case):
         labels = jnp.where(family.observed(cells), jnp.arange(len(cells)) % 2, -1)
         data = family.prepare(cells)
         latent = family.start(data)
-        atoms = family.update(key, family.sample_prior(key, 4), family.complete(data, latent), labels)
+        atoms = family.update(
+            key, family.sample_prior(key, 4), family.complete(data, latent), labels
+        )
         data = family.complete(data, family.augment(key, atoms, data, labels, latent))
         if isinstance(family, Relational):
             return atoms, family.joint_log_likelihood(atoms, data, labels)

@@ -12,7 +12,12 @@ CASES = {
 # The printed conditional of α moves its mean by only 0.04, which takes the longest run to see.
 @pytest.mark.parametrize(
     ("case", "scheme", "sweeps"),
-    [("A", "blocked", 30_000), ("B", "blocked", 30_000), ("A", "paper", 200_000), ("B", "paper", 40_000)],
+    [
+        ("A", "blocked", 30_000),
+        ("B", "blocked", 30_000),
+        ("A", "paper", 200_000),
+        ("B", "paper", 40_000),
+    ],
 )
 def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, sweeps):
     data, kernels, priors, exact = CASES[case]

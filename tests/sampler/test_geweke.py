@@ -42,10 +42,15 @@ def draw_variable(key, kernel, template, family, padded, labels, size):
         atoms = {k: padding[k].at[tuple(map(slice, x.shape))].set(x) for k, x in atoms.items()}
     if getattr(kernel, "transform", False):  # its rounding happens on the host
         cells = jax.pure_callback(
-            lambda x: kernel.encode(kernel.decode(np.asarray(x, float))).astype(x.dtype), cells, cells
+            lambda x: kernel.encode(kernel.decode(np.asarray(x, float))).astype(x.dtype),
+            cells,
+            cells,
         )
     cells = jnp.where(jnp.isnan(template.cells), jnp.nan, cells)
-    widths = [(0, 0), *((0, a - b) for a, b in zip(padded.cell_shape, cells.shape[1:], strict=True))]
+    widths = [
+        (0, 0),
+        *((0, a - b) for a, b in zip(padded.cell_shape, cells.shape[1:], strict=True)),
+    ]
     return padded.shared, atoms, jnp.pad(cells, widths, constant_values=jnp.nan)
 
 
@@ -60,10 +65,17 @@ class Template:
 def draw_joint(key, problem, layout, templates, chain):
     keys = (jax.random.fold_in(key, index) for index in range(999))
     rows = problem.num_rows
-    alpha, beta = CONCENTRATION.sample(next(keys)), CONCENTRATION.sample(next(keys), chain.beta.shape)
-    top = dist.Categorical(StickBreaking(alpha, SIZES.top).sample(next(keys))).sample(next(keys), (rows,))
+    alpha, beta = (
+        CONCENTRATION.sample(next(keys)),
+        CONCENTRATION.sample(next(keys), chain.beta.shape),
+    )
+    top = dist.Categorical(StickBreaking(alpha, SIZES.top).sample(next(keys))).sample(
+        next(keys), (rows,)
+    )
     spread = jnp.broadcast_to(beta, (len(beta), SIZES.top))
-    labels = dist.Categorical(StickBreaking(spread, SIZES.lower).sample(next(keys))[:, top]).sample(next(keys))
+    labels = dist.Categorical(StickBreaking(spread, SIZES.lower).sample(next(keys))[:, top]).sample(
+        next(keys)
+    )
 
     stacks, atoms, shared = [], [], []
     for stack, group in zip(problem.stacks, layout.groups, strict=True):
@@ -74,7 +86,9 @@ def draw_joint(key, problem, layout, templates, chain):
             family, template = jax.tree.map(jnp.asarray, layout.families[index]), templates[index]
             if family.follows_beta:
                 family = family.replace(shared=beta[stack.start + i, 0])
-            drawn.append(draw_variable(next(keys), template.kernel, template, family, padded, own, SIZES.top))
+            drawn.append(
+                draw_variable(next(keys), template.kernel, template, family, padded, own, SIZES.top)
+            )
         common, values, cells = jax.tree.map(lambda *x: jnp.stack(x), *drawn)
         data = jax.vmap(type(stack.family).prepare)(stack.family, cells)
         stacks.append(stack.replace(cells=cells, data=data))
@@ -93,7 +107,9 @@ def draw_joint(key, problem, layout, templates, chain):
     )
     # Latent values are not drawn with the data, so they are brought to equilibrium first.
     latent_key = next(keys)
-    return problem, jax.lax.fori_loop(0, 30, lambda i, c: update_latent(random.fold_in(latent_key, i), problem, c), chain)
+    return problem, jax.lax.fori_loop(
+        0, 30, lambda i, c: update_latent(random.fold_in(latent_key, i), problem, c), chain
+    )
 
 
 def statistics(problem, chain):

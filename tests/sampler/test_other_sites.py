@@ -30,7 +30,10 @@ def test_a_regression_with_skewed_errors_is_recovered_and_agrees_with_plain_nuts
     x, shared = rng.normal(size=30), rng.exponential(size=(30, 1))
     y = x[:, None] * SLOPES + shared + 0.3 * rng.normal(size=(30, 2))
     runs = []
-    for sampler, draws in ((itf.SliceGibbs(regression), 6000), (NUTS(regression, max_tree_depth=6), 2000)):
+    for sampler, draws in (
+        (itf.SliceGibbs(regression), 6000),
+        (NUTS(regression, max_tree_depth=6), 2000),
+    ):
         mcmc = MCMC(sampler, num_warmup=500, num_samples=draws, progress_bar=False)
         mcmc.run(jax.random.key(0), x, y)
         samples = mcmc.get_samples()
@@ -51,7 +54,11 @@ def test_the_sweep_owns_only_concentrations_that_nothing_else_uses():
         itf.mixture("y", alpha, {"k": second, "x": first}, cases.B_KERNELS, obs=cases.B)
 
     reading = Reading.of(model)
-    assert (reading.alpha_site, reading.beta_sites, reading.others) == ("alpha", {"first": (0,)}, ["second"])
+    assert (reading.alpha_site, reading.beta_sites, reading.others) == (
+        "alpha",
+        {"first": (0,)},
+        ["second"],
+    )
 
 
 def test_a_scale_cannot_come_from_data_that_depend_on_latent_sites():

@@ -45,14 +45,21 @@ def finished():
 
 def test_draws_match_the_exact_posterior():
     samples, labels = finished().get_samples(), finished().get_extra_fields()["labels"]
-    draws = {"alpha": np.full(4000, 2.0), "beta": samples["beta"], "top_labels": labels.top, "labels": labels.lower}
+    draws = {
+        "alpha": np.full(4000, 2.0),
+        "beta": samples["beta"],
+        "top_labels": labels.top,
+        "labels": labels.lower,
+    }
     assert_exact(jax.device_get(draws), cases.exact_b())
     np.testing.assert_allclose(samples["doubled"], 2 * samples["beta"])
 
 
 def test_every_move_reports_its_acceptance_rate():
     rates = finished().last_state.acceptance
-    assert {"top_split", "top_merge", "split", "merge", "swap", "neighbour_swap", "beta"} < set(rates)
+    assert {"top_split", "top_merge", "split", "merge", "swap", "neighbour_swap", "beta"} < set(
+        rates
+    )
     assert all(((rate > 0) & (rate < 1)).all() for name, rate in rates.items() if name != "alpha")
 
 
@@ -101,7 +108,9 @@ def test_an_overflow_is_flagged_named_and_refused():
         kernels = {"k": cases.B_KERNELS["k"]}
         itf.mixture("y", 500.0, 1.0, kernels, obs={"k": np.arange(9.0)}, prior="dpm")
 
-    mcmc = MCMC(itf.SliceGibbs(crowded, max_clusters=4), num_warmup=0, num_samples=30, progress_bar=False)
+    mcmc = MCMC(
+        itf.SliceGibbs(crowded, max_clusters=4), num_warmup=0, num_samples=30, progress_bar=False
+    )
     with pytest.warns(RuntimeWarning, match="max_clusters=8") as caught:
         jax.block_until_ready((mcmc.run(KEY), mcmc.last_state))
     assert len(caught) == 1

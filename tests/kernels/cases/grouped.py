@@ -10,7 +10,14 @@ from tests.kernels.cases.plain import categorical
 nan = np.nan
 rng = np.random.default_rng(1)
 VECTORS = np.array(
-    [[0.1, 1.3, -0.4], [1.2, nan, 0.5], [-0.7, 0.2, 1.6], [nan, nan, 2.1], [0.4, -0.9, 0], [nan] * 3]
+    [
+        [0.1, 1.3, -0.4],
+        [1.2, nan, 0.5],
+        [-0.7, 0.2, 1.6],
+        [nan, nan, 2.1],
+        [0.4, -0.9, 0],
+        [nan] * 3,
+    ]
 )
 
 
