@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import itf_numpyro as itf
-from itf_numpyro.posterior.diagnostics import arviz
 from itf_numpyro.sampler import hosted
 from tests import cases
 from tests.fits import holed_table, quick_fit, scenario
@@ -63,7 +62,7 @@ def test_chains_from_one_cluster_and_from_many_agree():
         sweeps_per_draw=4,
         num_states=4,
     )
-    assert arviz().rhat(posterior.idata)["total_log_likelihood"] <= 1.05
+    assert posterior.summary().loc["total_log_likelihood", "r_hat"] <= 1.05
 
 
 def test_a_seed_repeats_its_draws_and_short_chains_get_a_warning():

@@ -217,3 +217,9 @@ def as_counts(values: Values) -> Any:
         refuse(counts < 0, counts, "the count {} is negative. " + cure)
         refuse(counts % 1 > 0, counts, "the count {} is not a whole number. " + cure)
     return counts
+
+
+def mean_count(values: Values) -> float:
+    """The mean with one more count of 1, which keeps it positive."""
+    counts = as_counts(values)
+    return float((np.nansum(counts) + 1) / (np.isfinite(counts).sum() + 1))

@@ -4,13 +4,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from itf_numpyro import _random as random
 from itf_numpyro._special import stirling_remainder
-from itf_numpyro.kernels.base import Kernel, Values, as_counts
+from itf_numpyro.kernels.base import Kernel, Values, as_counts, mean_count
 from itf_numpyro.kernels.custom import Sliced
 from itf_numpyro.kernels.family import Atoms
 
@@ -37,9 +36,7 @@ class NegativeBinomial(Kernel):
         if values is None:
             self._require("prior_rate")
             return self
-        counts = as_counts(values)
-        mean = float((np.nansum(counts) + 1) / (np.isfinite(counts).sum() + 1))
-        return self._filled(prior_rate=self.prior_shape / mean)
+        return self._filled(prior_rate=self.prior_shape / mean_count(values))
 
     def family(self) -> "NegativeBinomialFamily":
         return NegativeBinomialFamily(

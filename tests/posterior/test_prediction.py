@@ -81,7 +81,7 @@ def test_draws_are_fresh_without_a_seed_and_average_to_the_imputation():
     posterior, holes = scenario(), holed_table()["R1"].isna()
     assert not posterior.simulate(2).equals(posterior.simulate(2))
     assert posterior.simulate(2, seed=1).equals(posterior.simulate(2, seed=1))
-    draws = np.array([each["R1"][holes][:10] for each in posterior.imputations(100, seed=0)])
+    draws = np.array([each["R1"][holes][:10] for each in posterior.imputations(400, seed=0)])
     assert_mean(draws, posterior.impute()["R1"][holes][:10].to_numpy(), slack=0.02)
 
 

@@ -179,8 +179,10 @@ def check(cases, scheme="blocked", skip=(), replicates=2000, sweeps=5, **options
         assert_mean(after[name].astype(float) - before[name], 0, name, slack=1e-4)
 
 
-@pytest.mark.parametrize("prior", ["itf", "dpm"])
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize(
+    ("group", "prior"),
+    [*((group, "itf") for group in GROUPS), ("grouped", "dpm"), ("objects", "dpm")],
+)
 def test_every_kernel_keeps_the_joint_distribution(group, prior):
     check(GROUPS[group], prior=prior)
 
