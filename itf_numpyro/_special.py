@@ -58,7 +58,8 @@ def normal_interval(low: Array, width: Array) -> tuple[Array, Array, Array]:
     rate = -jnp.minimum(b, _FAR)
     rate = rate + 1 / rate
     mass = jnp.where(far, -jnp.expm1(-rate * wide) / rate, mass)
-    mean = jnp.where(far, b - jnp.minimum(1 / rate, wide / 2), mean)
+    span = jnp.minimum(rate * wide, 30)
+    mean = jnp.where(far, b - (1 - span / jnp.expm1(span)) / rate, mean)
 
     middle = low + width / 2
     point = jnp.where(narrow, middle, b)

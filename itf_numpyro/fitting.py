@@ -133,8 +133,9 @@ def load(
 def _default_lengths(rows: int, columns: int) -> dict[str, int]:
     """As many sweeps as a table of this size can afford, up to what small ones need."""
     cells = rows * columns
-    sweeps = int(np.clip(4e7 / cells, 300, 4000)) if rows >= 50 else 1000
-    sweeps_per_draw = 1 if rows < 50 else 4
+    sweeps = int(np.clip(4e7 / cells, 400, 4000)) if rows >= 50 else 1000
+    # A draw of a large table costs several sweeps, for its log-likelihood.
+    sweeps_per_draw = 1 if rows < 50 else 4 if cells < 100_000 else 10
     return {
         "num_warmup": max(300, sweeps // 4),
         "num_samples": sweeps // sweeps_per_draw,

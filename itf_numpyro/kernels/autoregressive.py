@@ -101,8 +101,8 @@ class Autoregressive(Kernel):
                 raise CellError(f"the values have shape {values.shape}, not (rows, `length`).")
             steps = values.shape[1]
             widths = ((0, 0), (1, self._width - steps))
-            cells = jnp.pad(self._standard(values), widths, constant_values=jnp.nan)
-            return cells.at[:, 0].set(steps)
+            padded = jnp.pad(self._standard(values), widths, constant_values=jnp.nan)
+            return padded.at[:, 0].set(steps)
         series = _read(values)
         cells = np.full((len(values), 1 + max([self._width, *map(len, series.values())])), np.nan)
         for row, y in series.items():
@@ -222,7 +222,7 @@ class AutoregressiveFamily(Regression):
         def shift(x: Array) -> Array:
             return jnp.concatenate([x[:1], x[2:], jnp.zeros_like(x[:1])])
 
-        def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, Any]:
+        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
             (message, log_scale), (terms, value, seen, counted, stage) = carry, inputs
             own, variance = jnp.broadcast_to(coefficients[stage], terms.shape), variances[stage]
             expected = own.at[0].set((own * terms).sum(0) - value)

@@ -123,7 +123,11 @@ class Curve(Kernel):
             points = grids[0] if self.grid is None else self.grid
         else:
             lengths = sorted(len(row.y) for row in rows if len(row.y))
-            points = np.linspace(*kernel.domain, max(lengths[len(lengths) // 2], 20 * bool(grids)))
+            points = np.linspace(
+                kernel.domain[0],
+                kernel.domain[1],
+                max(lengths[len(lengths) // 2], 20 * bool(grids)),
+            )
         paired = any(row.paired for row in rows) or (bool(grids) and not common)
         return kernel._with(_points=points, _paired=paired)
 
@@ -194,7 +198,7 @@ class Curve(Kernel):
             if values.shape[1:] != self._points.shape:
                 raise CellError(f"the values have shape {values.shape}, not (rows, grid points).")
             size = len(self._points)
-            cells = jnp.full((len(values), 1 + self._width, 2), jnp.nan)
+            cells: Any = jnp.full((len(values), 1 + self._width, 2), jnp.nan)
             cells = cells.at[:, 0].set(jnp.array([[size, 0.0]]))
             cells = cells.at[:, 1 : 1 + size, 0].set(self._position(self._points)[None])
             return cells.at[:, 1 : 1 + size, 1].set((values - self._shift) / self._unit)

@@ -18,7 +18,7 @@ def arrays(values: Values, expected: str) -> Iterator[tuple[int, np.ndarray]]:
                 value = value.to_numpy(float, na_value=np.nan)  # pandas has its own missing value
             if np.ndim(value) == 0 or np.asarray(value).dtype.kind not in "biufO":
                 raise TypeError
-            cell = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+            cell: np.ndarray = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
         except (TypeError, ValueError):
             raise CellError(
                 f"{str(value)[:40]!r} is not an array of real numbers. Give {expected}, or None.",

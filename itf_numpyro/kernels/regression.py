@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     """All that a regression needs of each row."""
 
     products: Array  # (rows, ..., terms + 1, terms + 1): sums of outer products of `_whiten`
-    count: Array  # (rows, ...): how many responses those sums cover
+    responses: Array  # (rows, ...): how many responses those sums cover
     constant: Array  # (rows,): the part of the log likelihood that no atom changes
 
 
@@ -71,13 +71,13 @@ class Regression(Conjugate):
         return jnp.concatenate([terms * spread, residual[..., None]], -1)
 
     def log_likelihood(self, atoms: Atoms, data: Moments) -> Array:
-        variance, rows = atoms["variance"], len(data.count)
+        variance, rows = atoms["variance"], len(data.responses)
         standard = (atoms["coefficients"] - self.centre[None]) / self.spread[None]
         contrast = jnp.concatenate([standard, -jnp.ones_like(standard[..., :1])], -1)
         form = contrast[..., :, None] * (contrast / variance[..., None])[..., None, :]
         squares = form.reshape(len(form), -1) @ data.products.reshape(rows, -1).T
         each = jnp.log(variance).reshape(len(form), -1) / 2 + LOG_ROOT_TWO_PI
-        return data.constant[None] - squares / 2 - each @ data.count.reshape(rows, -1).T
+        return data.constant[None] - squares / 2 - each @ data.responses.reshape(rows, -1).T
 
     def statistics(self, data: Moments, labels: Array, weights: Array, size: int) -> Sums:
         products, count = (sum_by_label(x, labels, weights, size) for x in data[:2])

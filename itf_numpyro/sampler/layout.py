@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -85,14 +86,18 @@ class Layout:
         ]
         return [parts[place] for place in self.places]
 
+    @cached_property
+    def _atom_shapes(self) -> list[dict[str, tuple[int, ...]]]:
+        return [
+            {name: x.shape[len(family.atom_batch(1)) :] for name, x in family.atom_shapes(1).items()}
+            for family in self.families
+        ]
+
     def atoms(self, per_stack: Sequence[Atoms], axis: int = 0) -> list[Atoms]:
         """Each variable's atoms, without their padding."""
         return [
-            {
-                k: unpad(atoms[k], x.shape[len(family.atom_batch(1)) :])
-                for k, x in family.atom_shapes(1).items()
-            }
-            for family, atoms in zip(self.families, self.unstack(per_stack, axis), strict=True)
+            {name: unpad(atoms[name], shape) for name, shape in shapes.items()}
+            for shapes, atoms in zip(self._atom_shapes, self.unstack(per_stack, axis), strict=True)
         ]
 
 
