@@ -79,6 +79,7 @@ def test_a_pickled_run_goes_on_from_its_last_state():
     assert_mean(batch_means(mcmc.get_samples(group_by_chain=True)["beta"]), cases.exact_b()["beta"])
 
 
+@pytest.mark.both_stacks
 def test_arviz_and_numpyro_read_the_draws(capsys):
     data = az.from_numpyro(finished())
     assert data.posterior["beta"].shape == (2, 2000, 2)

@@ -106,6 +106,8 @@ def _header_place(rows: list[Row], header: int | None) -> int:
 
 def _without_footer(body: list[Row], names: list[str], notes: list[str]) -> list[Row]:
     """Without remarks that stand alone below the table, or a last row of totals."""
+    if not body:
+        return body
     end = len(body)
     while sum(map(bool, names)) > 1 and end > 1 and _filled(body[end - 1][1]) == _filled(names)[:1]:
         end -= 1
