@@ -1,4 +1,4 @@
-"""Imputation scores, times and held-out log probabilities on real tables, beside the peers."""
+"""Imputation scores, times, convergence and coverage on real tables."""
 
 import argparse
 import time
@@ -8,16 +8,7 @@ import numpy as np
 import pandas as pd
 
 import itf_numpyro as itf
-from benchmarks import peers
 from benchmarks.real_tables import DEVELOPMENT, SCORED, hide, is_category, load, score
-from itf_numpyro.kernels.margins import find_grid
-
-PRIORS = {"itf": "itf", "dpm": "dpm"}
-PEERS = {
-    "lace": peers.lace_imputations,
-    "forest": lambda shown: [peers.forest(shown)],
-    "miceforest": lambda shown: [peers.mice_forest(shown)],
-}
 
 
 def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) -> dict[str, float]:
@@ -44,74 +35,34 @@ def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) 
     return {"inside": inside, "inside or on an end": closed, "cells": cells}
 
 
-def impute(method: str, table: pd.DataFrame, coverage: bool) -> dict[str, float]:
-    shown, began, more = hide(table), time.perf_counter(), {}
-    if method in PEERS:
-        fillings = PEERS[method](shown)
-    else:
-        posterior = itf.fit(shown, prior=PRIORS[method], progress_bar=False)
-        fillings = [posterior.impute()]
-    seconds = time.perf_counter() - began
-    if method in PRIORS:
-        summary = posterior.summary()
-        likelihood = summary.loc["total_log_likelihood"]
-        more = {
-            "r_hat": likelihood["r_hat"],
-            "ess": likelihood["ess_bulk"],
-            "worst r_hat": summary["r_hat"].max(),
-        }
-        more |= covered(posterior, table, shown) if coverage else {}
+def impute(prior: str, table: pd.DataFrame, coverage: bool) -> dict[str, float]:
+    shown, began = hide(table), time.perf_counter()
+    posterior = itf.fit(shown, prior=prior, progress_bar=False)
+    filled = posterior.impute()
+    seconds, summary = time.perf_counter() - began, posterior.summary()
+    likelihood = summary.loc["total_log_likelihood"]
     return {
-        "score": min(score(table, shown, filled) for filled in fillings),
+        "score": score(table, shown, filled),
         "seconds": seconds,
-    } | more
-
-
-def held_out(method: str, table: pd.DataFrame) -> float:
-    """The mean log probability of a fifth of the complete rows, over the same rounding boxes."""
-    chosen = (np.random.default_rng(0).random(len(table)) < 0.2) & table.notna().all(axis=1)
-    train, test = table[~chosen], table[chosen]
-    if test.empty:
-        return np.nan
-    numbers = [name for name in table if not is_category(table[name])]
-    steps = pd.Series({name: find_grid(train[name].dropna().to_numpy())[0] for name in numbers})
-    if method == "lace":
-        logs = peers.lace_log_probability(train, test, steps)
-    else:
-        logs = itf.fit(train, prior=PRIORS[method], progress_bar=False).log_prob(test)
-    return float(np.mean(logs) + np.log(steps[steps > 0]).sum())
+        "r_hat": likelihood["r_hat"],
+        "ess": likelihood["ess_bulk"],
+        "worst r_hat": summary["r_hat"].max(),
+    } | (covered(posterior, table, shown) if coverage else {})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, NHANES is skipped")
     parser.add_argument("--tables", nargs="+", choices=[*SCORED, "NHANES", *DEVELOPMENT])
-    parser.add_argument(
-        "--methods", nargs="+", default=[*PRIORS, *PEERS], choices=[*PRIORS, *PEERS]
-    )
-    parser.add_argument("--no-density", action="store_true", help="skip held-out log probability")
-    parser.add_argument("--coverage", action="store_true", help="also check our 90%% intervals")
+    parser.add_argument("--prior", default="itf", choices=["itf", "dpm", "parafac"])
+    parser.add_argument("--coverage", action="store_true", help="also check the 90%% intervals")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
+    warnings.simplefilter("ignore", itf.ConvergenceWarning)
     rows = {}
     for name in options.tables or [*SCORED, *["NHANES"] * bool(options.nhanes)]:
-        table = load(name, options.nhanes)
-        for method in options.methods:
-            rows[name, method] = impute(method, table, options.coverage)
-            if not options.no_density and method in (*PRIORS, "lace"):
-                rows[name, method]["log probability"] = held_out(method, table)
-            print(
-                name,
-                method,
-                {k: round(float(v), 3) for k, v in rows[name, method].items()},
-                flush=True,
-            )
-    results = pd.DataFrame(rows).T
-    print(
-        results.round(3).to_string(),
-        results.groupby(level=1).mean().round(3).to_string(),
-        sep="\n\n",
-    )
+        rows[name] = impute(options.prior, load(name, options.nhanes), options.coverage)
+        print(name, {k: round(float(v), 3) for k, v in rows[name].items()}, flush=True)
+    print("mean score:", round(np.mean([row["score"] for row in rows.values()]), 3))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ SCORED = {
     "credit_data": ("modeldata", [], []),
     "NMES1988": ("AER", [], []),
 }
-# The defaults were chosen on these alone.
+# Choose defaults on these, never on the scored ones.
 DEVELOPMENT = {
     "Boston": ("MASS", [], ["chas", "rad"]),
     "Credit": ("ISLR", ["ID"], []),

@@ -10,7 +10,7 @@ import itf_numpyro as itf
 from itf_numpyro.sampler.chains import Chains
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.reading import Reading, concentrations
-from itf_numpyro.sampler.state import Sizes
+from itf_numpyro.sampler.state import Sizes, resize
 from itf_numpyro.sampler.transition import start_chain
 from tests.monte_carlo import assert_mean, batch_means
 
@@ -29,7 +29,8 @@ def run(problem, layout, start, sweeps, scheme="blocked", small=24, thinning=5, 
     """One long chain under the host driver, whose buffers start `small` and grow."""
     sizes = Sizes(small, small)
     chains = Chains(problem, layout, scheme, sizes, ())
-    chain = start_chain(jax.random.key(seed), problem, *start, True, sweeps // 20, sizes)
+    chain = start_chain(jax.random.key(seed), problem, *start, True, sweeps // 20, Sizes(24, 24))
+    chain = resize(problem, chain, sizes)
     chain = chains.advance(chain, sweeps // 20).chain
     free, draws = layout.places[~np.array(layout.tied)], []
     for _ in range(sweeps // thinning):

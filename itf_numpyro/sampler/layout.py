@@ -89,7 +89,10 @@ class Layout:
     @cached_property
     def _atom_shapes(self) -> list[dict[str, tuple[int, ...]]]:
         return [
-            {name: x.shape[len(family.atom_batch(1)) :] for name, x in family.atom_shapes(1).items()}
+            {
+                name: x.shape[len(family.atom_batch(1)) :]
+                for name, x in family.atom_shapes(1).items()
+            }
             for family in self.families
         ]
 

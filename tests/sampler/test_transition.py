@@ -36,7 +36,7 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
         return jax.tree.leaves(transition(*structure.unflatten(leaves), "blocked"))
 
     text = jax.export.export(jax.jit(sweep), platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
     assert not re.search(r"[<x]f64>", text)
     products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
     assert products
