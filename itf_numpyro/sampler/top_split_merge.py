@@ -16,6 +16,7 @@ from itf_numpyro.sampler.lower_split_merge import splittable
 from itf_numpyro.sampler.state import Chain, Problem, View, take_top, tally, views
 
 PAIRS = 6
+_FLOOR = 0.1  # rows lent to every label, so that a proposal rules none out
 
 
 def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
@@ -40,9 +41,11 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
     def log_odds(pair: Array, weights: Array) -> Array:
         totals = jax.vmap(lambda w: jax.ops.segment_sum(w, pair, PAIRS))(weights) + 0.5
         counts = jax.vmap(lambda w: count_labels(pair, w, PAIRS))(weights)
-        pooled = counts.sum(0, keepdims=True) + 0.1
-        counts += pooled / pooled.sum(-1, keepdims=True)
-        logs = jnp.log(counts / counts.sum(-1, keepdims=True))
+        # Each side gets one more row, spread as the pair's are. No term may count the buffer's
+        # empty slots, or a redone sweep would propose something else.
+        pooled = counts.sum(0, keepdims=True)
+        extra = (pooled + _FLOOR) / (pooled.sum(-1, keepdims=True) + 64 * _FLOOR)
+        logs = jnp.log((counts + extra) / (counts.sum(-1, keepdims=True) + 1))
         tables, sizes = once((logs[1] - logs[0], jnp.log(totals[1] / totals[0])))
         own = jax.vmap(lambda table, x: table.ravel()[pair * table.shape[1] + x])(tables, labels)
         odds = sizes[pair] + jnp.where(labels >= 0, own, 0).sum(0)
