@@ -1,6 +1,6 @@
 """Infinite tensor factorization mixtures in NumPyro."""
 
-from itf_numpyro import distributions, kernels
+from itf_numpyro import datasets, distributions, kernels
 from itf_numpyro._warnings import ConvergenceWarning
 from itf_numpyro.fitting import fit, from_mcmc, load
 from itf_numpyro.model import mixture
@@ -11,6 +11,7 @@ __all__ = [
     "ConvergenceWarning",
     "Posterior",
     "SliceGibbs",
+    "datasets",
     "distributions",
     "fit",
     "from_mcmc",

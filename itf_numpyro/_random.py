@@ -7,6 +7,8 @@ fuses with its consumer, which on a CPU makes it quicker both to run and to comp
 """
 
 import math
+from functools import partial, reduce
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ from itf_numpyro._fusion import once
 Positions = tuple[Array, ...]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_WRITTEN_OUT = 128  # the most choices whose sums are unrolled
 
 
 @jax.jit
@@ -130,16 +133,29 @@ def log_gamma(key: Array, concentration: Array, positions: Positions | None = No
 
 def choose(uniforms: Array, weights: Array, axis: int = 0) -> Array:
     """Indices along `axis`, in proportion to `weights`. A zero weight is never chosen."""
-    target = uniforms * weights.sum(axis)
+    size = weights.shape[axis]
+    if size <= _WRITTEN_OUT:
+        return _choose_among_few(uniforms, once(weights), axis)
 
-    def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, chosen = carry
-        weight = lax.dynamic_index_in_dim(weights, index, axis, keepdims=False)
-        reached = (total <= target) & (weight > 0)
-        return total + weight, jnp.where(reached, jnp.asarray(index, jnp.int32), chosen)
+    def add(total: Array, weight: Array) -> tuple[Array, Array]:
+        return total + weight, total + weight
 
-    start = (jnp.zeros_like(target), jnp.zeros(target.shape, jnp.int32))
-    return lax.fori_loop(0, weights.shape[axis], walk, start)[1]
+    # In order, unlike cumsum, so that a zero weight adds exactly nothing.
+    weights = jnp.moveaxis(weights, axis, 0)
+    total, totals = lax.scan(add, jnp.zeros_like(weights[0]), weights)
+    target = uniforms * total
+    return (
+        totals.reshape(size, *[1] * (target.ndim - total.ndim), *total.shape) < target[None]
+    ).sum(0, dtype=jnp.int32)
+
+
+@partial(jax.jit, static_argnames="axis")
+def _choose_among_few(uniforms: Array, weights: Array, axis: int) -> Array:
+    """Written out, the running sums and their count compile to one pass."""
+    each = (lax.index_in_dim(weights, k, axis, keepdims=False) for k in range(weights.shape[axis]))
+    totals = list(accumulate(each))
+    target = uniforms * totals[-1]
+    return once(reduce(jnp.add, [(total < target).astype(jnp.int32) for total in totals]))
 
 
 def choose_by_logs(uniforms: Array, log_weights: Array) -> Array:

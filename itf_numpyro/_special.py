@@ -12,14 +12,30 @@ _FAR = -9.0  # beyond it, the normal's tail is taken as exponential
 _NARROW = 0.02  # below it, the normal's density is taken as flat over an interval
 
 
+def _stirling_series(x: Array) -> Array:
+    inverse = 1 / x
+    return LOG_ROOT_TWO_PI + inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """log Γ of positive numbers. In float32, two logs give as many digits as XLA's slower form."""
+    x = jnp.asarray(x, float)
+    if x.dtype != jnp.float32:
+        return lax.lgamma(x)
+    small = jnp.minimum(x, 4)
+    raised = jnp.where(x < 4, x + 4, x)
+    passed = jnp.where(x < 4, small * (small + 1) * (small + 2) * (small + 3), 1)
+    logs = (raised - 0.5) * jnp.log(raised) - raised + _stirling_series(raised) - jnp.log(passed)
+    return jnp.where(x == 1, 0, logs)  # exactly, so that a buffer's empty slots add nothing
+
+
 @jax.jit
 def stirling_remainder(x: Array) -> Array:
     """log Γ(x) − (x − ½) log x + x, which stays near ½ log 2π however large x is."""
     small = jnp.minimum(x, 10)
-    exact = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small
-    inverse = 1 / jnp.maximum(x, 10)
-    series = LOG_ROOT_TWO_PI + inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    return jnp.where(x < 10, exact, series)
+    exact = log_gamma(small) - (small - 0.5) * jnp.log(small) + small
+    return jnp.where(x < 10, exact, _stirling_series(jnp.maximum(x, 10)))
 
 
 def log_gamma_ratio(x: Array, shift: Array) -> Array:

@@ -140,11 +140,10 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
 
 
 def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: int) -> Atoms:
-    hyperprior = family.hyperprior()
-    if hyperprior is not None:
-        family = family.replace(
-            shared=numpyro.sample(statement.site(variable, "shared"), hyperprior)
-        )
+    shared = family.hyperprior(
+        lambda parameter, prior: numpyro.sample(statement.site(variable, parameter), prior)
+    )
+    family = family.replace(shared=shared)
 
     def site(parameter: str, distribution: Distribution) -> Array:
         name = statement.site(variable, "atom", parameter)

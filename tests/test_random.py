@@ -3,10 +3,10 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from itf_numpyro import _random as random
-from itf_numpyro._special import log_gamma_ratio, normal_interval, truncated_normal
+from itf_numpyro._special import log_gamma, log_gamma_ratio, normal_interval, truncated_normal
 
 KEY = jax.random.key(7)
 
@@ -44,6 +44,19 @@ def test_normal_intervals_agree_with_scipy(low, high):
     np.testing.assert_allclose(found, [average, law.mean(), law.var()], atol=0.01)
     draws = truncated_normal(random.uniform(KEY, (1000,)), jnp.float32(low), jnp.float32(high))
     assert stats.kstest(np.asarray(draws, float), law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("size", [5, 200])
+def test_choices_follow_their_weights_and_never_have_none(size):
+    weights = np.zeros((size, 1), np.float32)
+    weights[[1, 3], 0] = 1, 3
+    uniforms = np.float32([2**-24, 0.24, 0.26, 1 - 2**-24])
+    np.testing.assert_array_equal(random.choose(uniforms, weights), [1, 1, 3, 3])
+
+
+def test_log_gamma_agrees_with_scipy():
+    x = np.geomspace(1e-30, 1e30, 2001).astype(np.float32)
+    np.testing.assert_allclose(log_gamma(x), special.gammaln(x.astype(float)), 1e-6, 3e-6)
 
 
 def test_a_gamma_ratio_is_precise_at_a_million():

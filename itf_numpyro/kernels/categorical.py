@@ -13,6 +13,7 @@ from jax import Array, lax
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
 from itf_numpyro._pytree import is_traced
+from itf_numpyro._special import log_gamma
 from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
 from itf_numpyro.kernels.family import Atoms, Conjugate, Site
 
@@ -174,8 +175,11 @@ class CategoricalFamily(Conjugate):
     def log_marginal(self, statistics: Array) -> Array:
         shape = jnp.where(self.base > 0, self.concentration, 1)[None]
         total = self.concentration.sum()
-        levels = (lax.lgamma(shape + statistics) - lax.lgamma(shape)).sum(1)
-        return levels + lax.lgamma(total) - lax.lgamma(total + statistics.sum(1))
+        # The prior is one more cluster, with no rows, and the total one more level.
+        counts = jnp.pad(statistics, ((1, 0), (0, 0)))
+        logs = once(log_gamma(jnp.concatenate([total + counts.sum(1)[None], (shape + counts).T])))
+        gains = logs[:, 1:] - logs[:, :1]
+        return gains[1:].sum(0) - gains[0]
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
         shape = self.concentration[None] + statistics

@@ -22,13 +22,16 @@ from itf_numpyro._pytree import is_traced, static
 from itf_numpyro._special import stirling_remainder
 from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
 from itf_numpyro.kernels.categorical import in_order
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site
+from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
 
 #: Stands for every word outside the vocabulary, in simulated documents too.
 UNSEEN = "\N{REPLACEMENT CHARACTER}"
 
 _UNSPACED = ("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "YI ")
 _BLOCK = 16  # distinct words of each row that are scored at once
+_DENSE = 8  # words in the vocabulary for each of a row's, up to which all are counted
+
+Bags = tuple[Array | None, Array]
 
 
 class Document(Kernel):
@@ -250,7 +253,8 @@ def _is_word(word: Any) -> bool:
 
 
 class DocumentFamily(Conjugate):
-    """Data are the words' positions and their counts, both (rows, width)."""
+    """Data are the words' positions and their counts, both (rows, width). Where documents use much
+    of the vocabulary, products beat look-ups: there are no positions, and a count for each word."""
 
     concentration: Any  # (words,)
     length: int = static()
@@ -268,11 +272,16 @@ class DocumentFamily(Conjugate):
         known = (cells[..., 0] < len(self.concentration)).all(1)
         return known & ((cells >= 0) & (cells % 1 == 0)).all((1, 2))
 
-    def prepare(self, cells: Array) -> tuple[Array, Array]:
-        cells = jnp.nan_to_num(cells)
-        return cells[..., 0].astype(jnp.int32), cells[..., 1]
+    def prepare(self, cells: Array) -> Bags:
+        cells, known = jnp.nan_to_num(cells), len(self.concentration)
+        words, counts = cells[..., 0].astype(jnp.int32), cells[..., 1]
+        if known > _DENSE * cells.shape[1]:
+            return words, counts
+        return None, jax.vmap(jax.ops.segment_sum, (0, 0, None))(counts, words, known)
 
-    def log_likelihood(self, atoms: Atoms, data: tuple[Array, Array]) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Bags) -> Array:
+        if data[0] is None:
+            return once(_log_probs(atoms)) @ data[1].T
         logs = once(_log_probs(atoms).T)
         rows, width = data[0].shape
 
@@ -285,7 +294,9 @@ class DocumentFamily(Conjugate):
 
         return lax.scan(add, jnp.zeros((rows, logs.shape[1])), jax.tree.map(in_blocks, data))[0].T
 
-    def log_likelihood_of(self, atoms: Atoms, data: tuple[Array, Array], labels: Array) -> Array:
+    def log_likelihood_of(self, atoms: Atoms, data: Bags, labels: Array) -> Array:
+        if data[0] is None:
+            return super().log_likelihood_of(atoms, data, labels)
         return (once(_log_probs(atoms))[labels[:, None], data[0]] * data[1]).sum(1)
 
     def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
@@ -305,10 +316,10 @@ class DocumentFamily(Conjugate):
     def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
         return weights.T @ atoms["probs"]
 
-    def statistics(
-        self, data: tuple[Array, Array], labels: Array, weights: Array, size: int
-    ) -> Array:
+    def statistics(self, data: Bags, labels: Array, weights: Array, size: int) -> Array:
         (words, counts), known = data, len(self.concentration)
+        if words is None:
+            return sum_by_label(counts, labels, weights, size)
         bins = labels[:, None] * known + words
         sums = jax.ops.segment_sum((counts * weights[:, None]).ravel(), bins.ravel(), size * known)
         return sums.reshape(size, known)

@@ -47,9 +47,13 @@ class Family(Pytree, ABC):
         """The leading axes of each parameter, for `size` clusters."""
         return (size,)
 
-    def hyperprior(self) -> Distribution | None:
-        """The prior of `shared`, where it is a parameter of the model."""
-        return None
+    def hyperprior(self, site: Site) -> Any:
+        """`shared`, drawn from its prior where it holds parameters of the model."""
+        return self.shared
+
+    def hyperparameters(self) -> dict[str, Array]:
+        """The present value of each site of `hyperprior`."""
+        return {}
 
     def observed(self, cells: Array) -> Array:
         """Whether each row holds anything. A row that does not has no label."""

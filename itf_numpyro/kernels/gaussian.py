@@ -7,7 +7,6 @@ interval and hole, given which the family is conjugate. Queries sum the latent v
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
@@ -15,7 +14,7 @@ from jax import Array, lax
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
 from itf_numpyro._pytree import static
-from itf_numpyro._special import LOG_ROOT_TWO_PI, normal_interval, truncated_normal
+from itf_numpyro._special import LOG_ROOT_TWO_PI, log_gamma, normal_interval, truncated_normal
 from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
 from itf_numpyro.kernels.matrices import (
     bartlett,
@@ -33,6 +32,12 @@ class Box(NamedTuple):
     low: Array
     width: Array
     seen: Array
+
+
+class Base(NamedTuple):
+    kappa: Any
+    dof: Any
+    scatter: Any
 
 
 class Gaussian(Conjugate):
@@ -57,18 +62,18 @@ class Gaussian(Conjugate):
         return () if self.scalar else (self.size,)
 
     @property
-    def prior_scatter(self) -> Array:
-        return self.scatter
+    def base(self) -> Base:
+        """The prior as it stands, where a subclass learns it."""
+        return Base(self.kappa, self.dof, self.scatter)
 
     def prior(self, site: Site) -> Atoms:
+        kappa, dof, scatter = self.base
         if self.scalar:
-            variance = site(
-                "variance", dist.InverseGamma(self.dof / 2, self.prior_scatter[0, 0] / 2)
-            )
-            mean = site("mean", dist.Normal(self.centre[0], jnp.sqrt(variance / self.kappa)))
+            variance = site("variance", dist.InverseGamma(dof / 2, scatter[0, 0] / 2))
+            mean = site("mean", dist.Normal(self.centre[0], jnp.sqrt(variance / kappa)))
             return {"mean": mean, "variance": variance}
-        tril = site("scale_tril", dist.InverseWishartCholesky(self.dof, self.prior_scatter))
-        spread = tril / jnp.sqrt(self.kappa)
+        tril = site("scale_tril", dist.InverseWishartCholesky(dof, scatter))
+        spread = tril / jnp.sqrt(kappa)
         mean = site("mean", dist.MultivariateNormal(self.centre[None], scale_tril=spread))
         return {"mean": mean, "scale_tril": tril}
 
@@ -77,8 +82,9 @@ class Gaussian(Conjugate):
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril) * self.active[None, :, None]
         offset = jnp.einsum("kab,kb->ka", root, mean - self.centre[None])
-        trace = jnp.einsum("kab,bc,kac->k", root, self.prior_scatter, root)
-        kernel = self.kappa * (offset**2).sum(1) + trace + self.dof * log_determinant(tril)
+        kappa, dof, scatter = self.base
+        trace = jnp.einsum("kab,bc,kac->k", root, scatter, root)
+        kernel = kappa * (offset**2).sum(1) + trace + dof * log_determinant(tril)
         nothing = jnp.zeros((1, self.size + 1, self.size + 1))
         return -kernel / 2 - self._log_normaliser(nothing)[0]
 
@@ -158,20 +164,21 @@ class Gaussian(Conjugate):
     def _posterior(self, statistics: Array) -> tuple[Array, Array, Array, Array]:
         """The posterior's centre, kappa, dof and the Cholesky factor of its scatter."""
         count, sums, products = statistics[:, 0, 0], statistics[:, 0, 1:], statistics[:, 1:, 1:]
-        kappa = self.kappa + count
+        base = self.base
+        kappa = base.kappa + count
         shift = sums / kappa[:, None]
-        scatter = self.prior_scatter[None] + products - shift[:, :, None] * sums[:, None]
+        scatter = base.scatter[None] + products - shift[:, :, None] * sums[:, None]
         # The sums' own rounding error, added back so that collinear columns stay definite.
         error = jnp.finfo(sums.dtype).eps * (8 + jnp.sqrt(count))[:, None, None]
         scatter += error * products * jnp.eye(self.size)[None]
-        return self.centre[None] + shift, kappa, self.dof + count, cholesky(scatter)
+        return self.centre[None] + shift, kappa, base.dof + count, cholesky(scatter)
 
     def _log_normaliser(self, statistics: Array) -> Array:
         _, kappa, dof, tril = self._posterior(statistics)
         halves = (dof[:, None] - (jnp.arange(float(self.size)) * self.active)[None]) / 2
         size = self.active.sum()
         twice = size * (dof * jnp.log(2.0) - jnp.log(kappa)) - dof * log_determinant(tril)
-        return lax.lgamma(halves) @ self.active + twice / 2
+        return log_gamma(halves) @ self.active + twice / 2
 
     def log_marginal(self, statistics: Array) -> Array:
         logs = self._log_normaliser(jnp.concatenate([jnp.zeros_like(statistics[:1]), statistics]))
@@ -303,6 +310,5 @@ class Gaussian(Conjugate):
         return self.replace(
             **vectors,
             scatter=pad_identity(self.scatter, size),
-            shared=jax.tree.map(lambda matrix: pad_identity(matrix, size), self.shared),
             rounded=any(other.rounded for other in others),
         )

@@ -9,7 +9,7 @@ from itf_numpyro._pytree import is_traced
 from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, refuse
 from itf_numpyro.kernels.gaussian import Gaussian
 from itf_numpyro.kernels.margins import Margin, centre_and_scale, find_grid, is_fine
-from itf_numpyro.kernels.scores import SCORE_GRID, Scores
+from itf_numpyro.kernels.scores import SCORE_GRID, LearntScores, Scores
 
 _WITHIN = 0.2  # the prior's guess at the share of a column's variance that is within clusters
 
@@ -24,6 +24,8 @@ class _Numeric(Kernel):
     resolution: Any = None
     #: Model each column's monotone transform, and learn the prior's scale.
     transform: bool = False
+    #: With a transform, learn the prior's kappa and degrees of freedom too.
+    hierarchical: bool = False
     _margins: tuple[Margin, ...] | None = derived()
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: Any = derived()
@@ -31,6 +33,7 @@ class _Numeric(Kernel):
     _origin: Any = derived()
 
     _scale_option: ClassVar[str]
+    _dof_option: ClassVar[str]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,6 +43,14 @@ class _Numeric(Kernel):
             raise ValueError(
                 f"With transform=True, prior_mean, {self._scale_option} and resolution come from "
                 "the data. Leave them out, or drop the transform."
+            )
+        learnt = ("prior_kappa", self._dof_option)
+        if self.hierarchical and not (
+            self.transform and all(getattr(self, k) == getattr(type(self), k) for k in learnt)
+        ):
+            raise ValueError(
+                f"hierarchical=True needs transform=True, and learns {' and '.join(learnt)}. "
+                "Leave those out, or drop it."
             )
         for name, least in (("prior_mean", -np.inf), ("resolution", 0)):
             value = getattr(self, name)
@@ -102,11 +113,12 @@ class _Numeric(Kernel):
                 rounded=bool(np.any(resolution > 0)),
             )
         scatter = _WITHIN * (dof - size + 1) * np.eye(size)
-        return Scores(
+        start = {"scatter": scatter, "kappa": 0.2, "spare": 8.0}
+        return (LearntScores if self.hierarchical else Scores)(
             **common,
             centre=np.zeros(size),
             scatter=scatter,
-            shared=scatter,
+            shared=start if self.hierarchical else scatter,
             resolution=np.zeros(size),
             origin=np.zeros(size),
             rounded=any(margin.step > 0 for margin in self._margins),
@@ -167,7 +179,7 @@ class Normal(_Numeric):
     prior_shape: Any = 2.0
     prior_rate: Any = None
 
-    _scale_option = "prior_rate"
+    _scale_option, _dof_option = "prior_rate", "prior_shape"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -200,7 +212,7 @@ class MultivariateNormal(_Numeric):
     prior_scatter: Any = None
 
     takes_several_columns = True
-    _scale_option = "prior_scatter"
+    _scale_option, _dof_option = "prior_scatter", "prior_dof"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,18 +2,24 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from itf_numpyro.kernels.family import Atoms, num_clusters, occupied
-from itf_numpyro.kernels.gaussian import Box, Gaussian
-from itf_numpyro.kernels.matrices import bartlett, cholesky, invert_lower, transpose
+from itf_numpyro import _random as random
+from itf_numpyro._fusion import once
+from itf_numpyro._special import log_gamma
+from itf_numpyro.kernels.family import Atoms, Site, num_clusters, occupied, random_walk
+from itf_numpyro.kernels.gaussian import Base, Box, Gaussian
+from itf_numpyro.kernels.matrices import bartlett, cholesky, invert_lower, pad_identity, transpose
 
 SCORE_GRID = np.linspace(-8, 8, 1025)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 _EXTRA_DOF = 3.0
+_LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
+_KAPPA, _SPARE = (1.0, 2.0), (2.0, 0.15)  # the shapes and rates of their Gamma priors
 
 
 class Scores(Gaussian):
@@ -30,12 +36,15 @@ class Scores(Gaussian):
         return self.size, 2
 
     @property
-    def prior_scatter(self) -> Array:
-        return self.shared
+    def base(self) -> Base:
+        return Base(self.kappa, self.dof, self.shared)
 
-    def hyperprior(self) -> dist.Distribution:
+    def hyperprior(self, site: Site) -> Any:
         dof = self.active.sum() + _EXTRA_DOF
-        return dist.Wishart(dof, scale_matrix=self.scatter / dof)
+        return site("shared", dist.Wishart(dof, scale_matrix=self.scatter / dof))
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return {"shared": self.shared[: self.size, : self.size]}
 
     def prepare(self, cells: Array) -> Box:
         known = jnp.nan_to_num(cells)
@@ -47,14 +56,25 @@ class Scores(Gaussian):
         # Near the top of an interval that has no lower end.
         return data.low + data.width - jnp.minimum(data.width / 2, 0.5)
 
-    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Array, warming: Array) -> Array:
+    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Array, warming: Array) -> Any:
+        count, roots = self._roots(atoms, labels)
+        factor = self._draw_scatter(key, count * self.dof, _total_precision(roots))
+        return self._square(factor)
+
+    def _roots(self, atoms: Atoms, labels: Array) -> tuple[Array, Array]:
+        """How many clusters are occupied, and their inverse Cholesky factors; zero for others."""
         used = occupied(labels, num_clusters(atoms))
-        root = jnp.where(used[:, None, None], invert_lower(self._unpack(atoms)[1]), 0)
+        roots = invert_lower(self._unpack(atoms)[1]) * self.active[None, :, None]
+        return used.sum(dtype=float), jnp.where(used[:, None, None], roots, 0)
+
+    def _draw_scatter(self, key: Array, evidence: Array, precision: Array) -> Array:
+        """A triangular factor of the scatter, from its Wishart conditional."""
         dof = self.active.sum() + _EXTRA_DOF
-        rate = jnp.einsum("kab,kac->bc", root, root)
-        rate += jnp.diag(dof / jnp.diagonal(self.scatter) + 1e-6 * jnp.diagonal(rate))
-        dof += self.dof * used.sum(dtype=float)
-        factor = bartlett(key, dof[None], self.active)[0] @ invert_lower(cholesky(rate))
+        ridge = dof / jnp.diagonal(self.scatter) + 1e-6 * jnp.diagonal(precision)
+        root = invert_lower(cholesky(precision + jnp.diag(ridge)))
+        return bartlett(key, (dof + evidence)[None], self.active)[0] @ root
+
+    def _square(self, factor: Array) -> Array:
         inside = self.active[:, None] * self.active[None] > 0
         return jnp.where(inside, transpose(factor) @ factor, jnp.eye(self.size))
 
@@ -78,4 +98,73 @@ class Scores(Gaussian):
 
     def pad_like(self, others: list[Self]) -> Self:
         padded = super().pad_like(others)
-        return padded.replace(table=jnp.pad(self.table, ((0, padded.size - self.size), (0, 0))))
+        return padded.replace(
+            table=jnp.pad(self.table, ((0, padded.size - self.size), (0, 0))),
+            shared=jax.tree.map(
+                lambda x: pad_identity(x, padded.size) if jnp.ndim(x) else x, self.shared
+            ),
+        )
+
+
+class LearntScores(Scores):
+    """The whole prior is learnt: `shared` holds its scatter, its kappa and its spare degrees.
+
+    The scatter in use grows with the degrees of freedom, which thus say how alike the clusters'
+    covariances are, and not how large.
+    """
+
+    @property
+    def base(self) -> Base:
+        dof = self.active.sum() + _LEAST_SPARE + self.shared["spare"]
+        scale = jnp.where(self.active > 0, dof / self.dof, 1)
+        return Base(self.shared["kappa"], dof, self.shared["scatter"] * scale[None])
+
+    def hyperprior(self, site: Site) -> Any:
+        return {
+            "scatter": super().hyperprior(site),
+            "kappa": site("kappa", dist.Gamma(*_KAPPA)),
+            "spare": site("spare_dof", dist.Gamma(*_SPARE)),
+        }
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return {
+            "shared": self.shared["scatter"][: self.size, : self.size],
+            "kappa": self.shared["kappa"],
+            "spare_dof": self.shared["spare"],
+        }
+
+    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Array, warming: Array) -> Any:
+        scatter_key, walk_key = random.split(key)
+        count, roots = self._roots(atoms, labels)
+        size, dof, precision = self.active.sum(), self.base.dof, _total_precision(roots)
+        factor = self._draw_scatter(scatter_key, count * dof, precision * dof / self.dof)
+        scatter = self._square(factor)
+
+        offsets = (roots * self._unpack(atoms)[0][:, None]).sum(2)
+        diagonals = jnp.diagonal(roots, axis1=1, axis2=2) * jnp.diagonal(factor)[None]
+        # Σ log det − trace of scatter × precision, over its degrees of freedom: how they differ.
+        fit = 2 * jnp.log(jnp.where(diagonals > 0, diagonals, 1)).sum()
+        fit -= (scatter * precision).sum() / self.dof
+        distance, fit = once(((offsets**2).sum(), fit))
+
+        def log_density(logs: Array) -> Array:
+            kappa, spare = jnp.exp(logs)
+            dof = size + _LEAST_SPARE + spare
+            halves = (dof - jnp.arange(float(self.size)) * self.active) / 2
+            each = size * dof / 2 * jnp.log(dof / (2 * self.dof))
+            each -= (log_gamma(halves) * self.active).sum()
+            return jnp.stack(
+                [
+                    (_KAPPA[0] + count * size / 2) * logs[0] - (_KAPPA[1] + distance / 2) * kappa,
+                    _SPARE[0] * logs[1] - _SPARE[1] * spare + count * each + dof * fit / 2,
+                ]
+            )
+
+        start = jnp.log(jnp.stack([self.shared["kappa"], self.shared["spare"]]))
+        scale = 2.4 * lax.rsqrt(1 + count * size * jnp.stack([0.5, (size + 1) / 8]))
+        kappa, spare = jnp.exp(random_walk(walk_key, log_density, start, scale)[0])
+        return {"scatter": scatter, "kappa": kappa, "spare": spare}
+
+
+def _total_precision(roots: Array) -> Array:
+    return jnp.einsum("kab,kac->bc", roots, roots)

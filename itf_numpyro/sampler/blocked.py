@@ -21,21 +21,17 @@ from itf_numpyro.sampler.top_split_merge import split_merge_top
 
 def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     keys = (random.fold_in(key, index) for index in range(99))
-    moves: dict[str, Array] = {}
     top_size = chain.sizes.top
     top_at_entry = chain.top_labels.max()
     lower_at_entry = chain.labels.max(initial=0) + 2 + label_switching.ROUNDS  # two splits
 
     # With the weights summed out.
-    if "top_split_merge" not in problem.skip:
-        chain, tried = split_merge_top(next(keys), problem, chain)
-        moves |= tried
+    chain, moves = split_merge_top(next(keys), problem, chain)
     chain, moves["alpha"] = alpha_given_partition(next(keys), problem, chain)
     chain = draw_fresh_top_labels(next(keys), problem, chain, top_size)
-    if "lower_split_merge" not in problem.skip:
-        chain, tried = split_merge_lower(next(keys), problem, chain)
-        moves |= tried
-    if problem.num_free and "label_switching" not in problem.skip:
+    chain, tried = split_merge_lower(next(keys), problem, chain)
+    moves |= tried
+    if problem.num_free:
         chain, tried = label_switching.switch_labels(next(keys), problem, chain)
         moves |= tried
 
@@ -56,10 +52,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     top_weights = sticks.log_weights(*top_sticks)
     weights = sticks.log_weights(*sticks.draw_lower_sticks(next(keys), counts, chain.beta))
     chain = update_atoms(next(keys), problem, chain)
-    if "row_labels" not in problem.skip:
-        chain = draw_row_labels(
-            next(keys), problem, chain, top_weights, weights, open_top, open_lower
-        )
+    chain = draw_row_labels(next(keys), problem, chain, top_weights, weights, open_top, open_lower)
     chain = update_latent(next(keys), problem, chain)
     chain = update_shared(next(keys), problem, chain)
     return chain, Outcome(top_weights, weights, jnp.stack([top_need, lower_need]) + 1, moves)

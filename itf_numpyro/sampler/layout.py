@@ -99,12 +99,12 @@ class Layout:
     def atoms(self, per_stack: Sequence[Atoms], axis: int = 0) -> list[Atoms]:
         """Each variable's atoms, without their padding."""
         return [
-            {name: unpad(atoms[name], shape) for name, shape in shapes.items()}
+            {name: _unpad(atoms[name], shape) for name, shape in shapes.items()}
             for shapes, atoms in zip(self._atom_shapes, self.unstack(per_stack, axis), strict=True)
         ]
 
 
-def unpad(array: Any, trailing: tuple[int, ...]) -> Any:
+def _unpad(array: Any, trailing: tuple[int, ...]) -> Any:
     return array[(..., *map(slice, trailing))]
 
 

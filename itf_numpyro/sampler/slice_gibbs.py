@@ -18,7 +18,7 @@ from numpyro.util import is_prng_key
 from itf_numpyro import _random as random
 from itf_numpyro.model import Statement, has_beta
 from itf_numpyro.sampler.atoms import update_atoms, update_latent
-from itf_numpyro.sampler.layout import Layout, head_for, unpad
+from itf_numpyro.sampler.layout import Layout, head_for
 from itf_numpyro.sampler.other_sites import conditional_model
 from itf_numpyro.sampler.reading import Reading, concentrations
 from itf_numpyro.sampler.snapshot import Scalars, Snapshot, measure, take_snapshot
@@ -255,8 +255,8 @@ class SliceGibbs(MCMCKernel):
         for index, (atoms, shared) in enumerate(per_variable):
             name, beta = layout.names[index], chain.beta[layout.places[index]]
             hidden |= {statement.site(name, "atom", parameter): x for parameter, x in atoms.items()}
-            if (hyperprior := layout.families[index].hyperprior()) is not None:
-                hidden[statement.site(name, "shared")] = unpad(shared, hyperprior.event_shape)
+            learnt = layout.families[index].replace(shared=shared).hyperparameters()
+            hidden |= {statement.site(name, parameter): x for parameter, x in learnt.items()}
             if isinstance(statement.beta[index], Distribution) and has_beta(
                 statement.kernels[name], statement.prior
             ):

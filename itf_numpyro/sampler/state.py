@@ -71,8 +71,6 @@ class Problem(Pytree):
     chunk_size: int = static()
     #: The devices that rows are sharded over, if they are.
     mesh: jax.sharding.Mesh | None = static(default=None)
-    #: Names of moves to leave out, so that each can be tested alone.
-    skip: frozenset[str] = static(default=frozenset())
 
     @property
     def num_rows(self) -> int:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
-from itf_numpyro._special import log_gamma_ratio
+from itf_numpyro._special import log_gamma, log_gamma_ratio
 from itf_numpyro.sampler.state import Chain
 
 _LEAST = -1e4  # a floor for log (1 − V), so that sums of them stay finite
@@ -56,15 +56,15 @@ def log_passing(tails: Array, concentration: Array) -> Array:
 def log_seating(total: Array, concentration: Array) -> Array:
     """log Γ(β) / Γ(β + n), times Γ(1 + n) to keep it small."""
     ratio = log_gamma_ratio(1 + jnp.maximum(total, 1), concentration - 1)
-    return jnp.where(total > 0, lax.lgamma(concentration) - ratio, 0)
+    return jnp.where(total > 0, log_gamma(concentration) - ratio, 0)
 
 
 def log_labelled(counts: Array, concentration: Array) -> Array:
     """log Π_k β B(1 + m_k, β + m_>k): the probability of labels. β has one axis fewer."""
     tails = tail_sums(counts)
     total = tails[..., 0]
-    per_label = log_passing(tails, concentration[..., None]) + lax.lgamma(1 + counts)
-    return per_label.sum(-1) + log_seating(total, concentration) - lax.lgamma(1 + total)
+    per_label = log_passing(tails, concentration[..., None]) + log_gamma(1 + counts)
+    return per_label.sum(-1) + log_seating(total, concentration) - log_gamma(1 + total)
 
 
 def _log_beta(key: Array, a: Array, b: Array, *positions: Array) -> tuple[Array, Array]:

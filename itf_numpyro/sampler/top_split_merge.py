@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from itf_numpyro import _random as random
 from itf_numpyro._fusion import once
+from itf_numpyro._special import log_gamma
 from itf_numpyro.kernels.family import Atoms, Conjugate, Data
 from itf_numpyro.sampler import anchors, sticks
 from itf_numpyro.sampler.concentrations import draw_beta
@@ -70,7 +71,7 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
         beta = jnp.concatenate([first, second, first], 1)
 
     # Each score is for (first sides, second sides, unions).
-    scores = jnp.log(chain.alpha) + lax.lgamma(with_union(sticks.count(groups, 2 * PAIRS)))
+    scores = jnp.log(chain.alpha) + log_gamma(with_union(sticks.count(groups, 2 * PAIRS)))
     counts = with_union(count_labels(groups, ones, 2 * PAIRS), 1)
     scores += sticks.log_labelled(counts, beta[: len(counts)]).sum(0)
 

@@ -18,6 +18,7 @@ from itf_numpyro.model import check_kernels
 from itf_numpyro.tables.columns import as_floats, as_objects, content
 from itf_numpyro.tables.groups import related
 
+_TRANSFORMED: dict[str, Any] = {"transform": True, "hierarchical": True}
 _ENOUGH = 20  # observed cells, before a column's pattern is trusted to tell its role
 
 
@@ -50,7 +51,7 @@ def choose_kernels(
         name = " + ".join(str(column) for column in numeric if column in columns)
         if len(columns) > 1 and name not in frame.columns and name not in chosen:
             chosen = {k: v for k, v in chosen.items() if k not in columns}
-            chosen[name] = library.MultivariateNormal(columns=columns, transform=True)
+            chosen[name] = library.MultivariateNormal(columns=columns, **_TRANSFORMED)
     if not chosen:
         raise ValueError(
             "The table has no column to model: each is empty, an identifier or left out."
@@ -147,7 +148,7 @@ def _for_numbers(column: pd.Series, holds: str) -> Kernel | None:
                     f"Column {column.name!r} has a few scattered whole numbers, which may be "
                     "codes. It is modelled as a quantity. If they are, give it Categorical()."
                 )
-    return library.Normal(transform=True)
+    return library.Normal(**_TRANSFORMED)
 
 
 def _is_named_as_id(name: Hashable) -> bool:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-LARGEST_GROUP = 8
-WEAKEST_LINK = 0.2
+LARGEST_GROUP = 16
+WEAKEST_LINK = 0.1
 _ROWS = 20_000  # enough to estimate a correlation
 
 

@@ -65,6 +65,21 @@ def test_a_splits_gain_is_precise_on_millions_of_words():
     assert found == pytest.approx(expected, abs=0.05)
 
 
+def test_sparse_and_dense_counts_give_the_same_sums():
+    kernel = Document(vocabulary=[f"w{i}" for i in range(40)]).resolve(column("w1 w1 w7", "w3 x"))
+    family, cells = kernel.family(), kernel.encode(column("w1 w1 w7", "w3 x"))
+    sparse = family.prepare(cells)
+    dense = family.prepare(np.pad(cells, ((0, 0), (0, 9), (0, 0)), constant_values=np.nan))
+    assert (sparse[0] is None, dense[0] is None) == (False, True)
+    atoms, labels = family.sample_prior(jax.random.key(0), 3), np.array([2, -1])
+    for method in (
+        lambda data: family.log_likelihood(atoms, data),
+        lambda data: family.log_likelihood_of(atoms, data, abs(labels)),
+        lambda data: family.statistics(data, labels, np.array([0.5, 1]), 3),
+    ):
+        np.testing.assert_allclose(method(sparse), method(dense), rtol=1e-5)
+
+
 def test_scoring_needs_no_array_of_rows_by_words_by_clusters():
     family = Document(vocabulary=10_000, length=5).resolve(None).family()
     cells = jax.ShapeDtypeStruct((256, 2000, 2), np.float32)

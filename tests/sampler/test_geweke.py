@@ -29,8 +29,9 @@ CONCENTRATION = dist.Uniform(0.2, 1.0)  # bounded, so that the buffers always su
 def draw_variable(key, kernel, template, family, padded, labels, size):
     """Shared parameters, atoms and cells from the model, with the template's holes."""
     keys = jax.random.split(key, 3)
-    if family.hyperprior() is not None:
-        family = family.replace(shared=family.hyperprior().sample(keys[0]))
+    if family.hyperparameters():
+        own = iter(jax.random.split(keys[0], 9))
+        family = family.replace(shared=family.hyperprior(lambda _, prior: prior.sample(next(own))))
         padded = family.pad_like([padded])
     atoms = family.sample_prior(keys[1], size)
     cells = family.sample(keys[2], atoms, labels, template.blank)
@@ -120,7 +121,7 @@ def statistics(problem, chain):
         else:
             fit = jnp.where(labels >= 0, family.log_likelihood_of(atoms, data, labels), 0).sum()
         own = [x.ravel()[:4] for x in family.take(atoms, first[None]).values()]
-        shared = [] if family.hyperprior() is None else [family.shared.ravel()[:4]]
+        shared = [x.ravel()[:4] for x in family.hyperparameters().values()]
         values = jnp.arcsinh(jnp.concatenate([fit[None], *own, *shared]))
         return jnp.concatenate([values, values**2])
 
@@ -150,10 +151,9 @@ def summarise(found):
     }
 
 
-def check(cases, scheme="blocked", skip=(), replicates=2000, sweeps=5, **options):
+def check(cases, scheme="blocked", replicates=2000, sweeps=5, **options):
     data, kernels = {c.name: c.values for c in cases}, {c.name: c.kernel for c in cases}
     problem, layout, start = set_up(data, kernels, CONCENTRATION, CONCENTRATION, head=2, **options)
-    problem = problem.replace(skip=frozenset(skip))
     templates = [Template(case) for case in cases]
     blank = jax.eval_shape(lambda: start_chain(jax.random.key(0), problem, *start, False, 0, SIZES))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)

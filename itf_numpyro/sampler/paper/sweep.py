@@ -19,7 +19,6 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     keys = (random.fold_in(key, index) for index in range(99))
     moves: dict[str, Array] = {}
     at_entry = jnp.stack([chain.top_labels.max(), chain.labels.max(initial=0)]) + 3
-    switching = "label_switching" not in problem.skip
 
     # 5. Atoms.
     chain = update_atoms(next(keys), problem, chain)
@@ -29,13 +28,12 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = refresh_empty_beta(next(keys), problem, chain)
     counts = sticks.count(chain.top_labels, chain.sizes.top)
     taken, rest = sticks.draw_top_sticks(next(keys), counts, chain.alpha)
-    if switching:
-        order, swap, tried = switch_given_sticks(next(keys), counts[None], taken[None], rest[None])
-        moves["top_swap"], moves["top_neighbour_swap"] = tried
-        chain = take_top(problem, chain, order).replace(
-            top_labels=rename(chain.top_labels, invert(order))
-        )
-        taken, rest = taken[swap], rest[swap]
+    order, swap, tried = switch_given_sticks(next(keys), counts[None], taken[None], rest[None])
+    moves["top_swap"], moves["top_neighbour_swap"] = tried
+    chain = take_top(problem, chain, order).replace(
+        top_labels=rename(chain.top_labels, invert(order))
+    )
+    taken, rest = taken[swap], rest[swap]
     top_weights = sticks.log_weights(taken, rest)
     log_slices = top_weights[chain.top_labels] + jnp.log(
         random.uniform(next(keys), chain.top_labels.shape)
@@ -49,7 +47,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     counts = sticks.count_lower(chain)
     chain, moves["beta"] = update_beta(next(keys), problem, chain, counts)
     taken, rest = sticks.draw_lower_sticks(next(keys), counts, chain.beta)
-    if switching and problem.num_free:
+    if problem.num_free:
         own_keys = random.split(next(keys), problem.num_free)
         order, swap, tried = jax.vmap(switch_given_sticks)(own_keys, counts, taken, rest)
         moves["swap"], moves["neighbour_swap"] = tried.sum(0)

@@ -74,6 +74,14 @@ CASES = [
         default=kernels.MultivariateNormal(transform=True),
     ),
     Case(
+        "hierarchical",
+        kernels.MultivariateNormal(transform=True, hierarchical=True),
+        np.array([[0.42, 3], [-1.13, 0], [nan, 2], [0.57, nan], [1.91, 1], [nan, nan]]),
+        transformed,
+        long_values=np.c_[rng.lognormal(0, 3, 200) * 1e-150, rng.poisson(0.1, 200) * 1e15],
+        default=kernels.MultivariateNormal(transform=True, hierarchical=True),
+    ),
+    Case(
         "centred_categorical",
         kernels.Categorical(centred=True),
         np.array([0.0, 1, 1, 2, 1, nan]),
