@@ -1,5 +1,6 @@
 """The ways to a `Posterior`: from a table, from a NumPyro run, and from a file."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -22,6 +23,8 @@ from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.table import Table
+
+_EDITION = 2  # raise it with any change to the default kernels or lengths
 
 
 def fit(
@@ -59,7 +62,8 @@ def fit(
     :param beta_per_cluster: one β per variable and top cluster.
     :param num_warmup: sweeps before the first draw. Like the next three lengths, it is chosen
         from the table's size if left out.
-    :param num_samples: draws per chain.
+    :param num_samples: draws per chain. Left out, a small table's go on until the chains agree,
+        up to a limit.
     :param num_states: full states kept over all chains, which queries average over.
     :param sweeps_per_draw: sweeps from one draw to the next.
     :param scheme: "blocked" or "paper"; see `SliceGibbs`.
@@ -80,7 +84,7 @@ def fit(
     default = dist.Gamma(1.0, 1.0)
     betas = {fitted.variable_of(name): value for name, value in named_betas.items()}
     common = default if beta is None or isinstance(beta, Mapping) else beta
-    lengths = _default_lengths(len(frame), max(1, len(fitted.owners)))
+    lengths = _default_lengths(fitted)
     given = {
         "num_warmup": num_warmup,
         "num_samples": num_samples,
@@ -92,6 +96,8 @@ def fit(
         for k, v in given.items()
         if v is not None
     }
+    if num_samples is not None:
+        lengths["doublings"] = 0
     num_chains = check_count("num_chains", num_chains)
     per_chain = min(-(-lengths.pop("num_states") // num_chains), lengths["num_samples"])
     check_memory(
@@ -109,15 +115,16 @@ def fit(
         num_chains=num_chains,
         states_per_chain=per_chain,
         x64=bool(jax.config.read("jax_enable_x64")),
+        edition=_EDITION,
         **lengths,
     )
     record = Record(fitted, prior, settings=settings)
     save = None
     if checkpoint is not None:
-        record, save = take_up(record, checkpoint), partial(storage.save, path=checkpoint)
-    return Posterior(
-        running.run(record, settings.num_samples, progress_bar, save, devices)
-    )._checked()
+        left_out = [name for name, value in given.items() if value is None]
+        record = take_up(record, checkpoint, kernels or {}, left_out)
+        save = partial(storage.save, path=checkpoint)
+    return Posterior(running.run(record, None, progress_bar, save, devices))._checked()
 
 
 def load(
@@ -130,17 +137,22 @@ def load(
     return Posterior(storage.load(path, kernels))
 
 
-def _default_lengths(rows: int, columns: int) -> dict[str, int]:
+def _default_lengths(table: Table) -> dict[str, int]:
     """As many sweeps as a table of this size can afford, up to what small ones need."""
-    cells = rows * columns
-    sweeps = int(np.clip(4e7 / cells, 400, 4000)) if rows >= 50 else 1000
+    rows = len(table.frame)
+    cells = rows * sum(
+        max(len(table.columns_of(name)), math.prod(kernel.family().cell_shape) // 2, 1)
+        for name, kernel in table.kernels.items()
+    )
+    sweeps = int(np.clip(4e7 / cells, 400, 2000)) if rows >= 50 else 1000
     # A draw of a large table costs several sweeps, for its log-likelihood.
-    sweeps_per_draw = 1 if rows < 50 else 4 if cells < 100_000 else 10
+    sweeps_per_draw = 1 if rows < 50 else 8 if cells < 100_000 else 10
     return {
-        "num_warmup": max(300, sweeps // 4),
+        "num_warmup": max(300, sweeps // 2),
         "num_samples": sweeps // sweeps_per_draw,
         "sweeps_per_draw": sweeps_per_draw,
-        "num_states": int(np.clip(4e7 / cells, 40, 400)),
+        "num_states": int(np.clip(1e7 / cells, 60, 400)),
+        "doublings": 3 if cells <= 20_000 else 0,
     }
 
 

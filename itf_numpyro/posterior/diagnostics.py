@@ -96,17 +96,11 @@ def summary(record: Record, **options: Any) -> pd.DataFrame:
     return table
 
 
-def complaint(record: Record) -> str | None:
-    """Why the chains cannot be trusted yet and what to do about it, or None."""
-    chains, draws = record.trace["alpha"].shape
-    cure = "Run longer, with a larger num_warmup and num_samples or with `resume`."
-    if draws < 20:
-        return (
-            f"{draws} draws a chain are too few to tell whether the chains have converged. {cure}"
-        )
+def _mixing(record: Record) -> tuple[dict[str, float], float]:
+    """Each quantity's worst R-hat, and the log-likelihood's effective sample size."""
     posterior = datasets(record)["posterior"]
-    if chains == 1:  # its two halves stand in for two chains
-        half = draws // 2
+    if posterior.sizes["chain"] == 1:  # its two halves stand in for two chains
+        half = record.num_draws // 2
         halves = [
             posterior.isel(draw=slice(i * half, (i + 1) * half)).drop_vars(["draw", "chain"])
             for i in (0, 1)
@@ -117,6 +111,24 @@ def complaint(record: Record) -> str | None:
     worst = {
         str(name): float(np.nan_to_num(rhat[name], posinf=99).max()) for name in posterior.data_vars
     }
+    return worst, ess
+
+
+def is_settled(record: Record) -> bool:
+    """Whether the chains meet the usual standard (Vehtari and others 2021), and may stop."""
+    worst, ess = _mixing(record)
+    return worst[LIKELIHOOD] <= 1.01 and max(worst.values()) <= 1.05 and ess >= 400
+
+
+def complaint(record: Record) -> str | None:
+    """Why the chains cannot be trusted yet and what to do about it, or None."""
+    cure = "Run longer, with a larger num_warmup and num_samples or with `resume`."
+    if record.num_draws < 20:
+        return (
+            f"{record.num_draws} draws a chain are too few to tell whether the chains have "
+            f"converged. {cure}"
+        )
+    worst, ess = _mixing(record)
     if worst[LIKELIHOOD] > _LIKELIHOOD_RHAT:
         return (
             f"The chains disagree on how well the model fits: R-hat of the log-likelihood is "

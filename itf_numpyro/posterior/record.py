@@ -22,10 +22,12 @@ class Settings:
     seed: int
     num_chains: int
     num_warmup: int
-    num_samples: int  # as first asked for
+    num_samples: int  # as first asked for, and then as doubled
     sweeps_per_draw: int
     states_per_chain: int  # in each `num_samples` draws
     x64: bool
+    doublings: int = 0  # how often `num_samples` may still double, while the chains disagree
+    edition: int = 1  # of the defaults that filled in kernels and lengths
 
 
 @dataclass(frozen=True)

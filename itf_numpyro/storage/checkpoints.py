@@ -1,5 +1,6 @@
 """Taking up a run from the file that the same call left behind."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,22 +10,57 @@ from itf_numpyro.posterior.record import Record
 from itf_numpyro.storage.atomic import check_writable
 from itf_numpyro.storage.codec import Encoder
 from itf_numpyro.storage.records import FORMS, load, parts_of
+from itf_numpyro.tables.table import Table
 
 
-def take_up(fresh: Record, path: str | PathLike[str]) -> Record:
-    """The run as far as `path` has it. A file that holds any other run is refused."""
+def take_up(
+    fresh: Record, path: str | PathLike[str], named: Collection[Hashable], left_out: Collection[str]
+) -> Record:
+    """The run as far as `path` has it. A file that holds any other run is refused.
+
+    A run begun under earlier defaults keeps them: the kernels that were not `named`, and the
+    lengths that were `left_out`.
+    """
     check_writable(path)
     if not Path(path).expanduser().exists():
         return fresh
     saved = load(path, fresh.table.kernels)
+    if fresh.settings and saved.settings and saved.settings.edition < fresh.settings.edition:
+        fresh = _under_defaults_of(saved, fresh, named, left_out)
     ours, theirs = _identity(fresh), _identity(saved)
     different = [name for name in ours if name not in theirs or ours[name] != theirs[name]]
     if not different:
-        return replace(saved, table=fresh.table, settings=fresh.settings)
+        assert saved.settings is not None
+        assert fresh.settings is not None
+        priors = {"alpha": fresh.settings.alpha, "beta": fresh.settings.beta}  # these may be code
+        return replace(saved, table=fresh.table, settings=replace(saved.settings, **priors))
     raise ValueError(
         f"The checkpoint {path} is of another run: it differs in {different[0]}. Fit as "
         "before to go on with it; or give another path, or delete the file."
     )
+
+
+def _under_defaults_of(
+    saved: Record, fresh: Record, named: Collection[Hashable], left_out: Collection[str]
+) -> Record:
+    assert saved.settings is not None
+    assert fresh.settings is not None
+    ours = fresh.table
+    if saved.table.owners.keys() != ours.owners.keys():
+        return fresh
+    kernels = saved.table.kernels | {k: v for k, v in ours.kernels.items() if k in named}
+    betas = dict(zip(ours.kernels, fresh.settings.beta, strict=True))
+    # Groups may differ, and a group's β is the one common to all variables not named in `beta`.
+    members = (saved.table.columns_of(name) if name not in betas else [name] for name in kernels)
+    fields = ["states_per_chain" if name == "num_states" else name for name in left_out]
+    if "num_samples" in left_out:  # it caps the states
+        fields.append("states_per_chain")
+    settings = replace(
+        fresh.settings,
+        beta=[betas[ours.variable_of(own[0])] for own in members if own],
+        **{name: getattr(saved.settings, name) for name in (*fields, "doublings", "edition")},
+    )
+    return replace(fresh, table=Table(ours.frame, kernels), settings=settings)
 
 
 def _identity(record: Record) -> dict[str, Any]:
@@ -36,6 +72,7 @@ def _identity(record: Record) -> dict[str, Any]:
         named["alpha"] = parts["priors"][0]
         named["beta"] = [named["beta"], parts["priors"]]
         named["num_states"] = named.pop("states_per_chain")
+        named["num_samples"] <<= named.pop("doublings")  # the most that there may be
     return {name: _encoded(value) for name, value in named.items()}
 
 

@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import itf_numpyro as itf
+from itf_numpyro import fitting
 from itf_numpyro.posterior import running
 from itf_numpyro.posterior.diagnostics import arviz
 from itf_numpyro.sampler.chains import Chains
@@ -186,6 +187,31 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(saved, change, name):
     with pytest.raises(ValueError, match=f"of another run: it differs in {name}\\."):
         quick_fit(**{"table": small.table()} | change, checkpoint=saved)
     assert saved.read_bytes() == before
+
+
+def test_a_checkpoint_from_earlier_defaults_goes_on_under_them(tmp_path):
+    path = tmp_path / "run.nc"
+    path.write_bytes(Path(__file__).with_name("format_1.nc").read_bytes())
+    with pytest.raises(ValueError, match="differs in kernels"):
+        quick_fit(small.table(), {"size": itf.kernels.Normal()}, checkpoint=path)
+    posterior = quick_fit(small.table(), num_warmup=None, num_samples=None, checkpoint=path)
+    assert not posterior.kernels["size"].hierarchical
+    assert posterior.idata.posterior.sizes["draw"] == 20
+
+
+def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
+    lengths = {"num_samples": 20, "num_states": 6, "doublings": 3}
+    monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
+    monkeypatch.setattr(running, "is_settled", lambda record: record.num_draws > 40)
+    monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(running, "_STRETCH_SECONDS", 0)
+    stop_at(monkeypatch, "sample", 25, SystemExit)
+    with pytest.raises(SystemExit):
+        quick_fit(small.table(), num_samples=None, checkpoint=tmp_path / "run.nc")
+    doubled = quick_fit(small.table(), num_samples=None, checkpoint=tmp_path / "run.nc")
+    unbroken = quick_fit(small.table(), num_samples=80)
+    assert doubled.idata.posterior.equals(unbroken.idata.posterior)
+    pd.testing.assert_frame_equal(doubled.impute(), unbroken.impute())
 
 
 def test_a_checkpoint_path_is_checked_before_the_run(tmp_path):
