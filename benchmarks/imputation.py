@@ -1,4 +1,4 @@
-"""Imputation scores, times, convergence and coverage on real tables."""
+"""Imputation scores, held-out log probabilities and times on real tables, beside the peers."""
 
 import argparse
 import time
@@ -8,7 +8,22 @@ import numpy as np
 import pandas as pd
 
 import itf_numpyro as itf
-from benchmarks.real_tables import DEVELOPMENT, SCORED, hide, is_category, load, score
+from benchmarks import peers
+from benchmarks.real_tables import (
+    DEVELOPMENT,
+    SCORED,
+    Cells,
+    hidden_cells,
+    hide,
+    is_category,
+    load,
+    score,
+)
+from itf_numpyro.kernels.margins import find_grid
+
+PRIORS = ("itf", "dpm")
+FORESTS = {"forest": peers.forest, "miceforest": peers.mice_forest}
+METHODS = (*PRIORS, "lace", *FORESTS)
 
 
 def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) -> dict[str, float]:
@@ -35,34 +50,89 @@ def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) 
     return {"inside": inside, "inside or on an end": closed, "cells": cells}
 
 
-def impute(prior: str, table: pd.DataFrame, coverage: bool) -> dict[str, float]:
-    shown, began = hide(table), time.perf_counter()
+def cells_to_weigh(table: pd.DataFrame, shown: pd.DataFrame) -> Cells:
+    """At most 1,000 hidden cells. A level that is never shown is left out: Lace has none."""
+    levels = {name: set(column.dropna()) for name, column in shown.items() if is_category(column)}
+    cells = [
+        (row, name)
+        for row, name in hidden_cells(table, shown)
+        if name not in levels or table.at[row, name] in levels[name]
+    ]
+    return [cells[i] for i in np.random.default_rng(0).permutation(len(cells))[:1000]]
+
+
+def rounding(shown: pd.DataFrame) -> dict[str, float]:
+    """Each column's step, as `fit` finds it; zero for a category or an unrounded number."""
+    return {
+        name: 0.0 if is_category(column) else find_grid(column.dropna().to_numpy())[0]
+        for name, column in shown.items()
+    }
+
+
+def ours(prior: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, coverage: bool):
+    began = time.perf_counter()
     posterior = itf.fit(shown, prior=prior, progress_bar=False)
     filled = posterior.impute()
     seconds, summary = time.perf_counter() - began, posterior.summary()
-    likelihood = summary.loc["total_log_likelihood"]
-    return {
+
+    without = shown.loc[[row for row, _ in cells]].reset_index(drop=True)
+    restored = without.copy()
+    for place, (row, name) in enumerate(cells):
+        restored.at[place, name] = table.at[row, name]
+    logs = posterior.log_prob(restored) - posterior.log_prob(without)
+    figures = {
         "score": score(table, shown, filled),
         "seconds": seconds,
-        "r_hat": likelihood["r_hat"],
-        "ess": likelihood["ess_bulk"],
+        "r_hat": summary.loc["total_log_likelihood", "r_hat"],
+        "ess": summary.loc["total_log_likelihood", "ess_bulk"],
         "worst r_hat": summary["r_hat"].max(),
-    } | (covered(posterior, table, shown) if coverage else {})
+    }
+    return figures | (covered(posterior, table, shown) if coverage else {}), logs.to_numpy()
+
+
+def lace(table: pd.DataFrame, shown: pd.DataFrame, cells: Cells):
+    began = time.perf_counter()
+    model = peers.Lace(shown)
+    fillings = model.fillings(hidden_cells(table, shown))
+    seconds, steps = time.perf_counter() - began, rounding(shown)
+    logs = [model.log_prob(row, name, table.at[row, name], steps[name]) for row, name in cells]
+    best = min(score(table, shown, filled) for filled in fillings)
+    return {"score": best, "seconds": seconds}, np.array(logs)
+
+
+def measure(method: str, table: pd.DataFrame, coverage: bool) -> dict[str, float]:
+    shown, began = hide(table), time.perf_counter()
+    if method in FORESTS:
+        filled = FORESTS[method](shown)
+        return {"score": score(table, shown, filled), "seconds": time.perf_counter() - began}
+    cells, steps = cells_to_weigh(table, shown), rounding(shown)
+    if method == "lace":
+        figures, logs = lace(table, shown, cells)
+    else:
+        figures, logs = ours(method, table, shown, cells, coverage and method == "itf")
+    logs = logs + np.log([steps[name] or 1 for _, name in cells])
+    return figures | {"log probability": logs.mean(), "its error": logs.std() / len(logs) ** 0.5}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, NHANES is skipped")
     parser.add_argument("--tables", nargs="+", choices=[*SCORED, "NHANES", *DEVELOPMENT])
-    parser.add_argument("--prior", default="itf", choices=["itf", "dpm", "parafac"])
-    parser.add_argument("--coverage", action="store_true", help="also check the 90%% intervals")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--coverage", action="store_true", help="also check our 90%% intervals")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", itf.ConvergenceWarning)
+    warnings.simplefilter("ignore")
     rows = {}
     for name in options.tables or [*SCORED, *["NHANES"] * bool(options.nhanes)]:
-        rows[name] = impute(options.prior, load(name, options.nhanes), options.coverage)
-        print(name, {k: round(float(v), 3) for k, v in rows[name].items()}, flush=True)
-    print("mean score:", round(np.mean([row["score"] for row in rows.values()]), 3))
+        table = load(name, options.nhanes)
+        for method in options.methods:
+            rows[name, method] = figures = measure(method, table, options.coverage)
+            print(name, method, {k: round(float(x), 3) for k, x in figures.items()}, flush=True)
+    results = pd.DataFrame(rows).T
+    for figure in results.columns.intersection(["score", "log probability", "seconds"]):
+        by_method = results[figure].dropna().unstack()
+        by_method.loc["mean"] = by_method.mean()
+        print(f"\n{figure}\n{by_method.round(3).to_string()}")
 
 
 if __name__ == "__main__":
