@@ -1,7 +1,11 @@
 """Generated tables whose structure is known."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+
+__all__ = ["customers", "scenario_1", "scenario_2", "six_columns"]
 
 
 def six_columns(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
@@ -40,6 +44,60 @@ def customers(num_rows: int = 400, *, seed: int = 0, missing: float = 0.1) -> pd
         }
     ).astype({"age": "Int64", "visits": "Int64"})
     return table.mask(rng.random(table.shape) < missing)
+
+
+def scenario_1(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+    """The paper's first scenario: a series T, a vector R and categories C1, C2 and C3 all follow
+    one of three clusters, as in a joint Dirichlet process mixture."""
+    return _SCENARIOS[1].draw(num_rows, np.random.default_rng(seed))
+
+
+def scenario_2(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+    """The paper's second: T, R and C1 have three clusters each, which are related. C2 and C3
+    share two others, independent of those."""
+    return _SCENARIOS[2].draw(num_rows, np.random.default_rng(seed))
+
+
+class _Scenario(NamedTuple):
+    """The paper gives no generating values, so these are ours. C1 follows T's cluster."""
+
+    joint: np.ndarray  # the probability of each triple of clusters: T's, R's, and C2 and C3's
+    c2_and_c3: np.ndarray  # (clusters, levels)
+    c1: np.ndarray = 0.1 + 0.7 * np.eye(3)
+    # T is a stationary AR(1) with unit innovations.
+    length: int = 20
+    level: np.ndarray = np.array([-2.0, 0.0, 2.0])
+    persistence: np.ndarray = np.array([0.7, -0.5, 0.3])
+    # R is normal.
+    centre: np.ndarray = np.array([[-2.0, -2, 0, 0], [2, 0, -2, 0], [0, 2, 2, 2]])
+    covariance: np.ndarray = 0.3 + 0.7 * np.eye(4)
+
+    def draw(self, num_rows: int, rng: np.random.Generator) -> pd.DataFrame:
+        triples = rng.choice(self.joint.size, num_rows, p=self.joint.ravel())
+        t, r, c = np.unravel_index(triples, self.joint.shape)
+        series = rng.normal(size=(self.length, num_rows))
+        series[0] /= np.sqrt(1 - self.persistence[t] ** 2)
+        for step in range(1, self.length):
+            series[step] += self.persistence[t] * series[step - 1]
+        noise = rng.normal(size=(num_rows, 4)) @ np.linalg.cholesky(self.covariance).T
+        return pd.DataFrame(
+            {
+                "T": list((series + self.level[t]).T),
+                "R": list(self.centre[r] + noise),
+                "C1": _levels(rng, self.c1[t]),
+                "C2": _levels(rng, self.c2_and_c3[c]),
+                "C3": _levels(rng, self.c2_and_c3[c]),
+            }
+        )
+
+
+_SCENARIOS = {
+    1: _Scenario(np.eye(3)[:, :, None] * np.eye(3) / 3, 0.15 + 0.55 * np.eye(3)),
+    2: _Scenario(
+        (0.05 + 0.85 * np.eye(3))[:, :, None] * np.ones(2) / 6,
+        np.array([[0.8, 0.15, 0.05], [0.05, 0.15, 0.8]]),
+    ),
+}
 
 
 def _levels(rng: np.random.Generator, probs: np.ndarray) -> pd.Categorical:

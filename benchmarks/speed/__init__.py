@@ -1,0 +1,1 @@
+"""Convergence, speed and memory, each as a ratio within one run."""

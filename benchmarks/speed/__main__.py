@@ -1,0 +1,45 @@
+"""Convergence, speed and memory beside the peers. Without a study's name, all are run."""
+
+import argparse
+import warnings
+
+import jax
+
+import itf_numpyro as itf
+from benchmarks.speed import convergence, efficiency, jags, scaling, whole_process
+
+STUDIES = {
+    "convergence": convergence.at_the_defaults,
+    "efficiency": efficiency.compare,
+    "jags": jags.compare,
+    "compile": scaling.compile_time,
+    "growth": scaling.growth,
+    "memory": whole_process.memory,
+}
+WITH_NHANES = {
+    "start": convergence.from_either_start,
+    "limit": scaling.distance_from_the_limit,
+    "forest": whole_process.against_the_forest,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=", ".join(STUDIES | WITH_NHANES))
+    parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, NHANES is skipped")
+    options = parser.parse_args()
+    if unknown := set(options.studies) - set(STUDIES | WITH_NHANES):
+        parser.error(f"there is no study {unknown.pop()!r}")
+    warnings.simplefilter("ignore", itf.ConvergenceWarning)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_num_cpu_devices", efficiency.CHAINS)  # for NUTS's parallel chains
+    for study in options.studies or STUDIES | WITH_NHANES:
+        print(f"\n{study}", flush=True)
+        if study in STUDIES:
+            STUDIES[study]()
+        else:
+            WITH_NHANES[study](options.nhanes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""How compiling and sweeps grow with the table, and how far a sweep is from its limit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from benchmarks.real_tables import hide, load
+from benchmarks.speed.sweeps import seconds, sweep_seconds, warmed
+from itf_numpyro.sampler.row_labels import log_likelihoods, over_rows
+from itf_numpyro.sampler.state import views
+
+
+def generated(rows: int, columns: int) -> pd.DataFrame:
+    """Reals and categories in turn, which all follow three clusters."""
+    rng = np.random.default_rng(0)
+    values = 3 * rng.integers(3, size=(rows, 1)) + rng.normal(size=(rows, columns))
+    table = pd.DataFrame(values).add_prefix("x")
+    levels = {
+        name: pd.Categorical(np.digitize(table[name], [1.5, 4.5])) for name in table.columns[::2]
+    }
+    return table.assign(**levels)
+
+
+def compile_time() -> None:
+    warmed(generated(60, 6), 1, group=False)  # what a process pays only once
+    times = []
+    for columns in (12, 120):
+        table = generated(1000, columns)
+        first, again = (seconds(lambda t=table: warmed(t, 1, group=False), 1) for _ in range(2))
+        times.append(first - again)
+    few, many = times
+    print(f"12 columns: {few:.1f} s; 120 columns: {many:.1f} s, {many / few:.2f} times")
+
+
+def growth() -> None:
+    """A sweep's work follows its buffers, which are the same for all three tables."""
+    first = None
+    for rows, columns in ((2000, 12), (20_000, 12), (2000, 120)):
+        chains = warmed(generated(rows, columns), 5, group=False)
+        taken = sweep_seconds(chains, 3)
+        first = first or taken
+        print(
+            f"{rows} × {columns}, {chains.sizes}: {1e3 * taken:.1f} ms, {taken / first:.1f} times"
+        )
+
+
+@jax.jit
+def _products_and_logs(problem, chain):
+    """Each row's likelihood under each top cluster: the part that no exact sweep can avoid."""
+    stacks = list(views(problem, chain))
+    weights = jnp.exp(jnp.zeros((problem.num_free, *chain.sizes)) - chain.alpha)
+
+    def scores(cut):
+        total = 0
+        for view in stacks:
+            if view.stack.tied:
+                data, observed = jax.tree.map(cut, (view.data, view.stack.observed))
+                total += view.family.stacked_log_likelihood(view.atoms, data, observed)
+            else:
+                likelihoods = jnp.exp(log_likelihoods(view, cut))
+                total += jnp.log(weights[view.stack.span] @ likelihoods).sum(0)
+        return total
+
+    return over_rows(scores, problem.num_rows, problem.chunk_size)
+
+
+def distance_from_the_limit(nhanes: str | None) -> None:
+    if nhanes is None:
+        print("Skipped: it needs --nhanes.")
+        return
+    chains = warmed(hide(load("NHANES", nhanes)), 25)
+    sweep = sweep_seconds(chains, 5)
+    limit = seconds(
+        lambda: jax.block_until_ready(chains._call(_products_and_logs, chains.members[0])), 6
+    )
+    print(
+        f"a sweep takes {1e3 * sweep:.0f} ms, and its products and logs {1e3 * limit:.0f}:",
+        f"{sweep / limit:.1f} times",
+    )

@@ -1,0 +1,32 @@
+"""One chain of a table's default model, below `fit`, so that its sweeps can be timed alone."""
+
+import time
+from collections.abc import Callable
+
+import pandas as pd
+
+import itf_numpyro as itf
+from itf_numpyro.posterior.running import chains_of
+from itf_numpyro.sampler.chains import Chains
+from itf_numpyro.sampler.cores import count
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least of a few timings."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def warmed(table: pd.DataFrame, sweeps: int, **options) -> Chains:
+    """As many chains as cores, so that each runs on one core, as in a default fit."""
+    lengths = {"num_warmup": sweeps, "num_samples": 1, "sweeps_per_draw": 1}
+    posterior = itf.fit(table, num_chains=count(), progress_bar=False, **lengths, **options)
+    return chains_of(posterior._record)
+
+
+def sweep_seconds(chains: Chains, sweeps: int) -> float:
+    return seconds(lambda: chains.advance(chains.members[0], sweeps)) / sweeps
