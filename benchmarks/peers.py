@@ -12,7 +12,8 @@ _ACROSS = np.r_[-_HALF[::-1], 0, _HALF]
 
 
 def forest(shown: pd.DataFrame) -> pd.DataFrame:
-    """missForest's scheme (Stekhoven and Bühlmann 2012): 100 trees, 3 rounds, all cores."""
+    """missForest's scheme (Stekhoven and Bühlmann 2012): 100 trees, 3 rounds, and √p features
+    to a split. It uses all cores."""
     from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
     filled = shown.fillna(
@@ -23,7 +24,8 @@ def forest(shown: pd.DataFrame) -> pd.DataFrame:
             kind = RandomForestClassifier if is_category(shown[name]) else RandomForestRegressor
             features, holes = pd.get_dummies(filled.drop(columns=name)), shown[name].isna()
             target = shown[name].cat.codes if is_category(shown[name]) else shown[name]
-            model = kind(100, n_jobs=-1, random_state=0).fit(features[~holes], target[~holes])
+            model = kind(100, max_features="sqrt", n_jobs=-1, random_state=0)
+            model.fit(features[~holes], target[~holes])
             guess = model.predict(features[holes])
             filled.loc[holes, name] = (
                 shown[name].cat.categories[guess] if is_category(shown[name]) else guess

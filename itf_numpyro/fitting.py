@@ -152,7 +152,7 @@ def _default_lengths(table: Table) -> dict[str, int]:
         "num_samples": sweeps // sweeps_per_draw,
         "sweeps_per_draw": sweeps_per_draw,
         "num_states": int(np.clip(1e7 / cells, 60, 400)),
-        "doublings": 3 if cells <= 20_000 else 0,
+        "doublings": sum(cells <= most for most in (8_000, 14_000, 20_000)),
     }
 
 

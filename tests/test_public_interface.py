@@ -24,7 +24,7 @@ def interface():
         f"{path}.{name}": getattr(m, name) for path, m in modules.items() for name in m.__all__
     }
     named |= {f"Posterior.{k}": v for k, v in vars(itf.Posterior).items() if not k.startswith("_")}
-    named |= {"datasets.six_columns": datasets.six_columns}
+    named |= {f"datasets.{name}": getattr(datasets, name) for name in datasets.__all__}
     bare = (itf.Posterior, itf.ConvergenceWarning)
     return [
         name + (signature(x) if callable(x) and x not in bare else "")

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
-from itf_numpyro import kernels
+from itf_numpyro import kernels, load
 from tests.fits import quick_fit
 
 ROWS = 120
@@ -44,7 +44,7 @@ PLANTED = {
 }
 
 
-def test_each_variable_recovers_its_own_planted_clusters():
+def test_each_variable_recovers_its_own_planted_clusters_and_the_fit_is_saved_whole(tmp_path):
     assert {*PLANTED, "Network", "Kernel"} == set(kernels.__all__)
     first, second = rng.integers(2, size=(2, ROWS))
     sides = {name: (first, second)[index % 2] for index, name in enumerate([*PLANTED, "Network"])}
@@ -83,3 +83,12 @@ def test_each_variable_recovers_its_own_planted_clusters():
         posterior.log_prob(table)
     with pytest.raises(ValueError, match="couples the rows"):
         posterior.loo()
+
+    posterior.save(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc", {"Custom": special["Custom"]})
+    for query in (
+        lambda each: each.impute(),
+        lambda each: each.imputations(1, seed=0)[0],
+        lambda each: each.predict("Network"),
+    ):
+        pd.testing.assert_frame_equal(query(loaded), query(posterior), check_exact=True)
