@@ -39,7 +39,7 @@ class Document(Kernel):
 
     A cell is a string, a {word: count} dict, or a vector of counts. Left out, `vocabulary` is the
     `max_words` commonest words; any other word counts as one more, `UNSEEN`. A word's
-    `prior_concentration` is the mean of 1 and its count over the average word's.
+    `prior_concentration` follows its frequency, and is 1 on average.
 
     Lengths are not modelled. Simulated and imputed documents have `length` words, by default the
     column's median.
@@ -80,11 +80,9 @@ class Document(Kernel):
         kernel = self._with_vocabulary(values, rows)
         bags = [bag for bag in kernel._bags(rows) if bag is not None]
         words, counts = np.concatenate([np.empty((0, 2)), *bags]).T
-        totals = np.bincount(words.astype(int), counts, kernel._size) + 1.0
-        kernel = kernel._filled(
-            prior_concentration=(1 + totals / totals.mean()) / 2,
-            length=max(1, round(np.median([bag[:, 1].sum() for bag in bags] or 1))),
-        )
+        totals = np.bincount(words.astype(int), counts, kernel._size)
+        length = max(1, round(np.median([bag[:, 1].sum() for bag in bags] or 1)))
+        kernel = kernel._filled(prior_concentration=_concentration(totals, length), length=length)
         if np.shape(kernel.prior_concentration) not in ((), (kernel._size,)):
             raise CellError(f"prior_concentration must be one number, or {kernel._size}.")
         width = max([min(int(kernel.length), kernel._size), self._width or 0, *map(len, bags)])
@@ -246,6 +244,16 @@ def split_words(text: str) -> list[str]:
         else:
             words.append(text[start:end])
     return words
+
+
+def _concentration(totals: np.ndarray, length: int) -> np.ndarray:
+    """Each word's count over the average word's, evened out where documents are short.
+
+    The even share keeps one rare word from deciding a short document's cluster. Long documents
+    would pay for it on every rare word, and so be held in a few large clusters.
+    """
+    even = np.where(totals > 0, 0.5 / (1 + length / 100), 0.5)
+    return even + (1 - even) * (totals + 1) / (totals + 1).mean()
 
 
 def _is_word(word: Any) -> bool:

@@ -1,11 +1,12 @@
 """Taking up a run from the file that the same call left behind."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from itf_numpyro.kernels import Document
 from itf_numpyro.posterior.record import Record
 from itf_numpyro.storage.atomic import check_writable
 from itf_numpyro.storage.codec import Encoder
@@ -14,12 +15,12 @@ from itf_numpyro.tables.table import Table
 
 
 def take_up(
-    fresh: Record, path: str | PathLike[str], named: Collection[Hashable], left_out: Collection[str]
+    fresh: Record, path: str | PathLike[str], named: Mapping[Any, Any], left_out: Collection[str]
 ) -> Record:
     """The run as far as `path` has it. A file that holds any other run is refused.
 
-    A run begun under earlier defaults keeps them: the kernels that were not `named`, and the
-    lengths that were `left_out`.
+    A run begun under earlier defaults keeps them: the kernels that were not `named`, a document's
+    prior, and the lengths that were `left_out`.
     """
     check_writable(path)
     if not Path(path).expanduser().exists():
@@ -41,7 +42,7 @@ def take_up(
 
 
 def _under_defaults_of(
-    saved: Record, fresh: Record, named: Collection[Hashable], left_out: Collection[str]
+    saved: Record, fresh: Record, named: Mapping[Any, Any], left_out: Collection[str]
 ) -> Record:
     assert saved.settings is not None
     assert fresh.settings is not None
@@ -49,6 +50,10 @@ def _under_defaults_of(
     if saved.table.owners.keys() != ours.owners.keys():
         return fresh
     kernels = saved.table.kernels | {k: v for k, v in ours.kernels.items() if k in named}
+    for name, before in saved.table.kernels.items():
+        given = named.get(name)
+        if type(given) is type(before) is Document and given.prior_concentration is None:
+            kernels[name] = kernels[name]._with(prior_concentration=before.prior_concentration)
     betas = dict(zip(ours.kernels, fresh.settings.beta, strict=True))
     # Groups may differ, and a group's β is the one common to all variables not named in `beta`.
     members = (saved.table.columns_of(name) if name not in betas else [name] for name in kernels)

@@ -27,6 +27,15 @@ def test_any_script_splits_into_words_that_read_back(text, words):
     assert split_words(" ".join(words)) == words
 
 
+def test_the_prior_follows_frequencies_but_no_word_of_short_documents_is_near_zero():
+    def prior(length):
+        counts = np.array([[length - 1, 1, 0], *[[length, 0, 0]] * 99])
+        return Document().resolve(column(*counts)).prior_concentration
+
+    assert prior(10).min() > 0.4
+    assert prior(10_000) == pytest.approx([3, 0, 0.5], abs=0.02)
+
+
 def test_new_rows_may_be_longer_empty_missing_or_unseen():
     kernel = Document().resolve(column("a a", "b", "c"))
     cells = kernel.encode(column("c b a x y", "", None))

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -12,11 +13,14 @@ import pytest
 import xarray as xr
 
 import itf_numpyro as itf
-from itf_numpyro import fitting
+from itf_numpyro import fitting, storage
 from itf_numpyro.posterior import running
 from itf_numpyro.posterior.diagnostics import arviz
+from itf_numpyro.posterior.record import Record
 from itf_numpyro.sampler.chains import Chains
 from itf_numpyro.storage import netcdf
+from itf_numpyro.storage.checkpoints import take_up
+from itf_numpyro.tables.table import Table
 from tests.fits import quick_fit
 from tests.storage import small
 
@@ -197,6 +201,19 @@ def test_a_checkpoint_from_earlier_defaults_goes_on_under_them(tmp_path):
     posterior = quick_fit(small.table(), num_warmup=None, num_samples=None, checkpoint=path)
     assert not posterior.kernels["size"].hierarchical
     assert posterior.idata.posterior.sizes["draw"] == 20
+
+
+def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
+    table = pd.DataFrame({"text": ["a rose is a rose", "a thorn"]})
+
+    def record(edition, **options):
+        kernels = {"text": itf.kernels.Document(**options)}
+        settings = replace(small.posterior()._record.settings, beta=[1.0], edition=edition)
+        return Record(Table.resolve(table, kernels), "itf", settings=settings)
+
+    storage.save(record(1, prior_concentration=np.arange(1.0, 6)), tmp_path / "run.nc")
+    taken = take_up(record(2), tmp_path / "run.nc", {"text": itf.kernels.Document()}, [])
+    assert taken.table.kernels["text"].prior_concentration.tolist() == [1, 2, 3, 4, 5]
 
 
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
