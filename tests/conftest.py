@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import pytest
 
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 2)
@@ -16,3 +17,17 @@ if jax.__version_info__ < (0, 11):
 _CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR", Path(__file__).parents[1] / ".cache" / "jax")
 jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def _optimise_long_runs_only(request):
+    """Unoptimised code compiles in less than half the time, and runs five times slower."""
+    if "jax_disable_most_optimizations" in jax.config.values:
+        long = request.node.get_closest_marker("long")
+        jax.config.update("jax_disable_most_optimizations", not long)
+
+
+def pytest_collection_modifyitems(items):
+    """Files with long runs go first, so that no worker is left alone with one at the end."""
+    long = {item.path for item in items if item.get_closest_marker("long")}
+    items.sort(key=lambda item: item.path not in long)

@@ -53,6 +53,7 @@ def test_idata_and_summary_hold_the_label_free_scalars():
     assert 0 < scenario().acceptance["alpha"] < 1
 
 
+@pytest.mark.long
 def test_chains_from_one_cluster_and_from_many_agree():
     posterior = quick_fit(
         holed_table(),
@@ -75,6 +76,7 @@ def test_a_seed_repeats_its_draws_and_short_chains_get_a_warning():
     assert not first.idata.posterior.equals(other.idata.posterior)
 
 
+@pytest.mark.long
 def test_log_prob_is_the_exact_predictive_density_and_sums_to_one():
     table = pd.DataFrame(cases.A)
     lengths = {"num_warmup": 200, "num_samples": 3000, "sweeps_per_draw": 2, "num_states": 6000}
@@ -92,6 +94,7 @@ def test_log_prob_is_the_exact_predictive_density_and_sums_to_one():
     assert np.exp(posterior.log_prob(everything)).sum() == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.long
 def test_the_dpm_matches_its_exact_posterior_in_float64():
     with jax.enable_x64():
         lengths = {"num_warmup": 200, "num_samples": 3000, "num_states": 2000}

@@ -69,9 +69,8 @@ def test_mean_agrees_with_the_draws(case):
     kernel, family, cells, atoms = with_atoms(case)
     repeats, rows = 4000, len(cells)
     labels = jnp.ones(repeats * rows, int)
-    drawn = jax.jit(family.sample)(
-        jax.random.key(2), atoms, labels, jnp.concatenate([cells] * repeats)
-    )
+    repeated = np.concatenate([np.asarray(cells)] * repeats)
+    drawn = jax.jit(family.sample)(jax.random.key(2), atoms, labels, repeated)
     weights = jnp.zeros((3, rows)).at[1].set(1)
     mean = np.asarray(jax.jit(family.mean)(atoms, weights, cells), float)
     if kernel.kind == "category":

@@ -15,6 +15,7 @@ nan = np.nan
 SHARES = Custom(prior=dist.Dirichlet(np.ones(3)), likelihood=lambda p: dist.Multinomial(4, p))
 
 
+@pytest.mark.long
 def test_a_normals_prior_and_likelihood_match_case_b():
     def likelihood(atom):
         return dist.Normal(atom["z"] * jnp.sqrt(atom["variance"] / 0.5), jnp.sqrt(atom["variance"]))

@@ -44,6 +44,7 @@ def block_model(links, directed, a, b):
     return exact.Variable(list(range(len(links))), likelihood)
 
 
+@pytest.mark.long
 def test_chain_matches_the_enumeration_on_five_nodes():
     kernels = {"net": Network(directed=False, prior_links=0.3, prior_gaps=0.4)}
     draws = run(*set_up({"net": ARROWS}, kernels, 1.5, 1.2), 20_000)

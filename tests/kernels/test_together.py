@@ -44,6 +44,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.long
 def test_each_variable_recovers_its_own_planted_clusters_and_the_fit_is_saved_whole(tmp_path):
     assert {*PLANTED, "Network", "Kernel"} == set(kernels.__all__)
     first, second = rng.integers(2, size=(2, ROWS))

@@ -19,6 +19,7 @@ CASES = {
         ("B", "paper", 40_000),
     ],
 )
+@pytest.mark.long
 def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, sweeps):
     data, kernels, priors, exact = CASES[case]
     problem, layout, start = set_up(data, kernels, **priors, head=3)

@@ -183,10 +183,12 @@ def check(cases, scheme="blocked", replicates=2000, sweeps=5, **options):
     ("group", "prior"),
     [*((group, "itf") for group in GROUPS), ("grouped", "dpm"), ("objects", "dpm")],
 )
+@pytest.mark.long
 def test_every_kernel_keeps_the_joint_distribution(group, prior):
     check(GROUPS[group], prior=prior)
 
 
 @pytest.mark.parametrize("scheme", ["blocked", "paper"])
+@pytest.mark.long
 def test_parafac_with_a_beta_per_cluster_keeps_the_joint_distribution(scheme):
     check(GROUPS["plain"][2:], scheme, prior="parafac", beta_per_cluster=True)

@@ -25,6 +25,7 @@ def regression(x, y):
     itf.mixture("errors", alpha, 0.7, dict.fromkeys(errors, kernel), obs=errors, truncation=7)
 
 
+@pytest.mark.long
 def test_a_regression_with_skewed_errors_is_recovered_and_agrees_with_plain_nuts():
     rng = np.random.default_rng(0)
     x, shared = rng.normal(size=30), rng.exponential(size=(30, 1))

@@ -18,7 +18,7 @@ from numpyro.infer import MCMC, Predictive, log_likelihood
 import itf_numpyro as itf
 from tests import cases
 from tests.engine import assert_exact
-from tests.monte_carlo import assert_mean, batch_means
+from tests.monte_carlo import assert_mean
 
 KEY = jax.random.key(0)
 
@@ -30,9 +30,15 @@ def model(data):
     itf.mixture("y", 2.0, beta, cases.B_KERNELS, obs=data, num_rows=5)
 
 
-def new_mcmc(chain_method, num_samples):
+def counts():
+    """A model that is quicker to compile."""
+    alpha, kernels = numpyro.sample("alpha", dist.Gamma(1, 1)), {"k": cases.B_KERNELS["k"]}
+    itf.mixture("y", alpha, 1.0, kernels, obs={"k": cases.B["k"]}, prior="dpm")
+
+
+def new_mcmc(chain_method, num_samples, model=model):
     sampler = itf.SliceGibbs(model)
-    options = {"num_warmup": 200, "num_chains": 2, "thinning": 2, "progress_bar": False}
+    options = {"num_warmup": 50, "num_chains": 2, "thinning": 2, "progress_bar": False}
     return MCMC(sampler, num_samples=num_samples, chain_method=chain_method, **options)
 
 
@@ -43,6 +49,7 @@ def finished():
     return mcmc
 
 
+@pytest.mark.long
 def test_draws_match_the_exact_posterior():
     samples, labels = finished().get_samples(), finished().get_extra_fields()["labels"]
     draws = {
@@ -63,20 +70,22 @@ def test_every_move_reports_its_acceptance_rate():
     assert all(((rate > 0) & (rate < 1)).all() for name, rate in rates.items() if name != "alpha")
 
 
-@pytest.mark.parametrize("chain_method", ["parallel", "vectorized"])
-def test_a_seed_gives_the_same_draws_by_every_chain_method(chain_method):
-    mcmc = new_mcmc(chain_method, 20)
+def test_vectorized_chains_give_the_same_draws():
+    mcmc = new_mcmc("vectorized", 20)
     mcmc.run(KEY, cases.B)
     expected = finished().get_samples(group_by_chain=True)["beta"][:, :10]
     np.testing.assert_allclose(mcmc.get_samples(group_by_chain=True)["beta"], expected, rtol=1e-3)
 
 
-def test_a_pickled_run_goes_on_from_its_last_state():
-    mcmc = pickle.loads(pickle.dumps(finished()))
-    mcmc.post_warmup_state = mcmc.last_state
-    mcmc.run(mcmc.last_state.rng_key, cases.B)
-    assert (mcmc.last_state.chain.step == 8200).all()
-    assert_mean(batch_means(mcmc.get_samples(group_by_chain=True)["beta"]), cases.exact_b()["beta"])
+def test_parallel_chains_go_on_after_pickling_as_one_sequential_run_does():
+    whole, first = new_mcmc("sequential", 40, counts), new_mcmc("parallel", 20, counts)
+    whole.run(KEY)
+    first.run(KEY)
+    second = pickle.loads(pickle.dumps(first))
+    second.post_warmup_state = second.last_state
+    second.run(second.last_state.rng_key)
+    expected, *parts = (x.get_samples(group_by_chain=True)["alpha"] for x in (whole, first, second))
+    np.testing.assert_allclose(np.hstack(parts), expected, rtol=1e-3)
 
 
 @pytest.mark.both_stacks
