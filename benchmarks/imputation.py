@@ -3,7 +3,9 @@
 import argparse
 import time
 import warnings
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -69,7 +71,17 @@ def rounding(shown: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def ours(prior: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, coverage: bool):
+def by_start(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) -> dict:
+    """The score of the chains that began in one cluster, and of those that began spread."""
+    record, scores = posterior._record, {}
+    for parity, init in enumerate(("one", "spread")):
+        states = record.states.select(record.states.chain % 2 == parity)
+        filled = itf.Posterior(replace(record, states=states)).impute()
+        scores[f"score from {init}"] = score(table, shown, filled)
+    return scores
+
+
+def ours(prior: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, checks: bool):
     began = time.perf_counter()
     posterior = itf.fit(shown, prior=prior, progress_bar=False)
     filled = posterior.impute()
@@ -87,7 +99,12 @@ def ours(prior: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, cov
         "ess": summary.loc["total_log_likelihood", "ess_bulk"],
         "worst r_hat": summary["r_hat"].max(),
     }
-    return figures | (covered(posterior, table, shown) if coverage else {}), logs.to_numpy()
+    if checks:
+        figures |= covered(posterior, table, shown) | by_start(posterior, table, shown)
+        began = time.perf_counter()
+        posterior.dependence()
+        figures["seconds for dependence"] = time.perf_counter() - began
+    return figures, logs.to_numpy()
 
 
 def lace(table: pd.DataFrame, shown: pd.DataFrame, cells: Cells):
@@ -100,7 +117,7 @@ def lace(table: pd.DataFrame, shown: pd.DataFrame, cells: Cells):
     return {"score": best, "seconds": seconds}, np.array(logs)
 
 
-def measure(method: str, table: pd.DataFrame, coverage: bool) -> dict[str, float]:
+def measure(method: str, table: pd.DataFrame, checks: bool) -> dict[str, float]:
     shown, began = hide(table), time.perf_counter()
     if method in FORESTS:
         filled = FORESTS[method](shown)
@@ -109,7 +126,7 @@ def measure(method: str, table: pd.DataFrame, coverage: bool) -> dict[str, float
     if method == "lace":
         figures, logs = lace(table, shown, cells)
     else:
-        figures, logs = ours(method, table, shown, cells, coverage and method == "itf")
+        figures, logs = ours(method, table, shown, cells, checks and method == "itf")
     logs = logs + np.log([steps[name] or 1 for _, name in cells])
     return figures | {"log probability": logs.mean(), "its error": logs.std() / len(logs) ** 0.5}
 
@@ -119,14 +136,17 @@ def main() -> None:
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, NHANES is skipped")
     parser.add_argument("--tables", nargs="+", choices=[*SCORED, "NHANES", *DEVELOPMENT])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--coverage", action="store_true", help="also check our 90%% intervals")
+    parser.add_argument(
+        "--checks", action="store_true", help="also our intervals, starts and time for dependence"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_compilation_cache", False)
     rows = {}
     for name in options.tables or [*SCORED, *["NHANES"] * bool(options.nhanes)]:
         table = load(name, options.nhanes)
         for method in options.methods:
-            rows[name, method] = figures = measure(method, table, options.coverage)
+            rows[name, method] = figures = measure(method, table, options.checks)
             print(name, method, {k: round(float(x), 3) for k, x in figures.items()}, flush=True)
     results = pd.DataFrame(rows).T
     for figure in results.columns.intersection(["score", "log probability", "seconds"]):

@@ -6,7 +6,7 @@ import warnings
 import jax
 
 import itf_numpyro as itf
-from benchmarks.speed import convergence, efficiency, jags, scaling, whole_process
+from benchmarks.speed import convergence, efficiency, jags, memory, scaling
 
 STUDIES = {
     "convergence": convergence.at_the_defaults,
@@ -14,13 +14,9 @@ STUDIES = {
     "jags": jags.compare,
     "compile": scaling.compile_time,
     "growth": scaling.growth,
-    "memory": whole_process.memory,
+    "memory": memory.peaks,
 }
-WITH_NHANES = {
-    "start": convergence.from_either_start,
-    "limit": scaling.distance_from_the_limit,
-    "forest": whole_process.against_the_forest,
-}
+WITH_NHANES = {"limit": scaling.distance_from_the_limit}
 
 
 def main() -> None:

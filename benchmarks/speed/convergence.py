@@ -1,10 +1,9 @@
-"""Whether the chains agree at the default lengths, and whether their start matters."""
+"""Whether the chains agree at the default lengths."""
 
 import time
-import warnings
 
 import itf_numpyro as itf
-from benchmarks.real_tables import hide, load, score
+from benchmarks.real_tables import load
 
 
 def at_the_defaults() -> None:
@@ -21,18 +20,3 @@ def at_the_defaults() -> None:
             f"worst other R-hat {others.max():.3f}, of {others.idxmax()}",
             flush=True,
         )
-
-
-def from_either_start(nhanes: str | None) -> None:
-    for name in ("credit_data", "NMES1988", *["NHANES"] * bool(nhanes)):
-        table = load(name, nhanes)
-        for init in ("one", "spread"):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", itf.ConvergenceWarning)
-                posterior = itf.fit(hide(table), init=init, num_chains=2, progress_bar=False)
-            print(
-                f"{name} from {init}: score {score(table, hide(table), posterior.impute()):.3f};",
-                f"R-hat {posterior.summary().loc['total_log_likelihood', 'r_hat']:.2f};",
-                f"warned: {any(w.category is itf.ConvergenceWarning for w in caught)}",
-                flush=True,
-            )
