@@ -3,10 +3,15 @@
 from typing import TypeVar
 
 import jax
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 _barrier = jax.jit(jax.lax.optimization_barrier)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def once(values: T) -> T:
@@ -16,9 +21,14 @@ def once(values: T) -> T:
     every element that a gather or a broadcast reads. JAX 0.10 drops a bare barrier before it
     fuses, so there the barrier sits in a call that is not inlined.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return values
     if jax.__version_info__ >= (0, 12):
         return jax.lax.optimization_barrier(values)
     with set_xla_metadata(inlineable="false"):
         return _barrier(values)
+
+
+def add_up(terms: Array) -> Array:
+    """The sum over the first axis. Written out, a short one fuses with its terms."""
+    return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(0)

@@ -96,7 +96,7 @@ def to_normal(uniforms: Array) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    return to_normal(uniform(key, shape))
+    return once(to_normal(uniform(key, shape).ravel())).reshape(shape)  # flat, to vectorise
 
 
 @jax.jit

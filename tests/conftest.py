@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,9 @@ import jax
 import matplotlib
 import pytest
 
+from tests.compiling import optimised
+
+gc.set_threshold(100_000)  # tracing makes many objects, and collecting took a fifth of its time
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 2)
 # Test workers fill the cores already, and XLA's own threads would only get in each other's way.
@@ -21,10 +25,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 @pytest.fixture(autouse=True)
 def _optimise_long_runs_only(request):
-    """Unoptimised code compiles in less than half the time, and runs five times slower."""
-    if "jax_disable_most_optimizations" in jax.config.values:
-        long = request.node.get_closest_marker("long")
-        jax.config.update("jax_disable_most_optimizations", not long)
+    with optimised(request.node.get_closest_marker("long")):
+        yield
 
 
 def pytest_collection_modifyitems(items):

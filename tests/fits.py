@@ -1,18 +1,22 @@
 """Fits that several test modules share. Each distinct table shape costs a compilation."""
 
 import warnings
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
 
 import itf_numpyro as itf
 from itf_numpyro.datasets import six_columns
+from tests.compiling import optimised
 
 
 def quick_fit(table, *args, **options):
     """A fit too short to converge, without the warning that says so."""
     options = {"num_warmup": 50, "num_samples": 20, "num_chains": 2, "sweeps_per_draw": 1} | options
-    with warnings.catch_warnings():
+    # A shape compiles once, so the scenario's sweep must be optimised whichever test meets it.
+    shared = len(table) == 1000 and "devices" not in options
+    with warnings.catch_warnings(), optimised(True) if shared else nullcontext():
         warnings.simplefilter("ignore", itf.ConvergenceWarning)
         return itf.fit(table, *args, progress_bar=False, **options)
 

@@ -66,6 +66,7 @@ def test_chains_from_one_cluster_and_from_many_agree():
     assert posterior.summary().loc["total_log_likelihood", "r_hat"] <= 1.05
 
 
+@pytest.mark.long
 def test_a_seed_repeats_its_draws_and_short_chains_get_a_warning():
     lengths = {"num_warmup": 0, "num_samples": 20, "sweeps_per_draw": 1, "num_chains": 2}
     with pytest.warns(itf.ConvergenceWarning, match="chains disagree.*Run longer") as caught:

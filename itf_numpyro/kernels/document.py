@@ -338,7 +338,10 @@ class DocumentFamily(Conjugate):
         shape = self.concentration[None] + jnp.pad(statistics, ((1, 0), (0, 0)))
         total = shape.sum(1)
         expected = total[:, None] * (self.concentration / self.concentration.sum())[None]
-        divergence = shape * jnp.log(shape / expected) - (shape - expected)
+        excess = shape - expected
+        near = jnp.abs(excess) < expected / 2
+        log_ratio = jnp.where(near, jnp.log1p(excess / expected), jnp.log(shape / expected))
+        divergence = shape * log_ratio - excess
         logs = (divergence - jnp.log(shape) / 2 + stirling_remainder(shape)).sum(1)
         logs += jnp.log(total) / 2 - stirling_remainder(total)
         return logs[1:] - logs[0]

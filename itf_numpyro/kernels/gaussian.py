@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.ops import segment_sum
 
 from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
+from itf_numpyro._fusion import add_up, once
 from itf_numpyro._pytree import static
 from itf_numpyro._special import LOG_ROOT_TWO_PI, log_gamma, normal_interval, truncated_normal
 from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
@@ -124,9 +125,7 @@ class Gaussian(Conjugate):
             offset = jnp.einsum("kab,kb->ka", root, mean - self.centre[None])
             stacked = jnp.swapaxes(root, 0, 1).reshape(-1, self.size)
             whitened = (stacked @ (data - self.centre[None]).T).reshape(self.size, len(root), -1)
-            terms = ((whitened - offset.T[..., None]) * self.active[:, None, None]) ** 2
-            # Written out, a short sum fuses with its terms.
-            squares = sum(terms[1:], terms[0]) if self.size <= 16 else terms.sum(0)
+            squares = add_up(((whitened - offset.T[..., None]) * self.active[:, None, None]) ** 2)
         return -squares / 2 - constant[:, None]
 
     def augment(self, key: Array, atoms: Atoms, data: Box, labels: Array, latent: Any) -> Any:
@@ -135,31 +134,39 @@ class Gaussian(Conjugate):
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril)
         precision = transpose(root) @ root
-        centres = mean[labels].T
-        uniforms = random.uniform(key, centres.shape)
-        low = jnp.where(data.seen, data.low, -jnp.inf).T - centres
-        high = jnp.where(data.seen, data.low + data.width, jnp.inf).T - centres
+        centres = mean[labels]
+        uniforms = random.uniform(key, centres.shape[::-1])
+        low = (jnp.where(data.seen, data.low, -jnp.inf) - centres).T
+        high = (jnp.where(data.seen, data.low + data.width, jnp.inf) - centres).T
 
         def redraw(axis: Array, offsets: Array) -> Array:
             # One coordinate given the others: a normal, cut to its interval.
-            row = precision[:, axis][labels].T
-            scale = lax.rsqrt(row[axis])
-            centre = offsets[axis] - (row * offsets).sum(0) / row[axis]
+            row = precision[:, axis][labels]
+            pull = (row * offsets).sum(1) / row[:, axis]
+            centre, scale = once((offsets[:, axis] - pull, lax.rsqrt(row[:, axis])))
             bounds = (low[axis] - centre) / scale, (high[axis] - centre) / scale
             drawn = centre + scale * truncated_normal(uniforms[axis], *bounds)
-            return offsets.at[axis].set(drawn * self.active[axis])
+            return offsets.at[:, axis].set(once(drawn * self.active[axis]))
 
-        offsets = lax.fori_loop(0, self.size, redraw, self.complete(data, latent).T - centres)
-        return jnp.where(labels[:, None] >= 0, (centres + offsets).T, latent)
+        offsets = lax.fori_loop(0, self.size, redraw, self.complete(data, latent) - centres)
+        return jnp.where(labels[:, None] >= 0, centres + offsets, latent)
 
     def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
         """The moments of (1, value − centre): (clusters, 1 + coordinates, 1 + coordinates)."""
         centred = (data - self.centre[None]) * self.active[None]
         rows = jnp.concatenate([jnp.ones((len(data), 1)), centred], axis=1)
-        if size > 4 or self.size == 1:
+        if self.size == 1:
             return sum_by_label(rows[:, :, None] * rows[:, None], labels, weights, size)
-        shares = jnp.where(labels[None] == jnp.arange(size)[:, None], weights[None], 0)
-        return (shares[:, None] * rows.T[None]) @ rows
+        if size <= 4:
+            shares = jnp.where(labels[None] == jnp.arange(size)[:, None], weights[None], 0)
+            return (shares[:, None] * rows.T[None]) @ rows
+
+        def times(coordinate: Array) -> Array:
+            products = rows * (weights * coordinate)[:, None]
+            return segment_sum(products, labels, size, bucket_size=1024)  # to round less
+
+        # A coordinate at a time, so that the rows' outer products are never stored.
+        return jnp.swapaxes(lax.map(times, rows.T), 0, 1)
 
     def _posterior(self, statistics: Array) -> tuple[Array, Array, Array, Array]:
         """The posterior's centre, kappa, dof and the Cholesky factor of its scatter."""

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from itf_numpyro._fusion import on_cpu
+
 _lock = threading.Lock()
 _idle: list[Any] = []
 
@@ -84,7 +86,7 @@ _program = lru_cache(maxsize=32)(_Program)
 @cache
 def available() -> bool:
     """Whether this version of JAX lets it be done. If not, chains run the ordinary way."""
-    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+    if not on_cpu() or jax.process_count() > 1:
         return False
     try:
         return bool(on_one_core(jax.jit(lambda x: x + 1), np.int32(1)) == 2)

@@ -10,6 +10,10 @@ from itf_numpyro.sampler.state import Chain, Problem, rename, take_lower, tally
 
 ROUNDS = 2  # each can raise the largest label by one
 
+#: Each label's cluster, its tail sums, and their term of the labelled likelihood.
+Ordering = tuple[Array, Array, Array]
+Moves = dict[str, Array]
+
 
 def switch_labels(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
     keys = random.split(key, problem.num_free)
@@ -43,34 +47,47 @@ def pick_two(uniforms: Array, used: Array) -> tuple[Array, Array]:
 
 
 def _switch(key: Array, counts: Array, beta: Array) -> tuple[Array, dict[str, Array]]:
-    size = counts.shape[1]
+    counts, tails, beta = counts.T, sticks.tail_sums(counts).T, beta.T  # labels first
+    size = len(counts)
     labels = jnp.arange(size, dtype=jnp.int32)
 
-    def log_order(counts: Array) -> Array:
-        return sticks.log_passing(sticks.tail_sums(counts), beta).sum(0)
+    def log_order(tails: Array) -> Array:
+        return sticks.log_passing(tails, beta).sum(1)
 
-    def one_round(order: Array, inputs: tuple[Array, Array]) -> tuple[Array, dict[str, Array]]:
-        parity, uniforms = inputs
-        # Any two occupied labels.
-        now = counts[:, order]
-        first, second = pick_two(uniforms[:2], now.sum(0) > 0)
-        swap = transposition(size, first, second)
-        before, after = jax.vmap(log_order)(jnp.stack([now, now[:, swap]]))
-        swapped = (first != second) & (jnp.log(uniforms[2]) < (after - before).sum())
-        order = jnp.where(swapped, order[swap], order)
+    def one_round(carry: Ordering, inputs: tuple[Array, Array]) -> tuple[Ordering, Moves]:
+        (order, tails, logs), (parity, uniforms) = carry, inputs
+        # Any two occupied labels. Only the tail sums between them change.
+        now = counts[order]
+        first, second = pick_two(uniforms[:2], now.sum(1) > 0)
+        first, second = jnp.minimum(first, second), jnp.maximum(first, second)
+        between = (labels > first) & (labels <= second)
+        moved = tails + jnp.where(between[:, None], (now[first] - now[second])[None], 0)
+        after = log_order(moved)
+        swapped = (first != second) & (jnp.log(uniforms[2]) < (after - logs).sum())
+        order = jnp.where(swapped, order[transposition(size, first, second)], order)
+        tails, logs = jnp.where(swapped, moved, tails), jnp.where(swapped, after, logs)
 
         # Neighbours k and k + 1. Only m_≥k+1 changes, so every other pair can move at once.
-        now, before = counts[:, order], jnp.where(swapped, after, before)
         partner = jnp.clip(((labels + parity) ^ 1) - parity, 0, size - 1)
         upper = jnp.maximum(labels, partner)
-        gain = (log_order(now[:, partner]) - before)[upper]
-        proposed = (partner != labels) & ((now + now[:, partner]).sum(0) > 0)
-        accepted = proposed & (jnp.log(uniforms[3:][upper]) < gain)
+        now, other = counts[order], counts[order[partner]]
+        moved = tails + jnp.where((partner < labels)[:, None], other - now, 0)
+        after = log_order(moved)
+        proposed = (partner != labels) & ((now + other).sum(1) > 0)
+        accepted = proposed & (jnp.log(uniforms[3:]) < after - logs)[upper]
         moves = {
             "swap": tally(swapped, first != second),
             "neighbour_swap": tally(accepted, proposed) / 2,
         }
-        return jnp.where(accepted, order[partner], order), moves
+        return (
+            jnp.where(accepted, order[partner], order),
+            jnp.where(accepted[:, None], moved, tails),
+            jnp.where(accepted, after, logs),
+        ), moves
 
     parities = jnp.arange(ROUNDS, dtype=jnp.int32) % 2
-    return lax.scan(one_round, labels, (parities, random.uniform(key, (ROUNDS, 3 + size))))
+    uniforms = random.uniform(key, (ROUNDS, 3 + size))
+    (order, _, _), moves = lax.scan(
+        one_round, (labels, tails, log_order(tails)), (parities, uniforms)
+    )
+    return order, moves

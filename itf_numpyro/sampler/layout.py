@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from itf_numpyro._fusion import on_cpu
 from itf_numpyro._pytree import is_traced
 from itf_numpyro.kernels.family import Atoms, Conjugate, Family
 from itf_numpyro.model import Statement
@@ -141,7 +142,7 @@ def make_problem(
     stacks = layout.stacks(list(statement.cells.values()))
     num_variables, num_rows = len(layout.names), stacks[0].observed.shape[1]
     widest = 64 * max(stack.size for stack in stacks)
-    budget = _CACHE if jax.default_backend() == "cpu" else 2**27
+    budget = _CACHE if on_cpu() else 2**27
     return Problem(
         stacks=stacks,
         alpha_priors=alpha_priors,

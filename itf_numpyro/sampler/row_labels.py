@@ -1,5 +1,6 @@
 """Every row's labels as one block: the top label with the lower ones summed out, then those."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
+from itf_numpyro._fusion import add_up, once
 from itf_numpyro.kernels.family import Atoms, Data, Relational
 from itf_numpyro.sampler.slices import log_heights, top_reach
 from itf_numpyro.sampler.state import Chain, Problem, View, views
@@ -23,8 +24,9 @@ def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) ->
     """
     if chunk_size >= num_rows:
         return function(lambda x: x)
-    num_chunks = -(-num_rows // chunk_size)
-    size = -(-num_rows // num_chunks)
+    even = math.ceil(num_rows / math.ceil(num_rows / chunk_size))
+    size = min(even + -even % 16, num_rows)  # whole vector registers
+    num_chunks = math.ceil(num_rows / size)
 
     @jax.jit
     def chunk_at(start: Array) -> Any:
@@ -103,15 +105,15 @@ def draw_row_labels(
                 # A cell that no atom allows yet, as may happen early on, follows the weights.
                 logs = jnp.maximum(log_likelihoods(view, cut), -1e30) + lifts
                 logs = once(_where_open(logs, cut(open_lower[view.stack.span])))
-                likelihood = once(jnp.exp(logs - logs.max(1, keepdims=True)))
+                likelihood = once(jnp.exp(logs - once(logs.max(1, keepdims=True))))
             likelihoods.append(likelihood)
-            summed = jnp.log(weights[view.stack.span] @ likelihood)
-            scores += jnp.where(cut(view.stack.observed)[:, None], summed, 0).sum(0)
+            summed = once(jnp.log(weights[view.stack.span] @ likelihood))
+            scores += add_up(jnp.where(cut(view.stack.observed)[:, None], summed, 0))
         return scores, likelihoods
 
     def draw(cut: Cut) -> Array:
         scores, likelihoods = top_scores(cut)
-        top_labels = random.choose_by_logs(cut(uniforms)[0], scores)
+        top_labels = random.choose_by_logs(cut(uniforms)[0], once(scores))
         drawn = [top_labels[None]]
         for view, likelihood in zip(free, likelihoods, strict=True):
             odds = jnp.swapaxes(weights[view.stack.span], 1, 2)[:, :, top_labels] * likelihood

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from itf_numpyro._fusion import once
+from itf_numpyro._fusion import on_cpu, once
 from itf_numpyro._pytree import Pytree, static
 from itf_numpyro.kernels.family import Atoms, Data, Family, Relational
+
+_MANY_ROWS = 2000
 
 
 class Stack(Pytree):
@@ -129,7 +131,12 @@ class View(NamedTuple):
 
     def map(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(family, atoms, data, labels, *more)` for each variable."""
-        return jax.vmap(function)(self.family, self.atoms, self.data, self.labels, *more)
+        arguments = (self.family, self.atoms, self.data, self.labels, *more)
+        # On a CPU, a batched gather or scatter first writes out its indices. With many rows that
+        # costs more than a loop does.
+        if self.stack.size > 1 and self.labels.shape[1] >= _MANY_ROWS and on_cpu():
+            return jax.lax.map(lambda own: function(*own), arguments)
+        return jax.vmap(function)(*arguments)
 
 
 def views(problem: Problem, chain: Chain) -> Iterator[View]:

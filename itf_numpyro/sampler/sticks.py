@@ -101,7 +101,7 @@ def draw_lower_sticks(key: Array, counts: Array, beta: Array) -> tuple[Array, Ar
     empty_key, used_key = random.split(key)
     later = once(beta[: len(counts), :, None] + (tail_sums(counts) - counts))
     rest = jnp.maximum(jnp.log(random.uniform(empty_key, counts.shape)) / later, _LEAST).ravel()
-    sticks = jnp.stack([jnp.log(-jnp.expm1(rest)), rest])
+    sticks = jnp.stack(once((jnp.log(-jnp.expm1(rest)), rest)))
 
     used = (counts > 0).astype(float).reshape(-1, width)
     per_row = used.sum(1)

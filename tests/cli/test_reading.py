@@ -17,6 +17,8 @@ from itf_numpyro.cli.reading.sheet import read_sheet
 from itf_numpyro.cli.writing import write_filled
 from itf_numpyro.tables.columns import as_objects
 
+pytestmark = pytest.mark.both_stacks
+
 PLAIN = """\
 code,town,day,amount,visits
 007,Malmö,2024-01-15,1234.5,3

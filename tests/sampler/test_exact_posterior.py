@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from tests import cases
@@ -28,3 +29,14 @@ def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, swe
     assert (draws["top_labels"] >= 3).mean() > 0.05
     assert draws["grew"].sum() > 50
     assert_exact(draws, exact())
+
+
+@pytest.mark.parametrize("scheme", ["blocked", "paper"])
+@pytest.mark.long
+def test_a_redone_sweep_is_the_same_sweep(scheme):
+    """Were it a second try, states that need many labels would be under-sampled."""
+    problem, layout, start = set_up(cases.B, cases.B_KERNELS, **cases.B_PRIORS, head=3)
+    small, large = (run(problem, layout, start, 400, scheme, small=size) for size in (24, 96))
+    assert small["grew"].any()
+    for name in ("top_labels", "labels"):
+        np.testing.assert_array_equal(small[name], large[name])

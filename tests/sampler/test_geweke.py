@@ -161,13 +161,16 @@ def check(cases, scheme="blocked", replicates=2000, sweeps=5, **options):
     def replicate(key):
         own, chain = draw_joint(key, problem, layout, templates, blank)
 
-        def sweep(chain, _):
+        def sweep(chain):
             moved, outcome = transition(own, chain, scheme)
             fitted = fits(outcome.needs, SIZES)
-            chain, before = jax.tree.map(lambda a, b: jnp.where(fitted, a, b), moved, chain), chain
-            return chain, (statistics(own, before), fitted)
+            return jax.tree.map(lambda a, b: jnp.where(fitted, a, b), moved, chain), fitted
 
-        found, fitted = jax.lax.scan(sweep, chain, length=sweeps + 1)[1]
+        def step(chain, moving):  # the last only measures, so that each part is compiled once
+            moved, fitted = jax.lax.cond(moving, sweep, lambda same: (same, True), chain)
+            return moved, (statistics(own, chain), fitted)
+
+        found, fitted = jax.lax.scan(step, chain, jnp.arange(sweeps + 1) < sweeps)[1]
         return jax.tree.map(lambda x: x[0], found), jax.tree.map(lambda x: x[-1], found), fitted
 
     keys = jax.random.split(jax.random.key(0), replicates)

@@ -44,7 +44,7 @@ def new_mcmc(chain_method, num_samples, model=model):
 
 @cache
 def finished():
-    mcmc = new_mcmc("sequential", 4000)
+    mcmc = new_mcmc("vectorized", 4000)
     mcmc.run(KEY, cases.B)
     return mcmc
 
@@ -70,22 +70,30 @@ def test_every_move_reports_its_acceptance_rate():
     assert all(((rate > 0) & (rate < 1)).all() for name, rate in rates.items() if name != "alpha")
 
 
-def test_vectorized_chains_give_the_same_draws():
-    mcmc = new_mcmc("vectorized", 20)
-    mcmc.run(KEY, cases.B)
-    expected = finished().get_samples(group_by_chain=True)["beta"][:, :10]
-    np.testing.assert_allclose(mcmc.get_samples(group_by_chain=True)["beta"], expected, rtol=1e-3)
+@cache
+def in_turn():
+    mcmc = new_mcmc("sequential", 40, counts)
+    mcmc.run(KEY)
+    return alphas(mcmc)
+
+
+def alphas(mcmc):
+    return mcmc.get_samples(group_by_chain=True)["alpha"]
+
+
+def test_vectorized_chains_give_the_draws_of_sequential_ones():
+    mcmc = new_mcmc("vectorized", 40, counts)
+    mcmc.run(KEY)
+    np.testing.assert_allclose(alphas(mcmc), in_turn(), rtol=1e-3)
 
 
 def test_parallel_chains_go_on_after_pickling_as_one_sequential_run_does():
-    whole, first = new_mcmc("sequential", 40, counts), new_mcmc("parallel", 20, counts)
-    whole.run(KEY)
+    first = new_mcmc("parallel", 20, counts)
     first.run(KEY)
     second = pickle.loads(pickle.dumps(first))
     second.post_warmup_state = second.last_state
     second.run(second.last_state.rng_key)
-    expected, *parts = (x.get_samples(group_by_chain=True)["alpha"] for x in (whole, first, second))
-    np.testing.assert_allclose(np.hstack(parts), expected, rtol=1e-3)
+    np.testing.assert_allclose(np.hstack([alphas(first), alphas(second)]), in_turn(), rtol=1e-3)
 
 
 @pytest.mark.both_stacks

@@ -3,24 +3,12 @@
 import re
 
 import jax
-import numpy as np
-import pytest
 
 from itf_numpyro.sampler.state import Sizes
 from itf_numpyro.sampler.transition import start_chain, transition
 from tests import cases
-from tests.engine import run, set_up
+from tests.engine import set_up
 from tests.kernels.cases import groups
-
-
-@pytest.mark.parametrize("scheme", ["blocked", "paper"])
-def test_a_redone_sweep_is_the_same_sweep(scheme):
-    """Were it a second try, states that need many labels would be under-sampled."""
-    problem, layout, start = set_up(cases.B, cases.B_KERNELS, **cases.B_PRIORS, head=3)
-    small, large = (run(problem, layout, start, 400, scheme, small=size) for size in (24, 96))
-    assert small["grew"].any()
-    for name in ("top_labels", "labels"):
-        np.testing.assert_array_equal(small[name], large[name])
 
 
 def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():

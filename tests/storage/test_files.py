@@ -39,6 +39,7 @@ def assert_same_run(ours, theirs):
         jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), *parts)
 
 
+@pytest.mark.both_stacks
 def test_a_loaded_fit_answers_as_before(saved):
     pairs = zip(small.answers(itf.load(saved)), small.answers(small.posterior()), strict=True)
     for ours, theirs in pairs:
@@ -56,6 +57,7 @@ def test_a_loaded_fit_resumes_the_very_same_chains(saved):
     )
 
 
+@pytest.mark.both_stacks
 def test_arviz_opens_the_file_as_it_is(saved):
     opened, own = arviz().from_netcdf(saved), small.posterior().idata
     for group in ("posterior", "sample_stats"):
@@ -219,7 +221,7 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
     lengths = {"num_samples": 20, "num_states": 6, "doublings": 3}
     monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
-    monkeypatch.setattr(running, "is_settled", lambda record: record.num_draws > 40)
+    monkeypatch.setattr(running, "should_double", lambda record, _: record.num_draws <= 40)
     monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(running, "_STRETCH_SECONDS", 0)
     stop_at(monkeypatch, "sample", 25, SystemExit)

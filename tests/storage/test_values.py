@@ -24,6 +24,8 @@ from tests.kernels.cases import groups
 from tests.tables.test_properties import frames
 from tests.tables.test_types import TYPED
 
+pytestmark = pytest.mark.both_stacks
+
 CASES = [case for group in groups().values() for case in group]
 OBJECTS = [
     *(None, np.nan, -np.inf, pd.NA, pd.NaT, True, 2**70, 0.1, 1j, "é\0\ud800", b"\xff", "$type"),

@@ -7,6 +7,8 @@ import pytest
 from itf_numpyro import kernels
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, kinds, resolved
 
+pytestmark = pytest.mark.both_stacks
+
 rng = np.random.default_rng(0)
 X = rng.normal(size=200)
 EXTREME = {

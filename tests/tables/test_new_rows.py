@@ -5,6 +5,8 @@ import pytest
 
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, resolved
 
+pytestmark = pytest.mark.both_stacks
+
 FRAME = pd.DataFrame(
     {
         "x": [0.5, 1.25, -3.0, 2.0],

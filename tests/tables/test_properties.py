@@ -4,10 +4,13 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, resolved
+
+pytestmark = pytest.mark.both_stacks
 
 reals = st.floats(-1e15, 1e15).map(lambda x: x if abs(x) > 1e-150 else 0.0)
 times = st.datetimes(pd.Timestamp("1900").to_pydatetime(), pd.Timestamp("2100").to_pydatetime())

@@ -11,6 +11,8 @@ import pytest
 
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, kinds, resolved
 
+pytestmark = pytest.mark.both_stacks
+
 WHOLE = [3, 1, None, 7, 1, 4]
 REALS = [0.3, -1.2, None, 2.5, 0.3, 4.1]
 WORDS = ["b", "a", None, "c", "a", "b"]
