@@ -15,7 +15,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 os.environ.setdefault("PJRT_NPROC", "1")
 # Most of the suite's time is compilation. XLA's older emitters need less, and give slower code.
 if jax.__version_info__ < (0, 11):
-    _QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    _QUICK = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    )
     os.environ.setdefault("XLA_FLAGS", _QUICK)
 # Many tests compile the same sweep.
 _CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR", Path(__file__).parents[1] / ".cache" / "jax")

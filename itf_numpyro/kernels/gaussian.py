@@ -205,39 +205,51 @@ class Gaussian(Conjugate):
 
     # With the latent values summed out.
 
-    def _condition(self, mean: Array, covariance: Array, box: Box) -> tuple[Array, Array, Array]:
-        """Each row's log density, and its moments given what was seen; rows come last.
+    def _condition(
+        self, mean: Array, covariance: Array, box: Box, floor: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each row's log density, and its moments given the box, which may end early.
 
-        The coordinates are taken in turn, and after an interval the normal is refitted to the
-        truncated moments (Mendell and Elston 1974). That is exact for points, holes and one
-        last interval, and always a distribution that sums to one.
+        Rows come last. The coordinates are taken in turn, and after an interval the normal is
+        refitted to the truncated moments (Mendell and Elston 1974). That is exact for points,
+        holes and one last interval, and always a distribution that sums to one.
         """
 
         def observe(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[Any, None]:
             (total, mean, covariance), (axis, low, width, seen) = carry, inputs
-            scale = jnp.sqrt(jnp.maximum(covariance[axis, axis], floor[axis]))
-            standard = jnp.where(seen, (low - mean[axis]) / scale, 0)
+            column, centre = once((covariance[axis], mean[axis]))
+            scale = jnp.sqrt(jnp.maximum(column[axis], floor[axis]))
+            standard, scale = once((jnp.where(seen, (low - centre) / scale, 0), scale))
             if self.rounded:
                 log_density, shift, left = once(normal_interval(standard, width / scale))
             else:
                 log_density, shift, left = -(standard**2) / 2 - LOG_ROOT_TWO_PI, standard, 0.0
-            gain = jnp.where(seen[None], covariance[axis] / scale[None], 0)
-            gain, removed = once((gain, gain * jnp.atleast_2d(1 - left)))
+            gain = once(column * once(jnp.where(seen, 1 / scale, 0))[None])
+            removed = once(gain * jnp.atleast_2d(1 - left))
             return (
                 total + jnp.where(seen, log_density - jnp.log(scale), 0),
                 mean + gain * shift[None],
                 covariance - gain[:, None] * removed[None],
             ), None
 
-        rows = len(box.low)
-        floor = jnp.finfo(mean.dtype).eps * jnp.einsum("aan->an", covariance)
+        (rows, steps), size = box.low.shape, len(mean)
         start = (
             jnp.zeros(rows),
-            jnp.broadcast_to(mean, (self.size, rows)),
-            jnp.broadcast_to(covariance, (self.size, self.size, rows)),
+            jnp.broadcast_to(mean, (size, rows)),
+            jnp.broadcast_to(covariance, (size, size, rows)),
         )
-        inputs = (jnp.arange(self.size), box.low.T, box.width.T, box.seen.T)
+        inputs = (jnp.arange(steps), box.low.T, box.width.T, box.seen.T)
         return lax.scan(observe, start, inputs)[0]  # type: ignore[return-value]
+
+    def _log_density_in_turn(self, mean: Array, covariance: Array, box: Box) -> Array:
+        floor = _least_variance(covariance)
+        if self.size <= 8:
+            return self._condition(mean, covariance, box, floor)[0]
+        # The later half needs only its own moments, which are a quarter of the work.
+        half = self.size // 2
+        early, late = (Box(*(x[:, part] for x in box)) for part in (slice(half), slice(half, None)))
+        first, mean, covariance = self._condition(mean, covariance, early, floor)
+        return first + self._condition(mean[half:], covariance[half:, half:], late, floor[half:])[0]
 
     def _moments(self, atoms: Atoms) -> tuple[Array, Array]:
         mean, tril = self._unpack(atoms)
@@ -248,7 +260,7 @@ class Gaussian(Conjugate):
 
         def in_turn() -> Array:
             def one(moments: tuple[Array, Array]) -> Array:
-                return self._condition(*moments, box)[0]
+                return self._log_density_in_turn(*moments, box)
 
             batch = None if self.size > 1 else len(atoms["mean"])
             return lax.map(one, self._moments(atoms), batch_size=batch)
@@ -266,8 +278,8 @@ class Gaussian(Conjugate):
     def _draw(self, key: Array, atoms: Atoms, labels: Array, box: Box) -> Array:
         """(rows, coordinates): a draw whose missing coordinates are given the seen ones."""
         mean, covariance = (jnp.moveaxis(x[labels, ..., 0], 0, -1) for x in self._moments(atoms))
-        floor = jnp.finfo(mean.dtype).eps * jnp.einsum("aan->an", covariance)
-        _, mean, covariance = self._condition(mean, covariance, box)
+        floor = _least_variance(covariance)
+        _, mean, covariance = self._condition(mean, covariance, box, floor)
         noise = random.normal(key, mean.shape)
 
         def draw(axis: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -297,9 +309,11 @@ class Gaussian(Conjugate):
         box = self.prepare(cells)
 
         def add(total: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-            _, mean, covariance = self._condition(inputs[0], inputs[1], box)
+            mean, covariance, weight = inputs
+            floor = _least_variance(covariance)
+            _, mean, covariance = self._condition(mean, covariance, box, floor)
             expected = self._expected(mean, jnp.einsum("aan->an", covariance))
-            return total + inputs[2][None] * expected, None
+            return total + weight[None] * expected, None
 
         return lax.scan(add, jnp.zeros((self.size, len(cells))), (means, covariances, weights))[0].T
 
@@ -319,3 +333,8 @@ class Gaussian(Conjugate):
             scatter=pad_identity(self.scatter, size),
             rounded=any(other.rounded for other in others),
         )
+
+
+def _least_variance(covariance: Array) -> Array:
+    """What rounding could leave of each coordinate's variance: (coordinates, rows)."""
+    return jnp.finfo(covariance.dtype).eps * jnp.einsum("aan->an", covariance)

@@ -84,13 +84,16 @@ class Scores(Gaussian):
 
     def _expected(self, mean: Array, variance: Array) -> Array:
         """Gauss-Hermite quadrature of the inverse transform."""
+        step, table = np.diff(SCORE_GRID)[0].item(), jnp.asarray(self.table).ravel()
         spread = jnp.sqrt(jnp.maximum(variance, 0))
-        table = jnp.asarray(self.table)
+        middle, spread = once(((mean - SCORE_GRID[0].item()) / step, spread / step))
+        starts = len(SCORE_GRID) * jnp.arange(self.size)[:, None]
 
         def add(total: Array, node: Array) -> tuple[Array, None]:
-            place = (mean + node[0] * spread - SCORE_GRID[0].item()) / np.diff(SCORE_GRID)[0].item()
+            place = middle + node[0] * spread
             left = jnp.clip(jnp.floor(place), 0, len(SCORE_GRID) - 2)
-            low, high = (jnp.take_along_axis(table, left.astype(int) + i, 1) for i in (0, 1))
+            index = once(starts + left.astype(int))
+            low, high = once([x.take(index, mode="clip") for x in (table[:-1], table[1:])])
             return total + node[1] * (low + jnp.maximum(place - left, 0) * (high - low)), None
 
         nodes = jnp.asarray(np.stack([_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()], 1))

@@ -17,6 +17,7 @@ from numpyro.infer import MCMC, Predictive, log_likelihood
 
 import itf_numpyro as itf
 from tests import cases
+from tests.compiling import optimised
 from tests.engine import assert_exact
 from tests.monte_carlo import assert_mean
 
@@ -44,8 +45,9 @@ def new_mcmc(chain_method, num_samples, model=model):
 
 @cache
 def finished():
-    mcmc = new_mcmc("vectorized", 4000)
-    mcmc.run(KEY, cases.B)
+    mcmc = new_mcmc("parallel", 4000)
+    with optimised(True):
+        mcmc.run(KEY, cases.B)
     return mcmc
 
 
@@ -70,30 +72,25 @@ def test_every_move_reports_its_acceptance_rate():
     assert all(((rate > 0) & (rate < 1)).all() for name, rate in rates.items() if name != "alpha")
 
 
-@cache
-def in_turn():
-    mcmc = new_mcmc("sequential", 40, counts)
-    mcmc.run(KEY)
-    return alphas(mcmc)
-
-
 def alphas(mcmc):
     return mcmc.get_samples(group_by_chain=True)["alpha"]
 
 
-def test_vectorized_chains_give_the_draws_of_sequential_ones():
-    mcmc = new_mcmc("vectorized", 40, counts)
-    mcmc.run(KEY)
-    np.testing.assert_allclose(alphas(mcmc), in_turn(), rtol=1e-3)
+def test_vectorized_chains_give_the_draws_of_parallel_ones():
+    mcmc = new_mcmc("vectorized", 20)
+    mcmc.run(KEY, cases.B)
+    short, long = (run.get_samples(group_by_chain=True)["beta"] for run in (mcmc, finished()))
+    np.testing.assert_allclose(short, long[:, :10], rtol=1e-3)
 
 
 def test_parallel_chains_go_on_after_pickling_as_one_sequential_run_does():
-    first = new_mcmc("parallel", 20, counts)
+    whole, first = new_mcmc("sequential", 40, counts), new_mcmc("parallel", 20, counts)
+    whole.run(KEY)
     first.run(KEY)
     second = pickle.loads(pickle.dumps(first))
     second.post_warmup_state = second.last_state
     second.run(second.last_state.rng_key)
-    np.testing.assert_allclose(np.hstack([alphas(first), alphas(second)]), in_turn(), rtol=1e-3)
+    np.testing.assert_allclose(np.hstack([alphas(first), alphas(second)]), alphas(whole), rtol=1e-3)
 
 
 @pytest.mark.both_stacks
