@@ -19,6 +19,7 @@ from itf_numpyro.posterior import running
 from itf_numpyro.posterior.posterior import Posterior, check_count
 from itf_numpyro.posterior.record import Record, Settings
 from itf_numpyro.sampler.collected import collect
+from itf_numpyro.sampler.cores import make_room
 from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.frames import as_frame
@@ -135,6 +136,7 @@ def load(
 
     :param kernels: {name: kernel} for each `Custom` kernel, since a file holds no code.
     """
+    make_room()
     return Posterior(storage.load(path, kernels))
 
 

@@ -15,6 +15,7 @@ from itf_numpyro.model import mixture
 from itf_numpyro.posterior.diagnostics import should_double
 from itf_numpyro.posterior.record import Record, Settings
 from itf_numpyro.sampler.chains import Chains, Draws
+from itf_numpyro.sampler.cores import make_room
 from itf_numpyro.sampler.hosted import host_chains
 from itf_numpyro.sampler.kept import is_kept, join
 from itf_numpyro.sampler.slice_gibbs import SliceGibbs
@@ -60,6 +61,7 @@ def run(
     """Finish the warm-up, and sample until there are `num_draws` or, without that number, as many
     as the settings ask for. Ctrl-C keeps those so far."""
     assert record.settings is not None
+    make_room()
     with jax.enable_x64(record.settings.x64):
         running = _Run(record, chains_of(record, devices), checkpoint)
         try:

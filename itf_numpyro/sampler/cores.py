@@ -6,21 +6,28 @@ has no setting for this short of shrinking the pool of the whole process. So eac
 borrows a private client whose pool has one thread, and runs a copy of the executable there.
 """
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property, lru_cache
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
 from itf_numpyro._fusion import on_cpu
+from itf_numpyro.sampler import mappings
 
 _lock = threading.Lock()
 _idle: list[Any] = []
+_living: "WeakSet[_Program]" = WeakSet()
+# Shares of the allowed mappings: from which compiled code is dropped between runs, and from which
+# chains make do with one copy of it during a run.
+_FULL, _OVERFULL = 0.5, 0.75
 
 
 def count() -> int:
@@ -57,6 +64,7 @@ class _Program:
     def __init__(self, function: Any, structure: Any, shapes: tuple[Any, ...], x64: bool) -> None:
         self.function, self.structure, self.shapes = function, structure, shapes
         self.copies: dict[Any, Any] = {}
+        _living.add(self)
 
     def _compile(self, sharding: Any = None) -> Any:
         leaves = (jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
@@ -66,21 +74,40 @@ class _Program:
     def _serialised(self) -> tuple[Any, Any, Any]:
         return serialize_executable.serialize(self._compile())  # compiled on all cores
 
+    def _copy_for(self, client: Any) -> Any:
+        # What comes out of JAX's disk cache cannot be serialised again, and need not be.
+        if jax.config.values["jax_compilation_cache_dir"]:
+            return self._compile(jax.sharding.SingleDeviceSharding(client.devices()[0]))
+        return serialize_executable.deserialize_and_load(
+            *self._serialised, backend=client, execution_devices=client.devices()
+        )
+
     def on(self, client: Any) -> Any:
         if client not in self.copies:
             with _lock:
-                # What comes out of JAX's disk cache cannot be serialised again, and need not be.
-                if jax.config.values["jax_compilation_cache_dir"]:
-                    copy = self._compile(jax.sharding.SingleDeviceSharding(client.devices()[0]))
+                if mappings.share_used() < _OVERFULL:
+                    self.copies[client] = self._copy_for(client)
+                elif self.copies:
+                    self.copies[client] = next(iter(self.copies.values()))
                 else:
-                    copy = serialize_executable.deserialize_and_load(
-                        *self._serialised, backend=client, execution_devices=client.devices()
-                    )
-            self.copies[client] = copy
+                    for other in _living:
+                        other.keep_one_copy()
+                    self.copies[client] = self._copy_for(client)
         return self.copies[client]
+
+    def keep_one_copy(self) -> None:
+        self.copies = dict.fromkeys(self.copies, next(iter(self.copies.values()), None))
 
 
 _program = lru_cache(maxsize=32)(_Program)
+
+
+def make_room() -> None:
+    """Drop all compiled code, ours and JAX's, if much more of it could abort the process."""
+    if mappings.share_used() > _FULL:
+        _program.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @cache
