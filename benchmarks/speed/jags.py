@@ -9,7 +9,7 @@ import numpy as np
 
 import itf_numpyro as itf
 from benchmarks.speed.efficiency import TRUNCATION
-from benchmarks.speed.sweeps import seconds, sweep_seconds, warmed
+from benchmarks.speed.sweeps import sweep_seconds, warmed
 
 # The model of `group=False`. Sticks are kept from 0 and 1, where JAGS's densities are infinite.
 MODEL = """
@@ -53,12 +53,16 @@ def _in_r(name: str, value: np.ndarray) -> str:
     return f"{name} <- structure(c({numbers}), .Dim = c{value.shape})\n"
 
 
-def _run(folder: Path, sweeps: int) -> None:
-    script = f"model in model.bug\ndata in data.R\ncompile\ninitialize\nupdate {sweeps}\nexit\n"
-    (folder / "script").write_text(script)
+def _sweep_seconds(folder: Path, sweeps: int = 20) -> float:
+    """JAGS has no clock, so it writes a file just before the timed sweeps and one just after."""
+    commands = ["model in model.bug", "data in data.R", "compile", "initialize", "update 5"]
+    commands += ["parameters to before.R", f"update {sweeps}", "parameters to after.R", "exit\n"]
+    (folder / "script").write_text("\n".join(commands))
     done = subprocess.run(["jags", "script"], cwd=folder, capture_output=True, text=True)
     if done.returncode or "error" in (done.stdout + done.stderr).lower():
         raise RuntimeError(f"JAGS failed:\n{done.stdout}{done.stderr}")
+    before, after = ((folder / name).stat().st_mtime for name in ("before.R", "after.R"))
+    return (after - before) / sweeps
 
 
 def compare() -> None:
@@ -79,7 +83,7 @@ def compare() -> None:
         folder = Path(name)
         (folder / "model.bug").write_text(MODEL)
         (folder / "data.R").write_text("".join(_in_r(*item) for item in data.items()))
-        theirs = (seconds(lambda: _run(folder, 25), 1) - seconds(lambda: _run(folder, 5), 1)) / 20
+        theirs = _sweep_seconds(folder)
     ours = sweep_seconds(warmed(table, 200, group=False), 100)
     print(
         f"a sweep takes {1e3 * ours:.1f} ms, and JAGS's {1e3 * theirs:.0f}: 1/{theirs / ours:.0f}"
