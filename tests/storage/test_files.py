@@ -219,16 +219,16 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
 
 
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
-    lengths = {"num_samples": 20, "num_states": 6, "doublings": 3}
+    lengths = {"num_samples": 6, "num_states": 6, "doublings": 3}
     monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
-    monkeypatch.setattr(running, "should_double", lambda record, _: record.num_draws <= 40)
+    monkeypatch.setattr(running, "should_double", lambda record, _: record.num_draws <= 12)
     monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(running, "_STRETCH_SECONDS", 0)
-    stop_at(monkeypatch, "sample", 25, SystemExit)
+    stop_at(monkeypatch, "sample", 9, SystemExit)
     with pytest.raises(SystemExit):
         quick_fit(small.table(), num_samples=None, checkpoint=tmp_path / "run.nc")
     doubled = quick_fit(small.table(), num_samples=None, checkpoint=tmp_path / "run.nc")
-    unbroken = quick_fit(small.table(), num_samples=80)
+    unbroken = quick_fit(small.table(), num_samples=24)
     assert doubled.idata.posterior.equals(unbroken.idata.posterior)
     pd.testing.assert_frame_equal(doubled.impute(), unbroken.impute())
 
