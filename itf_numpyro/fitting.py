@@ -26,7 +26,6 @@ from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.table import Table
 
 _EDITION = 2  # raise it with any change to the default kernels or lengths
-_DOUBLINGS = {8_000: 5, 14_000: 4, 20_000: 3}  # the most, for tables up to this many cells
 
 
 def fit(
@@ -155,7 +154,7 @@ def _default_lengths(table: Table) -> dict[str, int]:
         "num_samples": sweeps // sweeps_per_draw,
         "sweeps_per_draw": sweeps_per_draw,
         "num_states": int(np.clip(1e7 / cells, 60, 400)),
-        "doublings": next((number for most, number in _DOUBLINGS.items() if cells <= most), 0),
+        "doublings": sum(cells <= most for most in (8_000, 14_000, 20_000)),
     }
 
 

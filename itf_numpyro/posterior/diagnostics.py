@@ -14,7 +14,6 @@ from itf_numpyro.posterior.record import Record
 
 LIKELIHOOD = "total_log_likelihood"
 _LIKELIHOOD_RHAT, _OTHER_RHAT, _LEAST_ESS = 1.05, 1.2, 100
-_GOAL_ESS = 400
 
 
 def arviz() -> Any:
@@ -115,17 +114,10 @@ def _mixing(record: Record) -> tuple[dict[str, float], float]:
     return worst, ess
 
 
-def should_double(record: Record, doublings: int) -> bool:
-    """Whether to double a run that may double this often more.
-
-    The goal is the usual standard (Vehtari and others 2021). The last two doublings take most of
-    the time, so they are only for chains that they could bring to it.
-    """
-    if not doublings:
-        return False
+def is_settled(record: Record) -> bool:
+    """Whether the chains meet the usual standard (Vehtari and others 2021), and may stop."""
     worst, ess = _mixing(record)
-    settled = worst[LIKELIHOOD] <= 1.01 and max(worst.values()) <= 1.05 and ess >= _GOAL_ESS
-    return not settled and (doublings > 2 or ess * 2**doublings >= _GOAL_ESS)
+    return worst[LIKELIHOOD] <= 1.01 and max(worst.values()) <= 1.05 and ess >= 400
 
 
 def complaint(record: Record) -> str | None:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.model import mixture
-from itf_numpyro.posterior.diagnostics import should_double
+from itf_numpyro.posterior.diagnostics import is_settled
 from itf_numpyro.posterior.record import Record, Settings
 from itf_numpyro.sampler.chains import Chains, Draws
 from itf_numpyro.sampler.cores import make_room
@@ -141,7 +141,7 @@ class _Run:
     def lengthen(self) -> bool:
         """Double the draws that are asked for, if that is allowed and the chains need it."""
         record, settings = self.gather(), self.settings
-        if not should_double(record, settings.doublings):
+        if not settings.doublings or is_settled(record):
             return False
         assert record.states is not None
         settings = replace(

@@ -221,7 +221,7 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
     lengths = {"num_samples": 6, "num_states": 6, "doublings": 3}
     monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
-    monkeypatch.setattr(running, "should_double", lambda record, _: record.num_draws <= 12)
+    monkeypatch.setattr(running, "is_settled", lambda record: record.num_draws > 12)
     monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(running, "_STRETCH_SECONDS", 0)
     stop_at(monkeypatch, "sample", 9, SystemExit)
