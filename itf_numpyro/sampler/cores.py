@@ -58,6 +58,11 @@ def _borrowed_client() -> Iterator[Any]:
         _idle.append(client)
 
 
+def _only_on(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # in newer JAX
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 class _Program:
     """A jitted function at given shapes, and each client's copy of it."""
 
@@ -77,7 +82,7 @@ class _Program:
     def _copy_for(self, client: Any) -> Any:
         # What comes out of JAX's disk cache cannot be serialised again, and need not be.
         if jax.config.values["jax_compilation_cache_dir"]:
-            return self._compile(jax.sharding.SingleDeviceSharding(client.devices()[0]))
+            return self._compile(_only_on(client.devices()[0]))
         return serialize_executable.deserialize_and_load(
             *self._serialised, backend=client, execution_devices=client.devices()
         )
