@@ -1,30 +1,38 @@
 """The package's own plain classes, field by field: kernels, states and chains."""
 
 import dataclasses
-import sys
 from functools import partial
 from typing import Any
 
 from itf_numpyro import kernels
-from itf_numpyro.kernels.family import Family
+from itf_numpyro.kernels.margins import Margin
 from itf_numpyro.posterior.record import Settings
 from itf_numpyro.sampler.kept import States, VariableStates
 from itf_numpyro.sampler.state import Chain, Sizes
 from itf_numpyro.storage.codec import Form
 
-
-def _defined_by_kernels() -> list[type]:
-    """Every kernel that holds no code, and the records that kernels and their families keep."""
-    modules = [m for name, m in sys.modules.copy().items() if name.startswith(kernels.__name__)]
-    return [
-        cls
-        for module in modules
-        for name, cls in vars(module).items()
-        if isinstance(cls, type)
-        and cls.__module__ == module.__name__
-        and (dataclasses.is_dataclass(cls) or hasattr(cls, "_fields"))
-        and not (name.startswith("_") or issubclass(cls, Family | kernels.Custom))
-    ]
+#: The name under which each class is saved. Files hold these names, so none may change or go.
+SAVED_CLASSES: dict[str, type] = {
+    "Settings": Settings,
+    "States": States,
+    "VariableStates": VariableStates,
+    "Chain": Chain,
+    "Sizes": Sizes,
+    "Margin": Margin,
+    "Autoregressive": kernels.Autoregressive,
+    "Categorical": kernels.Categorical,
+    "Circular": kernels.Circular,
+    "Curve": kernels.Curve,
+    "Document": kernels.Document,
+    "Image": kernels.Image,
+    "MultivariateNormal": kernels.MultivariateNormal,
+    "NegativeBinomial": kernels.NegativeBinomial,
+    "Network": kernels.Network,
+    "Normal": kernels.Normal,
+    "Ordinal": kernels.Ordinal,
+    "Poisson": kernels.Poisson,
+    "Shape": kernels.Shape,
+}
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -41,11 +49,10 @@ def _restored(cls: Any, /, **fields: Any) -> Any:
     return value
 
 
-def _form(cls: type) -> Form:
+def _form(name: str, cls: type) -> Form:
     if dataclasses.is_dataclass(cls):
-        return Form(cls.__name__, cls, _fields, partial(_restored, cls))
-    return Form(cls.__name__, cls, lambda x: x._asdict(), cls)
+        return Form(name, cls, _fields, partial(_restored, cls))
+    return Form(name, cls, lambda x: x._asdict(), cls)
 
 
-CLASSES = [Settings, States, VariableStates, Chain, Sizes, *_defined_by_kernels()]
-FORMS = [_form(cls) for cls in CLASSES]
+FORMS = [_form(name, cls) for name, cls in SAVED_CLASSES.items()]

@@ -64,8 +64,9 @@ def load_with_source(
 
 def parts_of(record: Record) -> dict[str, Any]:
     """The document's entries, before they are encoded."""
+    saved = package_forms.SAVED_CLASSES.values()
     kernels = {
-        name: kernel if type(kernel) in package_forms.CLASSES else _outline(record, name)
+        name: kernel if type(kernel) in saved else _outline(record, name)
         for name, kernel in record.table.kernels.items()
     }
     settings, priors = record.settings, []
