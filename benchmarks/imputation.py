@@ -21,7 +21,7 @@ from benchmarks.real_tables import (
     load,
     score,
 )
-from itf_numpyro.kernels.margins import find_grid
+from itf_numpyro.kernels._shared.margins import find_grid
 
 PRIORS = ("itf", "dpm")
 FORESTS = {"forest": peers.forest, "miceforest": peers.mice_forest}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,11 +13,11 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution
 
-from itf_numpyro._pytree import is_traced
+from itf_numpyro._numerics import is_traced
 from itf_numpyro.distributions import ITF, ITM
 from itf_numpyro.kernels import Categorical, Kernel
-from itf_numpyro.kernels.base import naming
-from itf_numpyro.kernels.family import Atoms, Family, Relational
+from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
+from itf_numpyro.kernels._shared.base import naming
 
 PRIORS = ("itf", "dpm", "parafac")
 
@@ -42,6 +43,12 @@ class Statement:
     @property
     def tied(self) -> list[Hashable]:
         return [name for name, kernel in self.kernels.items() if is_tied(kernel, self.prior)]
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What takes the cells' log likelihood to the data's units. Traced data are in them."""
+        known = {name: x for name, x in (self.obs or {}).items() if not is_traced(x)}
+        return float(sum(self.kernels[name].log_jacobian(x).sum() for name, x in known.items()))
 
 
 def is_tied(kernel: Kernel, prior: str) -> bool:
@@ -128,7 +135,8 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
     atoms = {}
     for variable, kernel in statement.kernels.items():
         family = kernel.family()
-        family = family.replace(shared=betas[variable]) if family.follows_beta else family
+        if abilities.follows_beta(family):
+            family = family.replace(shared=betas[variable])
         atoms[variable] = _atom_sites(statement, variable, family, factors.shape[-1])
     rows = ITM(factors, statement.kernels, atoms, tied=statement.tied)
     observed = None if statement.cells is None else rows.pack(statement.cells)
@@ -140,14 +148,16 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
 
 
 def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: int) -> Atoms:
-    shared = family.hyperprior(
-        lambda parameter, prior: numpyro.sample(statement.site(variable, parameter), prior)
+    shared = abilities.hyperprior(
+        family, lambda parameter, prior: numpyro.sample(statement.site(variable, parameter), prior)
     )
     family = family.replace(shared=shared)
 
     def site(parameter: str, distribution: Distribution) -> Array:
         name = statement.site(variable, "atom", parameter)
-        return numpyro.sample(name, distribution.expand(family.atom_batch(size)).to_event())
+        return numpyro.sample(
+            name, distribution.expand(abilities.atom_batch(family, size)).to_event()
+        )
 
     return family.prior(site)
 
@@ -184,9 +194,10 @@ def _check(
             cells[variable] = None if obs is None else resolved[variable].encode(values)
     if len({str(variable).replace("/", "_") for variable in kernels}) < len(kernels):
         raise ValueError(f"Two variables are written alike in {list(kernels)}. Rename one.")
-    if beta_per_cluster and any(kernel.family().follows_beta for kernel in resolved.values()):
+    families = [kernel.family() for kernel in resolved.values()]
+    if beta_per_cluster and any(map(abilities.follows_beta, families)):
         raise ValueError("A centred Categorical has one beta. Drop centred or beta_per_cluster.")
-    if prior == "dpm" and sum(isinstance(k.family(), Relational) for k in resolved.values()) > 1:
+    if prior == "dpm" and sum(isinstance(family, Relational) for family in families) > 1:
         raise ValueError('prior="dpm" takes one network at most. Use prior="itf".')
     statement = Statement(
         name=name,

@@ -32,7 +32,13 @@ def _optimise_long_runs_only(request):
         yield
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run the tests that are marked quick")
+
+
+def pytest_collection_modifyitems(config, items):
     """Files with long runs go first, so that no worker is left alone with one at the end."""
+    if config.getoption("quick"):
+        items[:] = [item for item in items if item.get_closest_marker("quick")]
     long = {item.path for item in items if item.get_closest_marker("long")}
     items.sort(key=lambda item: item.path not in long)

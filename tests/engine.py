@@ -7,34 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 
 import itf_numpyro as itf
-from itf_numpyro.sampler.chains import Chains
-from itf_numpyro.sampler.layout import Layout
-from itf_numpyro.sampler.reading import Reading, concentrations
+from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from itf_numpyro.sampler.state import Sizes, resize
-from itf_numpyro.sampler.transition import start_chain
 from tests.monte_carlo import assert_mean, batch_means
 
 
 def set_up(data, kernels, alpha, beta, head=2, **options):
-    """The problem, its layout, and starting values of α and β."""
-    reading = Reading.of(partial(itf.mixture, "y", alpha, beta, kernels, data, **options))
-    trace, statement = reading.run({})
-    layout = Layout.of(statement)
-    problem = reading.problem(trace, statement, layout, jnp.full(2, head, jnp.int32))
-    problem = problem.replace(decay=jnp.asarray(np.float32(0.4)))
-    return problem, layout, concentrations(statement, layout)
+    """A target whose short head and shallow slices put the tail of labels to work."""
+    sites = ModelSites.of(partial(itf.mixture, "y", alpha, beta, kernels, data, **options))
+    target = sites.target({}, jnp.full(2, head, jnp.int32))
+    return target._replace(problem=target.problem.replace(decay=jnp.asarray(np.float32(0.4))))
 
 
-def run(problem, layout, start, sweeps, scheme="blocked", small=24, thinning=5, seed=0):
+def run(target, sweeps, scheme="blocked", small=24, thinning=5, seed=0):
     """One long chain under the host driver, whose buffers start `small` and grow."""
-    sizes = Sizes(small, small)
-    chains = Chains(problem, layout, scheme, sizes, ())
-    chain = start_chain(jax.random.key(seed), problem, *start, True, sweeps // 20, Sizes(24, 24))
+    (_, layout, problem), sizes = target, Sizes(small, small)
+    chains = Chains(target, scheme, sizes, ())
+    chain = target.start(jax.random.key(seed), "spread", True, sweeps // 20, Sizes(24, 24))
     chain = resize(problem, chain, sizes)
     chain = chains.advance(chain, sweeps // 20).chain
     free, draws = layout.places[~np.array(layout.tied)], []
     for _ in range(sweeps // thinning):
-        chain, _, redone = chains.advance(chains._shrunk(chain), thinning)
+        chain, _, redone = chains.advance(chain, thinning)
         draws.append(
             {
                 "alpha": np.asarray(chain.alpha),

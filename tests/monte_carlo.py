@@ -23,3 +23,9 @@ def assert_mean(replicates, expected, what="", slack=1e-6):
     assert (off <= LIMIT * error + slack).all(), (
         f"{what}: {replicates.mean(0)} is not {expected}, with standard error {error}"
     )
+
+
+def assert_average(found, draws, expected, what=""):
+    """`found` is the average of `draws` (chains, draws, ...), whose mean is `expected`."""
+    np.testing.assert_allclose(found, np.mean(draws, (0, 1)), atol=1e-5, err_msg=what)
+    assert_mean(batch_means(draws), expected, what)

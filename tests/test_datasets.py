@@ -5,6 +5,8 @@ from scipy import stats
 
 from itf_numpyro import datasets
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("generate", "all_related"), [(datasets.scenario_1, True), (datasets.scenario_2, False)]

@@ -75,6 +75,7 @@ def test_shapes_support_plates_masks_and_pytrees(name, batch):
     np.testing.assert_allclose(last, logs[4], rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_stick_breaking_has_beta_sticks():
     law = StickBreaking(1.7, 4)
     weights = np.asarray(law.sample(KEY, (5000,)), float)
@@ -92,6 +93,7 @@ def test_the_tensor_sums_to_one_and_each_variable_has_its_own_beta():
     assert_mean(tensors[:, 0].sum(1), 1 / 1.5)
 
 
+@pytest.mark.quick
 def test_the_mixture_is_the_sum_over_the_tensor_and_draws_from_it():
     (factors, atoms), law = parts(()), MAKERS["ITM"](())
     tensor, x, probs = np.asarray(ITF.tensor(factors)), atoms["x"], atoms["c"]["probs"]

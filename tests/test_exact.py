@@ -1,8 +1,11 @@
 """The oracle itself, against figures worked out independently of it."""
 
+import pytest
 from pytest import approx  # noqa: PT013
 
 from tests.cases import exact_a, exact_b
+
+pytestmark = pytest.mark.quick
 
 
 def four(*figures):

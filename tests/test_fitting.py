@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 
 import itf_numpyro as itf
-from itf_numpyro.sampler import hosted
+from itf_numpyro.sampler.sweeps import target
 from tests import cases
+from tests.engine import sharing
 from tests.fits import holed_table, quick_fit, scenario
-from tests.monte_carlo import assert_mean, batch_means
+from tests.monte_carlo import assert_average, assert_mean, batch_means
 
 TABLE = pd.DataFrame({"x": [0.5, 1.5, -2.0], "k": [1.0, 0.0, 4.0]}, index=["a", "b", "c"])
 
@@ -32,8 +33,9 @@ TABLE = pd.DataFrame({"x": [0.5, 1.5, -2.0], "k": [1.0, 0.0, 4.0]}, index=["a", 
         (TABLE, {"num_samples": 0}, "num_samples must be"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_is_named_before_anything_compiles(table, options, message, monkeypatch):
-    monkeypatch.setattr(hosted, "start_chain", lambda *_: pytest.fail("a chain was started"))
+    monkeypatch.setattr(target, "start_chain", lambda *_: pytest.fail("a chain was started"))
     with pytest.raises(ValueError, match=message):
         itf.fit(table, **options)
 
@@ -107,4 +109,5 @@ def test_the_dpm_matches_its_exact_posterior_in_float64():
     assert "beta" not in draws
     for name in ("num_top_clusters", "num_clusters"):
         assert_mean(batch_means(draws[name].values), exact[name], name)
-    np.testing.assert_allclose(posterior.coclustering(), exact["top_sharing"], atol=0.05)
+    shared = sharing(posterior._record.states.top_labels.reshape(-1, 2, 5).swapaxes(0, 1))
+    assert_average(posterior.coclustering(), shared, exact["top_sharing"])

@@ -9,6 +9,8 @@ import pytest
 import itf_numpyro as itf
 from itf_numpyro import datasets
 
+pytestmark = pytest.mark.quick
+
 PINNED = Path(__file__).with_name("public_interface.txt")
 
 

@@ -5,8 +5,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from itf_numpyro import _random as random
-from itf_numpyro._special import log_gamma, log_gamma_ratio, normal_interval, truncated_normal
+from itf_numpyro._numerics import random
+from itf_numpyro._numerics.special import (
+    log_gamma,
+    log_gamma_ratio,
+    normal_interval,
+    truncated_normal,
+)
+
+pytestmark = pytest.mark.quick
 
 KEY = jax.random.key(7)
 
@@ -18,7 +25,9 @@ def test_the_generator_is_jaxs_threefry():
 
 
 def test_draws_do_not_depend_on_the_shape():
-    small, large = (random.log_gamma(KEY, jnp.full(shape, 1.2)) for shape in ((2, 3, 4), (5, 6, 7)))
+    small, large = (
+        random.log_gamma_draws(KEY, jnp.full(shape, 1.2)) for shape in ((2, 3, 4), (5, 6, 7))
+    )
     np.testing.assert_allclose(small, large[:2, :3, :4], rtol=1e-5)
 
 
@@ -32,7 +41,7 @@ def test_split_keys_give_independent_streams():
 
 @pytest.mark.parametrize("shape", [0.01, 0.7, 1.0, 30.0, 1e6])
 def test_log_gamma_has_the_gamma_distribution(shape):
-    draws = random.log_gamma(KEY, jnp.full(20_000, shape, jnp.float32))
+    draws = random.log_gamma_draws(KEY, jnp.full(20_000, shape, jnp.float32))
     assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-4
 
 
@@ -41,7 +50,10 @@ def test_normal_intervals_agree_with_scipy(low, high):
     law, middle = stats.truncnorm(low, high), (low + high) / 2
     average = stats.norm.logpdf(middle) - law.logpdf(middle) - np.log(high - low)
     found = normal_interval(jnp.float32(low), jnp.float32(high - low))
-    np.testing.assert_allclose(found, [average, law.mean(), law.var()], atol=0.01)
+    # Far out, the tail is taken as exponential, which is good to a few parts in a hundred.
+    assert found[0] == pytest.approx(average, rel=2e-4)
+    assert found[1] == pytest.approx(law.mean(), abs=0.02 * law.std())
+    assert found[2] == pytest.approx(law.var(), rel=0.04)
     draws = truncated_normal(random.uniform(KEY, (1000,)), jnp.float32(low), jnp.float32(high))
     assert stats.kstest(np.asarray(draws, float), law.cdf).pvalue > 1e-4
 

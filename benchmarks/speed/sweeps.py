@@ -6,9 +6,8 @@ from collections.abc import Callable
 import pandas as pd
 
 import itf_numpyro as itf
-from itf_numpyro.posterior.running import chains_of
-from itf_numpyro.sampler.chains import Chains
-from itf_numpyro.sampler.cores import count
+from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.driver.cores import count
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -25,7 +24,7 @@ def warmed(table: pd.DataFrame, sweeps: int, **options) -> Chains:
     """As many chains as cores, so that each runs on one core, as in a default fit."""
     lengths = {"num_warmup": sweeps, "num_samples": 1, "sweeps_per_draw": 1}
     posterior = itf.fit(table, num_chains=count(), progress_bar=False, **lengths, **options)
-    return chains_of(posterior._record)
+    return Chains.of(posterior._record)
 
 
 def sweep_seconds(chains: Chains, sweeps: int) -> float:

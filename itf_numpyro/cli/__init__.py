@@ -1,5 +1,5 @@
 """The command line, `itf-numpyro`."""
 
-from itf_numpyro.cli.running import main
+from itf_numpyro.cli.entry import main
 
 __all__ = ["main"]

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -125,17 +126,10 @@ def _add_run(command: ArgumentParser) -> None:
 
 def _add_columns(command: ArgumentParser) -> None:
     add = command.add_argument_group("columns (each option may be repeated)").add_argument
-    add(
-        "--kernel",
-        action="append",
-        default=[],
-        metavar="COLUMN=KERNEL",
-        help=f"model a column as one of: {KERNELS}",
-    )
+    add = partial(add, action="append", default=[])
+    add("--kernel", metavar="COLUMN=KERNEL", help=f"model a column as one of: {KERNELS}")
     add(
         "--leave-out",
-        action="append",
-        default=[],
         metavar="COLUMN",
         help="keep a column out of the model; it comes back as it is",
     )
@@ -146,20 +140,9 @@ def _add_table(command: ArgumentParser) -> None:
         "table", type=Path, metavar="TABLE", help="a CSV, TSV, Excel (.xlsx) or Parquet file"
     )
     add = command.add_argument_group("the file (needed only where it is ambiguous)").add_argument
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="a further spelling of a missing value, such as --missing=-999",
-    )
-    add(
-        "--not-missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="a usual spelling that is a real value here, such as NA for Namibia",
-    )
+    spelling = partial(add, action="append", default=[], metavar="TEXT")
+    spelling("--missing", help="a further spelling of a missing value, such as --missing=-999")
+    spelling("--not-missing", help="a usual spelling that is a real value, such as NA for Namibia")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=["dmy", "mdy"], help="whether 01/02/2024 starts with its day or month")
     add("--header", type=_at_least(0), metavar="LINE", help="the line of the names; 0 for none")

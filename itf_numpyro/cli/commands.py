@@ -5,15 +5,16 @@ from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from itf_numpyro import datasets, fitting, storage
+from itf_numpyro import datasets, storage
 from itf_numpyro._warnings import warn
+from itf_numpyro.api import fitting
+from itf_numpyro.api.posterior import Posterior, record_of
 from itf_numpyro.cli import kernel_options, new_rows
-from itf_numpyro.cli.reading.hints import Hints
-from itf_numpyro.cli.reading.sheet import Sheet, Typing, read_sheet
-from itf_numpyro.cli.showing import describe
+from itf_numpyro.cli.description import describe
+from itf_numpyro.cli.table_files.hints import Hints
+from itf_numpyro.cli.table_files.sheet import Sheet, Typing, read_sheet
 from itf_numpyro.cli.writing import write_filled, write_frame
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.posterior.posterior import Posterior
 from itf_numpyro.storage.atomic import check_writable, replacing
 from itf_numpyro.storage.records import load_with_source
 from itf_numpyro.tables.choose import choose_kernels
@@ -52,7 +53,7 @@ def resume(options: Namespace) -> int:
     more = options.num_samples or asked - record.num_draws % asked
     posterior = Posterior(record).resume(more, progress_bar=not options.no_progress)
     _write_results(posterior, Typing(**source or {}), out)
-    return INTERRUPTED if posterior._record.num_draws < record.num_draws + more else 0
+    return INTERRUPTED if record_of(posterior).num_draws < record.num_draws + more else 0
 
 
 def fill(options: Namespace) -> int:
@@ -108,7 +109,7 @@ def _fit(sheet: Sheet, kernels: dict[Hashable, Kernel | None], options: Namespac
     )
     _write_results(posterior, sheet.typing, options.out)
     checkpoint.unlink(missing_ok=True)
-    record = posterior._record
+    record = record_of(posterior)
     return INTERRUPTED if record.settings and record.num_draws < record.settings.num_samples else 0
 
 
@@ -133,7 +134,7 @@ def _refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None
 
 def _write_results(posterior: Posterior, typing: Typing, out: Path) -> None:
     """Every file is complete before any takes the place of an earlier one."""
-    summary, record = posterior.summary(), posterior._record
+    summary, record = posterior.summary(), record_of(posterior)
     print(f"\n{summary.to_string(float_format='{:.2f}'.format)}\n", flush=True)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replacing(out / name)) for name in RESULTS}

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 from itf_numpyro import kernels as library
-from itf_numpyro.cli.reading.hints import Hints, Role
+from itf_numpyro.cli.table_files.hints import Hints, Role
 from itf_numpyro.kernels import Kernel
 
 KERNELS = (

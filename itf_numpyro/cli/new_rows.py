@@ -6,8 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from itf_numpyro import kernels as library
-from itf_numpyro.cli.reading.hints import Hints, Role
-from itf_numpyro.cli.reading.sheet import Sheet, Typing
+from itf_numpyro.cli.table_files.hints import Hints, Role
+from itf_numpyro.cli.table_files.sheet import Sheet, Typing
 from itf_numpyro.tables.columns import content
 from itf_numpyro.tables.table import Table
 

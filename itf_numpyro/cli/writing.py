@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itf_numpyro.cli.reading import numbers
-from itf_numpyro.cli.reading.sheet import Typing
+from itf_numpyro.cli.table_files import numbers
+from itf_numpyro.cli.table_files.sheet import Typing
 from itf_numpyro.tables.columns import as_objects
 
 _FORMULA = re.compile(r"[\s\ufeff\u200b]*[=+\-@＝＋－＠]\s*\S")

@@ -11,17 +11,12 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from itf_numpyro import _random as random
+from itf_numpyro._numerics import random
+from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.distributions.itf import ITF
-from itf_numpyro.kernels.base import Kernel, naming
-from itf_numpyro.kernels.family import Atoms, Family, num_clusters
-
-
-def sum_out_labels(weights: Array, log_density: Array) -> Array:
-    """(..., top clusters, rows): log Σ_k ψ_hk density_ki, as one matrix product."""
-    peak = jax.lax.stop_gradient(log_density.max(-2, keepdims=True))
-    peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    return jnp.log(jnp.maximum(weights, 1e-30) @ jnp.exp(log_density - peak)) + peak
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.kernels._shared.base import Kernel, naming
+from itf_numpyro.kernels._shared.family import Atoms, Family, num_clusters
 
 
 def _split(families: Sequence[Family], rows: Array) -> list[Array]:
@@ -41,7 +36,9 @@ class _RowSupport(constraints.Constraint):
 
     def __call__(self, value: Any) -> Any:
         cells = _split(self.families, jnp.asarray(value, float).reshape(-1, value.shape[-1]))
-        checks = [family.in_support(x) for family, x in zip(self.families, cells, strict=True)]
+        checks = [
+            abilities.in_support(family, x) for family, x in zip(self.families, cells, strict=True)
+        ]
         return jnp.stack(checks).all(0).reshape(value.shape[:-1])
 
     def feasible_like(self, prototype: Any) -> Any:
@@ -73,7 +70,7 @@ class _Rows(Distribution):
         self.families = tuple(families)
 
         def with_rank(values: Atoms, family: Family) -> Any:
-            shapes = family.atom_shapes(1).items()
+            shapes = abilities.atom_shapes(family, 1).items()
             return {
                 k: (jnp.asarray(values[k], float), self._atom_axes + s.ndim - 1) for k, s in shapes
             }
@@ -144,8 +141,8 @@ class _Rows(Distribution):
             total = jnp.log(top_weights)[:, None]
             for j, cells in enumerate(_split(self.families, rows)):
                 family = self.families[j]
-                given_top = sum_out_labels(weights[j], family.log_density(atoms[j], cells))
-                total += jnp.where(family.observed(cells)[None], given_top, 0)
+                summed = sum_out_labels(weights[j], family.log_density(atoms[j], cells))
+                total += jnp.where(family.observed(cells)[None], summed.log_given_top, 0)
             return jnp.where(self.support(rows), jax.nn.logsumexp(total, axis=0), -jnp.inf)
 
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)

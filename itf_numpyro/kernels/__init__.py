@@ -1,7 +1,7 @@
 """Mixture kernels: the distribution of one variable within a cluster."""
 
+from itf_numpyro.kernels._shared.base import Kernel
 from itf_numpyro.kernels.autoregressive import Autoregressive
-from itf_numpyro.kernels.base import Kernel
 from itf_numpyro.kernels.categorical import Categorical
 from itf_numpyro.kernels.circular import Circular
 from itf_numpyro.kernels.curve import Curve

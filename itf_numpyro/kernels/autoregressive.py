@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from itf_numpyro import _random as random
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro._special import LOG_ROOT_TWO_PI
-from itf_numpyro.kernels import ragged
-from itf_numpyro.kernels.base import CellError, Kernel, Values, derived
-from itf_numpyro.kernels.family import Atoms
-from itf_numpyro.kernels.margins import centre_and_scale
-from itf_numpyro.kernels.regression import Moments, Regression
+from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
+from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
+from itf_numpyro.kernels._shared import Atoms, abilities, ragged
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.margins import centre_and_scale
+from itf_numpyro.kernels._shared.regression import Moments, Regression
 
 _EXPECTED = "a 1-D array of values in time order, with NaN in the gaps"
 _LAG_SPREAD = 0.5  # a lag coefficient's prior standard deviation, at the typical noise
@@ -169,7 +167,7 @@ class AutoregressiveFamily(Regression):
     def cell_shape(self) -> tuple[int, ...]:
         return (1 + self.width,)
 
-    def observed(self, cells: Array) -> Array:
+    def observed(self, cells: Cells) -> Array:
         return ~jnp.isnan(cells[:, 1:]).all(1)
 
     def _design(self, values: Array) -> tuple[Array, np.ndarray]:
@@ -181,7 +179,7 @@ class AutoregressiveFamily(Regression):
 
     # Given the latent values.
 
-    def prepare(self, cells: Array) -> Series:
+    def prepare(self, cells: Cells) -> Series:
         values, steps = cells[:, 1:], jnp.arange(cells.shape[1] - 1)[None]
         seen = ~jnp.isnan(values)
         latest = lax.cummax(jnp.where(seen, steps, -1), axis=1)
@@ -202,7 +200,7 @@ class AutoregressiveFamily(Regression):
         count = data.counted.astype(values.dtype) @ jax.nn.one_hot(stages, self.order + 1)
         return Moments(products, count, jnp.zeros(len(values)))
 
-    def augment(self, key: Array, atoms: Atoms, data: Series, labels: Array, latent: Any) -> Array:
+    def augment(self, key: Array, atoms: Atoms, data: Series, labels: Labels, latent: Any) -> Array:
         return self._draw(key, atoms, labels, data, 1e12)
 
     # With the gaps summed out.
@@ -268,14 +266,14 @@ class AutoregressiveFamily(Regression):
         start = jnp.zeros(gains.shape[1:]).at[0].set(1)
         return data.values + lax.scan(step, start, (gains, scales * noise.T, data.seen.T))[1].T
 
-    def _draw(self, key: Array, atoms: Atoms, labels: Array, data: Series, reach: float) -> Array:
+    def _draw(self, key: Array, atoms: Atoms, labels: Labels, data: Series, reach: float) -> Array:
         noise = random.normal(key, data.values.shape)
-        return self._forward(self.take(atoms, labels), data, noise, reach)
+        return self._forward(abilities.take(self, atoms, labels), data, noise, reach)
 
-    def _lengths(self, cells: Array) -> Array:
+    def _lengths(self, cells: Cells) -> Array:
         return jnp.where(jnp.isnan(cells[:, :1]), self.length, cells[:, :1])
 
-    def log_density(self, atoms: Atoms, cells: Array) -> Array:
+    def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
         data = self.prepare(cells)
         each = jax.tree.map(lambda x: x[:, None], atoms)
         return lax.cond(
@@ -284,7 +282,7 @@ class AutoregressiveFamily(Regression):
             lambda: self.log_likelihood(atoms, self.complete(data, data.values)),
         )
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         drawn, lengths = (
             self._draw(key, atoms, labels, self.prepare(cells), 100),
             self._lengths(cells),
@@ -292,7 +290,7 @@ class AutoregressiveFamily(Regression):
         inside = jnp.arange(float(drawn.shape[1]))[None] < lengths
         return jnp.concatenate([lengths, jnp.where(inside, drawn, jnp.nan)], 1)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         data = self.prepare(cells)
         zeros, lengths = jnp.zeros_like(data.values), self._lengths(cells)
 

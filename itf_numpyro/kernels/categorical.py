@@ -10,12 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
-from itf_numpyro._pytree import is_traced
-from itf_numpyro._special import log_gamma
-from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_traced, once, random
+from itf_numpyro._numerics.special import log_gamma
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Site
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived, is_hole
 
 
 class LevelKernel(Kernel):
@@ -136,7 +134,6 @@ class CategoricalFamily(Conjugate):
     def concentration(self) -> Array:
         return self.base if self.shared is None else self.base * self.shared
 
-    @property
     def follows_beta(self) -> bool:
         return self.shared is not None
 
@@ -149,30 +146,30 @@ class CategoricalFamily(Conjugate):
         terms = (shape - 1)[None] * _log_probs(atoms) - lax.lgamma(jnp.maximum(shape, 1e-30))[None]
         return jnp.where(shape[None] > 0, terms, 0).sum(1) + lax.lgamma(shape.sum())
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         return jnp.isnan(cells) | ((cells >= 0) & (cells < len(self.base)) & (cells % 1 == 0))
 
-    def prepare(self, cells: Array) -> Array:
+    def prepare(self, cells: Cells) -> Array:
         return jnp.nan_to_num(cells).astype(jnp.int32)
 
-    def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Array) -> ByCluster:
         return jnp.take(_log_probs(atoms), data, axis=1, mode="clip")
 
-    def log_likelihood_of(self, atoms: Atoms, data: Array, labels: Array) -> Array:
+    def log_likelihood_of(self, atoms: Atoms, data: Array, labels: Labels) -> Array:
         return _log_probs(atoms)[labels, data]
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         drawn = random.choose(random.uniform(key, labels.shape), atoms["probs"].T[:, labels])
         return jnp.where(jnp.isnan(cells), drawn.astype(cells.dtype), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         return weights.T @ atoms["probs"]
 
-    def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
+    def statistics(self, data: Array, labels: Labels, weights: Array, size: int) -> Array:
         width = len(self.base)
         return jax.ops.segment_sum(weights, labels * width + data, size * width).reshape(size, -1)
 
-    def log_marginal(self, statistics: Array) -> Array:
+    def log_marginal(self, statistics: Array) -> PerCluster:
         shape = jnp.where(self.base > 0, self.concentration, 1)[None]
         total = self.concentration.sum()
         # The prior is one more cluster, with no rows, and the total one more level.
@@ -183,7 +180,7 @@ class CategoricalFamily(Conjugate):
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
         shape = self.concentration[None] + statistics
-        logs = random.log_gamma(key, jnp.where(shape > 0, shape, 1))
+        logs = random.log_gamma_draws(key, jnp.where(shape > 0, shape, 1))
         return {"probs": jax.nn.softmax(jnp.where(shape > 0, logs, -jnp.inf), axis=1)}
 
     def estimate(self, statistics: Array) -> Atoms:
@@ -193,7 +190,8 @@ class CategoricalFamily(Conjugate):
     def stacked_log_likelihood(self, atoms: Atoms, data: Array, observed: Array) -> Array:
         levels = self.base.shape[1]
         if levels > 16:
-            return super().stacked_log_likelihood(atoms, data, observed)
+            logs = jax.vmap(CategoricalFamily.log_likelihood)(self, atoms, data)
+            return jnp.where(observed[:, None], logs, 0).sum(0)
         # With few levels, one product with indicators is far quicker than looking each up.
         indicators = jax.nn.one_hot(jnp.where(observed, data, -1), levels, axis=1)
         logs = jnp.swapaxes(_log_probs(atoms), 0, 1)

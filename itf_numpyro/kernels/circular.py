@@ -10,11 +10,10 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e, logsumexp
 
-from itf_numpyro import _random as random
-from itf_numpyro._pytree import is_traced
-from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, refuse
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
-from itf_numpyro.kernels.margins import find_grid
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_traced, random
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
+from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
+from itf_numpyro.kernels._shared.margins import find_grid
 
 _LEVELS = 256
 _LEAST, _MOST = 0.1, 1e4  # concentrations: all but uniform, and a spread of 0.01 radians
@@ -131,26 +130,26 @@ class CircularFamily(Conjugate):
         # Gradients follow the slope of the staircase, not its flat treads.
         return jnp.exp(logs + lax.stop_gradient(level - logs))
 
-    def prepare(self, cells: Array) -> Array:
+    def prepare(self, cells: Cells) -> Array:
         return jnp.nan_to_num(cells) * (2 * math.pi / self.period)
 
-    def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Array) -> ByCluster:
         concentration = self._concentration(atoms)[:, None]
         # The squared chord is 2 − 2 cos, in a form that is precise near the mean.
         chord = sum((f(data)[None] - f(atoms["mean"])[:, None]) ** 2 for f in (jnp.cos, jnp.sin))
         return -concentration * chord / 2 - jnp.log(self.period * i0e(concentration))
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         angles = atoms["mean"][labels] + _von_mises(key, self._concentration(atoms)[labels])
         return jnp.where(jnp.isnan(cells), angles / (2 * math.pi) % 1 * self.period, cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         """(rows, 2): the expected cosine and sine."""
         concentration = self._concentration(atoms)
         directions = jnp.stack([jnp.cos(atoms["mean"]), jnp.sin(atoms["mean"])], 1)
         return weights.T @ (directions * (i1e(concentration) / i0e(concentration))[:, None])
 
-    def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
+    def statistics(self, data: Array, labels: Labels, weights: Array, size: int) -> Array:
         rows = jnp.stack([jnp.cos(data), jnp.sin(data), jnp.ones_like(data)], 1)
         return sum_by_label(rows, labels, weights, size)
 
@@ -167,7 +166,7 @@ class CircularFamily(Conjugate):
             jnp.log(i0e(levels * length)) - count * jnp.log(i0e(levels)) - levels * (count - length)
         )
 
-    def log_marginal(self, statistics: Array) -> Array:
+    def log_marginal(self, statistics: Array) -> PerCluster:
         return logsumexp(self._log_evidence(statistics), 0) - math.log(_LEVELS)
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:

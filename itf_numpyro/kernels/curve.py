@@ -7,14 +7,12 @@ import numpy as np
 from jax import Array
 from scipy import interpolate, linalg, special
 
-from itf_numpyro import _random as random
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro.kernels import ragged
-from itf_numpyro.kernels.base import CellError, Kernel, Values, derived
-from itf_numpyro.kernels.family import Atoms
-from itf_numpyro.kernels.margins import centre_and_scale
-from itf_numpyro.kernels.matrices import log_determinant, transpose
-from itf_numpyro.kernels.regression import Moments, Regression, inverse_root
+from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
+from itf_numpyro.kernels._shared import Atoms, ragged
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.margins import centre_and_scale
+from itf_numpyro.kernels._shared.matrices import log_determinant, transpose
+from itf_numpyro.kernels._shared.regression import Moments, Regression, inverse_root
 
 _EXPECTED = "a 1-D array of values, an (m, 2) array of (t, y) pairs, or a Series indexed by t"
 _TABLE = np.linspace(0, 1, 1024)  # the basis is tabulated here, and is linear in between
@@ -347,10 +345,10 @@ class CurveFamily(Regression):
     def cell_shape(self) -> tuple[int, ...]:
         return (1 + self.width, 2)
 
-    def observed(self, cells: Array) -> Array:
+    def observed(self, cells: Cells) -> Array:
         return ~jnp.isnan(cells[:, 1:, 1]).all(1)
 
-    def _split(self, cells: Array) -> tuple[Array, Array, Array]:
+    def _split(self, cells: Cells) -> tuple[Array, Array, Array]:
         """The basis at each row's points, its values with zero in the holes, and which are seen."""
         seen = ~jnp.isnan(cells[:, 1:, 1])
         basis = _evaluate(jnp.asarray(self.table), jnp.nan_to_num(cells[:, 1:, 0]))
@@ -367,7 +365,7 @@ class CurveFamily(Regression):
         error = 8 * jnp.finfo(gram.dtype).eps
         return loadings, inverse_root(gram + identity * (1 + error * gram))
 
-    def prepare(self, cells: Array) -> Moments:
+    def prepare(self, cells: Cells) -> Moments:
         basis, values, seen = self._split(cells)
         loadings, root = self._deviations(basis, seen)
         whitened = self._whiten(basis, values, self.centre[None, None], self.spread[None, None])
@@ -379,7 +377,7 @@ class CurveFamily(Regression):
         constant = log_determinant(root) / 2 - count * jnp.log(self.noise)
         return Moments(transpose(parts) @ parts, count, constant)
 
-    def _fill(self, cells: Array, coefficients: Array, deviations: Array, noise: Array) -> Array:
+    def _fill(self, cells: Cells, coefficients: Array, deviations: Array, noise: Array) -> Array:
         """Cells with their holes filled, by Matheron's rule: an unconditional curve for each
         row, corrected by the deviation that its misfit implies."""
         header = jnp.stack([len(self.points) * 1.0, self.paired])
@@ -396,13 +394,13 @@ class CurveFamily(Regression):
         wanted = ~seen & ~jnp.isnan(cells[:, 1:, 0])
         return cells.at[:, 1:, 1].set(jnp.where(wanted, curve, cells[:, 1:, 1]))
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         size = len(self.centre)
         normals = random.normal(key, (len(cells), size + cells.shape[1] - 1))
         scaled = normals * jnp.sqrt(atoms["variance"])[labels, None]
         return self._fill(cells, atoms["coefficients"][labels], *jnp.split(scaled, [size], 1))
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         # The conditional mean is linear in the coefficients, and free of the variance.
         coefficients = weights.T @ atoms["coefficients"]
         return self._fill(cells, coefficients, jnp.zeros_like(coefficients), jnp.zeros(()))

@@ -11,11 +11,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Distribution, Independent, biject_to
 
-from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived
-from itf_numpyro.kernels.family import Atoms, Data, Family, Site, num_clusters, occupied
+from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, once, random, static
+from itf_numpyro.kernels._shared import Atoms, Data, Family, Site, abilities
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived
+from itf_numpyro.kernels._shared.family import num_clusters, occupied
 
 _IMPOSSIBLE = -1e20  # finite, so that an atom which excludes fewer of its rows scores higher
 _MAX_SHRINKS = 100
@@ -126,21 +125,23 @@ class Sliced(Family):
         return {name: site(name, prior) for name, prior in self.priors().items()}
 
     def sample_atom(self, key: Array) -> Atoms:
-        return {name: value[0] for name, value in self.sample_prior(key, 1).items()}
+        return {name: value[0] for name, value in abilities.sample_prior(self, key, 1).items()}
 
-    def log_density(self, atoms: Atoms, cells: Array) -> Array:
+    def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
         return self._every_pair(atoms, self.prepare(cells))
 
-    def log_likelihood(self, atoms: Atoms, data: Data) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Data) -> ByCluster:
         return jnp.fmax(self._every_pair(atoms, data), _IMPOSSIBLE)
 
-    def log_likelihood_of(self, atoms: Atoms, data: Data, labels: Array) -> Array:
-        return jnp.fmax(jax.vmap(self.log_prob)(self.take(atoms, labels), data), _IMPOSSIBLE)
+    def log_likelihood_of(self, atoms: Atoms, data: Data, labels: Labels) -> Array:
+        return jnp.fmax(
+            jax.vmap(self.log_prob)(abilities.take(self, atoms, labels), data), _IMPOSSIBLE
+        )
 
     def _every_pair(self, atoms: Atoms, data: Data) -> Array:
         return jax.vmap(jax.vmap(self.log_prob, (None, 0)), (0, None))(atoms, data)
 
-    def update(self, key: Array, atoms: Atoms, data: Data, labels: Array) -> Atoms:
+    def update(self, key: Array, atoms: Atoms, data: Data, labels: Labels) -> Atoms:
         size, priors = num_clusters(atoms), self.priors()
         maps = {name: biject_to(prior.support) for name, prior in priors.items()}
 
@@ -254,7 +255,7 @@ class CustomFamily(Sliced):
             law = law.base_dist
         return law
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         """A support that moves with the atom, as a uniform's does, rules no value out."""
         keys = jax.random.split(jax.random.key(0), 2)
         supports = jax.vmap(lambda key: self.law(self.sample_atom(key)).support)(keys)
@@ -263,7 +264,7 @@ class CustomFamily(Sliced):
         inside = jax.vmap(lambda row: jnp.all(support(_filled(support, row, ~jnp.isnan(row)))))
         return moves | inside(cells) | ~self.observed(cells)
 
-    def prepare(self, cells: Array) -> tuple[Array, Array]:
+    def prepare(self, cells: Cells) -> tuple[Array, Array]:
         return jnp.nan_to_num(cells), ~jnp.isnan(cells)
 
     def log_prob(self, atom: Atoms, row: tuple[Array, Array]) -> Array:
@@ -273,14 +274,14 @@ class CustomFamily(Sliced):
         logs = jnp.where(law.support(value), logs, -jnp.inf)
         return jnp.where(seen.reshape(*law.batch_shape, -1).all(-1), logs, 0).sum()
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         keys = jax.random.split(key, len(labels))
         drawn = jax.vmap(lambda key, atom: self.law(atom).sample(key))(
-            keys, self.take(atoms, labels)
+            keys, abilities.take(self, atoms, labels)
         )
         return jnp.where(jnp.isnan(cells), drawn.astype(cells.dtype), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         def centre(key: Array, atom: Atoms) -> Array:
             law = self.law(atom)
             draws = law.sample(key, (_MEAN_DRAWS,)).astype(float)

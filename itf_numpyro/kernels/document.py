@@ -16,13 +16,20 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from scipy.special import gammaln
 
-from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro._special import stirling_remainder
-from itf_numpyro.kernels.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro._numerics import (
+    ByCluster,
+    Cells,
+    Labels,
+    PerCluster,
+    is_traced,
+    once,
+    random,
+    static,
+)
+from itf_numpyro._numerics.special import stirling_remainder
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
 from itf_numpyro.kernels.categorical import in_order
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
 
 #: Stands for every word outside the vocabulary, in simulated documents too.
 UNSEEN = "\N{REPLACEMENT CHARACTER}"
@@ -275,19 +282,19 @@ class DocumentFamily(Conjugate):
     def prior(self, site: Site) -> Atoms:
         return {"probs": site("probs", dist.Dirichlet(self.concentration))}
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         cells = jnp.nan_to_num(cells)
         known = (cells[..., 0] < len(self.concentration)).all(1)
         return known & ((cells >= 0) & (cells % 1 == 0)).all((1, 2))
 
-    def prepare(self, cells: Array) -> Bags:
+    def prepare(self, cells: Cells) -> Bags:
         cells, known = jnp.nan_to_num(cells), len(self.concentration)
         words, counts = cells[..., 0].astype(jnp.int32), cells[..., 1]
         if known > _DENSE * cells.shape[1]:
             return words, counts
         return None, jax.vmap(jax.ops.segment_sum, (0, 0, None))(counts, words, known)
 
-    def log_likelihood(self, atoms: Atoms, data: Bags) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Bags) -> ByCluster:
         if data[0] is None:
             return once(_log_probs(atoms)) @ data[1].T
         logs = once(_log_probs(atoms).T)
@@ -302,12 +309,12 @@ class DocumentFamily(Conjugate):
 
         return lax.scan(add, jnp.zeros((rows, logs.shape[1])), jax.tree.map(in_blocks, data))[0].T
 
-    def log_likelihood_of(self, atoms: Atoms, data: Bags, labels: Array) -> Array:
+    def log_likelihood_of(self, atoms: Atoms, data: Bags, labels: Labels) -> Array:
         if data[0] is None:
-            return super().log_likelihood_of(atoms, data, labels)
+            return jnp.take_along_axis(self.log_likelihood(atoms, data), labels[None], 0)[0]
         return (once(_log_probs(atoms))[labels[:, None], data[0]] * data[1]).sum(1)
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         probs, (rows, width, _) = atoms["probs"][labels], cells.shape
         if self.length <= width:  # a slot for each word as it is drawn
             totals = probs.cumsum(1)
@@ -321,10 +328,10 @@ class DocumentFamily(Conjugate):
         drawn = jnp.pad(jnp.stack([words, counts], -1), padding, constant_values=jnp.nan)
         return jnp.where(self.observed(cells)[:, None, None], cells, drawn)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         return weights.T @ atoms["probs"]
 
-    def statistics(self, data: Bags, labels: Array, weights: Array, size: int) -> Array:
+    def statistics(self, data: Bags, labels: Labels, weights: Array, size: int) -> Array:
         (words, counts), known = data, len(self.concentration)
         if words is None:
             return sum_by_label(counts, labels, weights, size)
@@ -332,7 +339,7 @@ class DocumentFamily(Conjugate):
         sums = jax.ops.segment_sum((counts * weights[:, None]).ravel(), bins.ravel(), size * known)
         return sums.reshape(size, known)
 
-    def log_marginal(self, statistics: Array) -> Array:
+    def log_marginal(self, statistics: Array) -> PerCluster:
         # Stirling's form, less the log likelihood at the prior's mean: float32 could not hold the
         # differences between log Γ of a corpus's counts.
         shape = self.concentration[None] + jnp.pad(statistics, ((1, 0), (0, 0)))
@@ -347,7 +354,7 @@ class DocumentFamily(Conjugate):
         return logs[1:] - logs[0]
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
-        logs = random.log_gamma(key, self.concentration[None] + statistics)
+        logs = random.log_gamma_draws(key, self.concentration[None] + statistics)
         return {"probs": jax.nn.softmax(logs, axis=1)}
 
     def estimate(self, statistics: Array) -> Atoms:

@@ -12,13 +12,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from itf_numpyro import _random as random
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro._special import LOG_ROOT_TWO_PI, log_gamma_ratio
-from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, refuse
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
-from itf_numpyro.kernels.gaussian import Gaussian
-from itf_numpyro.kernels.matrices import cholesky, invert_lower, log_determinant, transpose
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_traced, random, static
+from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI, log_gamma_ratio
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
+from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
+from itf_numpyro.kernels._shared.gaussian import Gaussian
+from itf_numpyro.kernels._shared.matrices import cholesky, invert_lower, log_determinant, transpose
 from itf_numpyro.kernels.normal import MultivariateNormal
 
 _MAX_RANK = 24
@@ -202,7 +202,7 @@ class ImageFamily(Conjugate):
         excess = dist.InverseGamma(self.prior_shape, self.prior_rate).expand(self.scale.shape[1:])
         return self.scores.prior(site) | {"excess": site("excess", excess.to_event())}
 
-    def prepare(self, cells: Array) -> tuple[Array, Array]:
+    def prepare(self, cells: Cells) -> tuple[Array, Array]:
         pixels = cells.reshape(len(cells), -1)
         seen = ~jnp.isnan(pixels)
         return (jnp.where(seen, pixels, self.centre) - self.centre) / self.scale, seen
@@ -233,10 +233,10 @@ class ImageFamily(Conjugate):
         seen = jnp.ones(self.scale.shape, bool) if seen is None else seen
         return lax.map(lambda atom: self._condition(atom, pixels, seen)[0], _one_by_one(atoms))
 
-    def log_likelihood(self, atoms: Atoms, data: Completed) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Completed) -> ByCluster:
         return self._by_cluster(atoms, data.pixels)
 
-    def log_density(self, atoms: Atoms, cells: Array) -> Array:
+    def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
         pixels, seen = self.prepare(cells)
         return lax.cond(
             (seen.any(1) & ~seen.all(1)).any(),
@@ -256,11 +256,11 @@ class ImageFamily(Conjugate):
         errors = share * (pixels - fitted) + jnp.sqrt(share * _FLOOR) * for_errors
         return Completed(pixels, scores, errors)
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
-        drawn = self._draw(key, self.take(atoms, labels), *self.prepare(cells))
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
+        drawn = self._draw(key, abilities.take(self, atoms, labels), *self.prepare(cells))
         return jnp.where(jnp.isnan(cells), self._as_cells(drawn.pixels), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         pixels, seen = self.prepare(cells)
 
         def weighted(inputs: tuple[Atoms, Array]) -> Array:
@@ -287,14 +287,14 @@ class ImageFamily(Conjugate):
         return latent._replace(pixels=jnp.where(data[1], data[0], latent.pixels))
 
     def augment(
-        self, key: Array, atoms: Atoms, data: tuple[Array, Array], labels: Array, latent: Completed
+        self, key: Array, atoms: Atoms, data: tuple[Array, Array], labels: Labels, latent: Completed
     ) -> Completed:
-        drawn = self._draw(key, self.take(atoms, labels), *data)
+        drawn = self._draw(key, abilities.take(self, atoms, labels), *data)
         pairs = zip(drawn, latent, strict=True)
         return Completed(*(jnp.where(labels[:, None] >= 0, new, old) for new, old in pairs))
 
     def statistics(
-        self, data: Completed, labels: Array, weights: Array, size: int
+        self, data: Completed, labels: Labels, weights: Array, size: int
     ) -> tuple[Array, Array]:
         """The scores' statistics; and the count, then each pixel's sum of squared errors."""
         squares = jnp.pad(data.errors**2, ((0, 0), (1, 0)), constant_values=1)
@@ -307,7 +307,7 @@ class ImageFamily(Conjugate):
         rate = self.prior_rate + sums[:, 1:] / 2
         return jnp.broadcast_to(self.prior_shape + sums[:, :1] / 2, rate.shape), rate
 
-    def log_marginal(self, statistics: tuple[Array, Array]) -> Array:
+    def log_marginal(self, statistics: tuple[Array, Array]) -> PerCluster:
         half, squares = statistics[1][:, :1] / 2, statistics[1][:, 1:] / 2
         each = log_gamma_ratio(jnp.asarray(self.prior_shape), half)
         each -= (self.prior_shape + half) * jnp.log1p(squares / self.prior_rate)
@@ -316,7 +316,7 @@ class ImageFamily(Conjugate):
     def sample_posterior(self, key: Array, statistics: tuple[Array, Array]) -> Atoms:
         score_key, excess_key = random.split(key)
         shape, rate = self._posterior(statistics[1])
-        excess = rate * jnp.exp(-random.log_gamma(excess_key, shape))
+        excess = rate * jnp.exp(-random.log_gamma_draws(excess_key, shape))
         return self.scores.sample_posterior(score_key, statistics[0]) | {"excess": excess}
 
     def estimate(self, statistics: tuple[Array, Array]) -> Atoms:

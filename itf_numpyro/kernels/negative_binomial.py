@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from itf_numpyro import _random as random
-from itf_numpyro._special import stirling_remainder
-from itf_numpyro.kernels.base import Kernel, Values, as_counts, mean_count
+from itf_numpyro._numerics import ByCluster, Cells, Labels, random
+from itf_numpyro._numerics.special import stirling_remainder
+from itf_numpyro.kernels._shared import Atoms, abilities
+from itf_numpyro.kernels._shared.base import Kernel, Values, as_counts, mean_count
 from itf_numpyro.kernels.custom import Sliced
-from itf_numpyro.kernels.family import Atoms
 
 _LARGE = 1e5  # beyond this rate, a normal is closer to a Poisson than JAX's float32 draws are
 
@@ -63,10 +63,10 @@ class NegativeBinomialFamily(Sliced):
     def sample_atom(self, key: Array) -> Atoms:
         priors = self.priors()
         shapes = jnp.stack([prior.concentration for prior in priors.values()])
-        draws = jnp.maximum(jnp.exp(random.log_gamma(key, shapes)), 1e-20)
+        draws = jnp.maximum(jnp.exp(random.log_gamma_draws(key, shapes)), 1e-20)
         return {name: draws[i] / prior.rate for i, (name, prior) in enumerate(priors.items())}
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         return jnp.isnan(cells) | ((cells >= 0) & (cells % 1 == 0))
 
     def log_prob(self, atom: Atoms, row: Array) -> Array:
@@ -84,15 +84,15 @@ class NegativeBinomialFamily(Sliced):
         )
         return jnp.where(row > 0, positive, -size * jnp.log1p(mean / size))
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
-        mean, size = _mean_and_size(self.take(atoms, labels))
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
+        mean, size = _mean_and_size(abilities.take(self, atoms, labels))
         rate_key, small_key, large_key = random.split(key, 3)
-        rate = mean * jnp.exp(random.log_gamma(rate_key, size) - jnp.log(size))
+        rate = mean * jnp.exp(random.log_gamma_draws(rate_key, size) - jnp.log(size))
         small = jax.random.poisson(small_key, jnp.minimum(rate, _LARGE)).astype(cells.dtype)
         large = jnp.round(rate + jnp.sqrt(rate) * random.normal(large_key, rate.shape))
         return jnp.where(jnp.isnan(cells), jnp.where(rate < _LARGE, small, large), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         return atoms["mean"] @ weights
 
 

@@ -10,11 +10,17 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from scipy import sparse
 
-from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, naming, refuse
-from itf_numpyro.kernels.family import Atoms, Relational, Site, num_clusters
+from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, once, random, static
+from itf_numpyro.kernels._shared.base import (
+    CellError,
+    Kernel,
+    Values,
+    as_numbers,
+    derived,
+    naming,
+    refuse,
+)
+from itf_numpyro.kernels._shared.family import Atoms, Relational, Site, num_clusters
 
 _UNSEEN, _ABSENT, _LINKED = range(3)
 
@@ -170,31 +176,31 @@ class NetworkFamily(Relational):
         """Where links have no direction, the upper triangle stands for both."""
         return matrix if self.directed else jnp.triu(matrix) + jnp.triu(matrix, 1).T
 
-    def observed(self, cells: Array) -> Array:
+    def observed(self, cells: Cells) -> Array:
         # Every row is a node and has a label, even if none of its pairs was observed.
         return jnp.ones(len(cells), bool)
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         return (jnp.isnan(cells) | (cells == 0) | (cells == 1)).all(1)
 
-    def link_probabilities(self, atoms: Atoms, labels: Array) -> Array:
+    def link_probabilities(self, atoms: Atoms, labels: Labels) -> Array:
         """(rows, rows): the probability of a link from each row to each other."""
         return jnp.where(jnp.eye(len(labels), dtype=bool), 0, self.take(atoms, labels)["probs"])
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         drawn = self._mirrored(random.uniform(key, cells.shape))
         drawn = drawn < self.link_probabilities(atoms, labels)
         return jnp.where(jnp.isnan(cells), drawn.astype(cells.dtype), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         raise ValueError("A link's mean depends on two rows' labels. Use link_probabilities.")
 
-    def prepare(self, cells: Array) -> Array:
+    def prepare(self, cells: Cells) -> Array:
         unseen = jnp.isnan(cells) | jnp.eye(len(cells), dtype=bool)
         state = jnp.where(unseen, _UNSEEN, jnp.where(cells > 0, _LINKED, _ABSENT))
         return (3 * state + state.T).astype(jnp.int8)
 
-    def _counts(self, data: Array, labels: Array, size: int) -> Array:
+    def _counts(self, data: Array, labels: Labels, size: int) -> Array:
         """(clusters, clusters, 2): the pairs without a link and with one, each counted once."""
         members = jax.nn.one_hot(labels, size)
         pairs = [(data // 3 == state).astype(float) for state in (_ABSENT, _LINKED)]
@@ -203,16 +209,16 @@ class NetworkFamily(Relational):
             return counts
         return counts * (jnp.triu(jnp.ones((size, size))) - jnp.eye(size) / 2)[..., None]
 
-    def joint_log_likelihood(self, atoms: Atoms, data: Array, labels: Array) -> Array:
+    def joint_log_likelihood(self, atoms: Atoms, data: Array, labels: Labels) -> Array:
         return (self._counts(data, labels, num_clusters(atoms)) * _log_probs(atoms)).sum()
 
-    def update(self, key: Array, atoms: Atoms, data: Array, labels: Array) -> Atoms:
+    def update(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Atoms:
         prior = jnp.stack([self.gaps, self.links])[None, None]
-        logs = random.log_gamma(key, prior + self._counts(data, labels, num_clusters(atoms)))
+        logs = random.log_gamma_draws(key, prior + self._counts(data, labels, num_clusters(atoms)))
         return {"probs": self._mirrored(jax.nn.sigmoid(logs[..., 1] - logs[..., 0]))}
 
     def relabel(
-        self, key: Array, atoms: Atoms, data: Array, labels: Array, log_weights: Array
+        self, key: Array, atoms: Atoms, data: Array, labels: Labels, log_weights: Array
     ) -> Array:
         size = num_clusters(atoms)
         # What a pair adds to a row's score, by the row's label, the other's, and their code.
@@ -221,7 +227,7 @@ class NetworkFamily(Relational):
         table = once((out[..., :, None] + back[..., None, :]).reshape(size, -1))
         gumbel = -jnp.log(-jnp.log(random.uniform(key, (len(labels), size))))
 
-        def visit(labels: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        def visit(labels: Labels, inputs: tuple[Array, ...]) -> tuple[Array, None]:
             row, codes, perturbed = inputs
             bins = 9 * labels + codes.astype(labels.dtype)
             counts = jax.ops.segment_sum(jnp.ones_like(bins), bins, 9 * size)

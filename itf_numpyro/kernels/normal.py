@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from itf_numpyro._pytree import is_traced
-from itf_numpyro.kernels.base import CellError, Kernel, Values, as_numbers, derived, refuse
-from itf_numpyro.kernels.gaussian import Gaussian
-from itf_numpyro.kernels.margins import Margin, centre_and_scale, find_grid, is_fine
-from itf_numpyro.kernels.scores import SCORE_GRID, LearntScores, Scores
+from itf_numpyro._numerics import is_traced
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
+from itf_numpyro.kernels._shared.gaussian import Gaussian
+from itf_numpyro.kernels._shared.margins import Margin, centre_and_scale, find_grid, is_fine
+from itf_numpyro.kernels._shared.scores import SCORE_GRID, LearntScores, Scores
 
 _WITHIN = 0.2  # the prior's guess at the share of a column's variance that is within clusters
 
@@ -241,23 +241,17 @@ class MultivariateNormal(_Numeric):
     def resolve(self, values: Values | None) -> Self:
         kernel = self
         if values is None and np.ndim(self.prior_mean) == 0 and self.prior_scatter is not None:
-            kernel = self._with(
-                prior_mean=None
-                if self.prior_mean is None
-                else self.prior_mean * np.ones(len(self.prior_scatter))
+            ones = np.ones(len(self.prior_scatter))
+            kernel = (
+                self if self.prior_mean is None else self._with(prior_mean=self.prior_mean * ones)
             )
         kernel = super(MultivariateNormal, kernel).resolve(values)
         size = len(kernel._shift if kernel._margins is None else kernel._margins)
-        if (
-            self.prior_dof is not None
-            and not is_traced(self.prior_dof)
-            and self.prior_dof <= size - 1
-        ):
+        known = self.prior_dof is not None and not is_traced(self.prior_dof)
+        if known and self.prior_dof <= size - 1:
             raise CellError(f"prior_dof must exceed {size - 1}, the vector's length less one.")
-        if np.shape(self.prior_mean) not in ((), (size,)) or np.shape(self.prior_scatter) not in (
-            (),
-            (size, size),
-        ):
+        mean, scatter = np.shape(self.prior_mean), np.shape(self.prior_scatter)
+        if mean not in ((), (size,)) or scatter not in ((), (size, size)):
             raise CellError(f"prior_mean and prior_scatter must fit vectors of length {size}.")
         return kernel
 

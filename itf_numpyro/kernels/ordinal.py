@@ -11,14 +11,12 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from scipy.special import ndtri
 
-from itf_numpyro import _random as random
-from itf_numpyro._fusion import once
-from itf_numpyro._pytree import is_traced
-from itf_numpyro._special import truncated_normal
-from itf_numpyro.kernels.base import CellError, Values
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_traced, once, random
+from itf_numpyro._numerics.special import truncated_normal
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Site
+from itf_numpyro.kernels._shared.base import CellError, Values
+from itf_numpyro.kernels._shared.gaussian import Gaussian
 from itf_numpyro.kernels.categorical import LevelKernel
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site
-from itf_numpyro.kernels.gaussian import Gaussian
 from itf_numpyro.kernels.normal import Normal
 
 _END = 1e4  # stands for infinity, whose gradients would be NaN
@@ -80,7 +78,7 @@ class OrdinalFamily(Conjugate):
     def prior(self, site: Site) -> Atoms:
         return self.scores.prior(site)
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         return jnp.isnan(cells) | ((cells >= 0) & (cells < len(self.edges) - 1) & (cells % 1 == 0))
 
     def _log_probs(self, atoms: Atoms) -> Array:
@@ -92,7 +90,7 @@ class OrdinalFamily(Conjugate):
         below, above = log_ndtr(jnp.clip(ends, jnp.array([-200.0, -100.0])[:, None, None], 100))
         return once(above + jnp.log(jnp.maximum(-jnp.expm1(below - above), 1e-30)))
 
-    def prepare(self, cells: Array) -> Array:
+    def prepare(self, cells: Cells) -> Array:
         return jnp.nan_to_num(cells).astype(jnp.int32)
 
     def start(self, data: Array) -> Array:
@@ -104,33 +102,38 @@ class OrdinalFamily(Conjugate):
     def complete(self, data: Array, latent: Array) -> tuple[Array, Array]:
         return data, latent
 
-    def log_likelihood(self, atoms: Atoms, data: tuple[Array, Array]) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: tuple[Array, Array]) -> ByCluster:
         return jnp.take(self._log_probs(atoms), data[0], axis=1, mode="clip")
 
-    def log_likelihood_of(self, atoms: Atoms, data: tuple[Array, Array], labels: Array) -> Array:
+    def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
+        return jnp.take(self._log_probs(atoms), self.prepare(cells), axis=1, mode="clip")
+
+    def log_likelihood_of(self, atoms: Atoms, data: tuple[Array, Array], labels: Labels) -> Array:
         return self._log_probs(atoms)[labels, data[0]]
 
-    def augment(self, key: Array, atoms: Atoms, data: Array, labels: Array, latent: Array) -> Array:
+    def augment(
+        self, key: Array, atoms: Atoms, data: Array, labels: Labels, latent: Array
+    ) -> Array:
         mean, scale = atoms["mean"][labels], jnp.sqrt(atoms["variance"])[labels]
         low, high = ((jnp.asarray(self.edges)[code] - mean) / scale for code in (data, data + 1))
         drawn = mean + scale * truncated_normal(random.uniform(key, labels.shape), low, high)
         return jnp.where(labels >= 0, drawn, latent)
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         noise = random.normal(key, labels.shape)
         scores = atoms["mean"][labels] + jnp.sqrt(atoms["variance"])[labels] * noise
         drawn = (scores[:, None] > self.edges[None, 1:-1]).sum(1, dtype=cells.dtype)
         return jnp.where(jnp.isnan(cells), drawn, cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         return weights.T @ jnp.exp(self._log_probs(atoms))
 
     def statistics(
-        self, data: tuple[Array, Array], labels: Array, weights: Array, size: int
+        self, data: tuple[Array, Array], labels: Labels, weights: Array, size: int
     ) -> Array:
         return self.scores.statistics(data[1][:, None], labels, weights, size)
 
-    def log_marginal(self, statistics: Array) -> Array:
+    def log_marginal(self, statistics: Array) -> PerCluster:
         return self.scores.log_marginal(statistics)
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:

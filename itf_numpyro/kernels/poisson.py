@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from itf_numpyro import _random as random
-from itf_numpyro._special import stirling_remainder
-from itf_numpyro.kernels.base import Kernel, Values, as_counts, mean_count
-from itf_numpyro.kernels.family import Atoms, Conjugate, Site, sum_by_label
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, random
+from itf_numpyro._numerics.special import stirling_remainder
+from itf_numpyro.kernels._shared.base import Kernel, Values, as_counts, mean_count
+from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
 
 
 class Poisson(Kernel):
@@ -46,28 +46,28 @@ class PoissonFamily(Conjugate):
     def prior(self, site: Site) -> Atoms:
         return {"rate": site("rate", dist.Gamma(self.shape, self.rate))}
 
-    def in_support(self, cells: Array) -> Array:
+    def in_support(self, cells: Cells) -> Array:
         return jnp.isnan(cells) | ((cells >= 0) & (cells % 1 == 0))
 
-    def log_likelihood(self, atoms: Atoms, data: Array) -> Array:
+    def log_likelihood(self, atoms: Atoms, data: Array) -> ByCluster:
         rate, count = atoms["rate"][:, None], jnp.maximum(data, 1)[None]
         at_own_rate = -jnp.log(count) / 2 - stirling_remainder(count)
         return jnp.where(data[None] > 0, at_own_rate - _divergence(count, rate), -rate)
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         drawn = jax.random.poisson(key, atoms["rate"][labels]).astype(cells.dtype)
         return jnp.where(jnp.isnan(cells), drawn, cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         return atoms["rate"] @ weights
 
-    def statistics(self, data: Array, labels: Array, weights: Array, size: int) -> Array:
+    def statistics(self, data: Array, labels: Labels, weights: Array, size: int) -> Array:
         return sum_by_label(jnp.stack([data, jnp.ones_like(data)], 1), labels, weights, size)
 
     def _posterior(self, statistics: Array) -> tuple[Array, Array]:
         return self.shape + statistics[:, 0], self.rate + statistics[:, 1]
 
-    def log_marginal(self, statistics: Array) -> Array:
+    def log_marginal(self, statistics: Array) -> PerCluster:
         def log_normaliser(shape: Array, rate: Array) -> Array:
             # log Γ(shape) − shape log rate, less the terms that are sums over rows.
             expected = rate * self.shape / self.rate
@@ -78,7 +78,7 @@ class PoissonFamily(Conjugate):
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
         shape, rate = self._posterior(statistics)
-        return {"rate": jnp.maximum(jnp.exp(random.log_gamma(key, shape)) / rate, 1e-30)}
+        return {"rate": jnp.maximum(jnp.exp(random.log_gamma_draws(key, shape)) / rate, 1e-30)}
 
     def estimate(self, statistics: Array) -> Atoms:
         shape, rate = self._posterior(statistics)

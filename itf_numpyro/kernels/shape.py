@@ -7,14 +7,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from itf_numpyro import _random as random
-from itf_numpyro._pytree import is_traced, static
-from itf_numpyro._special import LOG_ROOT_TWO_PI
-from itf_numpyro.kernels import ragged
-from itf_numpyro.kernels.base import CellError, Kernel, Values, derived
-from itf_numpyro.kernels.family import Atoms
-from itf_numpyro.kernels.margins import centre_and_scale
-from itf_numpyro.kernels.regression import Moments, Regression
+from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
+from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
+from itf_numpyro.kernels._shared import Atoms, ragged
+from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.margins import centre_and_scale
+from itf_numpyro.kernels._shared.regression import Moments, Regression
 
 _EXPECTED = "a (k, 2) array of three or more points"
 _WITHIN = 0.3  # the prior's guess at the share of a mode's variance that is within clusters
@@ -198,7 +196,7 @@ class ShapeFamily(Regression):
     def cell_shape(self) -> tuple[int, ...]:
         return (self.size,)
 
-    def prepare(self, cells: Array) -> Moments:
+    def prepare(self, cells: Cells) -> Moments:
         leading, rest = jnp.split(jnp.nan_to_num(cells), [len(self.centre)], 1)
         # Not an array of ones: on a CPU, XLA miscompiles large matrix products with a constant.
         seen = (~jnp.isnan(cells[:, : len(self.centre)])).astype(cells.dtype)
@@ -206,13 +204,13 @@ class ShapeFamily(Regression):
         constant = -(rest**2).sum(1) / 2 - rest.shape[1] * LOG_ROOT_TWO_PI
         return Moments(whitened[..., :, None] * whitened[..., None, :], seen, constant)
 
-    def sample(self, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         leading, rest = jnp.split(random.normal(key, cells.shape), [len(self.centre)], 1)
         leading = (
             atoms["coefficients"][labels, :, 0] + jnp.sqrt(atoms["variance"])[labels] * leading
         )
         return jnp.where(jnp.isnan(cells), jnp.concatenate([leading, rest], 1), cells)
 
-    def mean(self, atoms: Atoms, weights: Array, cells: Array) -> Array:
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
         leading = weights.T @ atoms["coefficients"][..., 0]
         return jnp.pad(leading, ((0, 0), (0, self.size - len(self.centre))))

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from itf_numpyro._fusion import on_cpu
-from itf_numpyro._pytree import is_traced
-from itf_numpyro.kernels.family import Atoms, Conjugate, Family
+from itf_numpyro._numerics import is_traced, on_cpu
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Family, abilities
 from itf_numpyro.model import Statement
-from itf_numpyro.sampler.slices import TOP_TAIL
+from itf_numpyro.sampler.moves.slices import TOP_TAIL
 from itf_numpyro.sampler.state import Prior, Problem, Sizes, Stack
 
 _TAIL = 8  # slots that a lower buffer keeps beyond the head
@@ -38,7 +37,7 @@ class Layout:
         num_rows = len((statement.cells or {})[names[0]])
         groups: dict[Hashable, list[int]] = defaultdict(list)
         for index, family in enumerate(families):
-            groups[tied[index], type(family), family.size_class()].append(index)
+            groups[tied[index], type(family), abilities.size_class(family)].append(index)
 
         def rank(group: list[int]) -> tuple[bool, bool, str]:
             family = families[group[0]]
@@ -56,32 +55,23 @@ class Layout:
         """The sampler's position of each variable as written."""
         return np.argsort(self.order)
 
-    def stacks(self, cells: Sequence[Any]) -> tuple[Stack, ...]:
+    def stacks(self, cells: Sequence[Any], rows: int) -> tuple[Stack, ...]:
         stacks, start = [], 0
         for group in self.groups:
             members = [self.families[index] for index in group]
-            padded = [family.pad_like(members) for family in members]
-            own = [_pad_cells(cells[index], padded[0].cell_shape) for index in group]
+            padded = [abilities.pad_like(family, members) for family in members]
+            own = [_pad_cells(cells[index], (rows, *padded[0].cell_shape)) for index in group]
             family, stacked = jax.tree.map(_stack, *zip(padded, own, strict=True))
             data, observed = _prepare(family, stacked)
-            tied = self.tied[group[0]]
-            stacks.append(
-                Stack(
-                    family=family,
-                    cells=stacked,
-                    data=data,
-                    observed=observed,
-                    tied=tied,
-                    start=start,
-                )
-            )
+            arrays = {"cells": stacked, "data": data, "observed": observed}
+            stacks.append(Stack(family=family, **arrays, tied=self.tied[group[0]], start=start))
             start += len(group)
         return tuple(stacks)
 
-    def unstack(self, per_stack: Sequence[Any], axis: int = 0) -> list[Any]:
-        """Each variable's part, as written, of pytrees with the variables on `axis`."""
+    def unstack(self, per_stack: Sequence[Any]) -> list[Any]:
+        """Each variable's part, as written, of pytrees with the variables first."""
         parts = [
-            jax.tree.map(lambda x, i=i: x[(slice(None),) * axis + (i,)], tree)
+            jax.tree.map(lambda x, i=i: x[i], tree)
             for group, tree in zip(self.groups, per_stack, strict=True)
             for i in range(len(group))
         ]
@@ -91,17 +81,17 @@ class Layout:
     def _atom_shapes(self) -> list[dict[str, tuple[int, ...]]]:
         return [
             {
-                name: x.shape[len(family.atom_batch(1)) :]
-                for name, x in family.atom_shapes(1).items()
+                name: x.shape[len(abilities.atom_batch(family, 1)) :]
+                for name, x in abilities.atom_shapes(family, 1).items()
             }
             for family in self.families
         ]
 
-    def atoms(self, per_stack: Sequence[Atoms], axis: int = 0) -> list[Atoms]:
+    def atoms(self, per_stack: Sequence[Atoms]) -> list[Atoms]:
         """Each variable's atoms, without their padding."""
         return [
             {name: _unpad(atoms[name], shape) for name, shape in shapes.items()}
-            for shapes, atoms in zip(self._atom_shapes, self.unstack(per_stack, axis), strict=True)
+            for shapes, atoms in zip(self._atom_shapes, self.unstack(per_stack), strict=True)
         ]
 
 
@@ -115,7 +105,7 @@ def _stack(*leaves: Any) -> Array:
 
 
 def _pad_cells(cells: Any, shape: tuple[int, ...]) -> Any:
-    widths = [(0, 0), *((0, want - has) for want, has in zip(shape, cells.shape[1:], strict=True))]
+    widths = [(0, want - has) for want, has in zip(shape, cells.shape, strict=True)]
     return (jnp if is_traced(cells) else np).pad(cells, widths, constant_values=np.nan)
 
 
@@ -137,9 +127,11 @@ def make_problem(
     alpha_priors: tuple[Prior, ...],
     beta_priors: tuple[Prior, ...],
     head: Array,
+    rows: int | None = None,
 ) -> Problem:
+    """Empty rows, which change no posterior, bring the number of rows up to `rows`."""
     assert statement.cells is not None
-    stacks = layout.stacks(list(statement.cells.values()))
+    stacks = layout.stacks(list(statement.cells.values()), rows or layout.num_rows)
     num_variables, num_rows = len(layout.names), stacks[0].observed.shape[1]
     widest = 64 * max(stack.size for stack in stacks)
     budget = _CACHE if on_cpu() else 2**27

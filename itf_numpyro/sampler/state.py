@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 from numpyro.distributions import Distribution
 
-from itf_numpyro._fusion import on_cpu, once
-from itf_numpyro._pytree import Pytree, static
-from itf_numpyro.kernels.family import Atoms, Data, Family, Relational
+from itf_numpyro._numerics import Labels, Lower, PerTop, Pytree, on_cpu, once, static
+from itf_numpyro.kernels._shared import Atoms, Data, Family, Relational, abilities
 
 _MANY_ROWS = 2000
 
@@ -22,9 +22,9 @@ class Stack(Pytree):
     """Variables of one family and shape. Every array has the variables first."""
 
     family: Family
-    cells: Array
+    cells: Float[Array, "variables rows ..."]
     data: Data
-    observed: Array  # (variables, rows)
+    observed: Bool[Array, "variables rows"]
     tied: bool = static()  # labelled by the top label
     start: int = static()  # its first variable's place in the sampler's order
 
@@ -102,9 +102,9 @@ class Chain(Pytree):
     step: Array
     num_warmup: Array
     alpha: Array
-    beta: Array  # (variables, 1), or (variables, top clusters)
-    top_labels: Array  # (rows,)
-    labels: Array  # (free variables, rows); −1 in a hole
+    beta: Float[Array, "variables top_clusters_or_one"]
+    top_labels: Labels
+    labels: Labels  # of the free variables
     atoms: tuple[Atoms, ...]  # per stack
     latent: tuple[Data, ...]
     shared: tuple[Any, ...]
@@ -114,8 +114,8 @@ class Chain(Pytree):
 class Outcome(NamedTuple):
     """What happened in a sweep. If `needs` exceeds the buffers, nothing else of it is valid."""
 
-    log_top_weights: Array  # λ: (top clusters,)
-    log_weights: Array  # ψ: (free variables, top clusters, clusters)
+    log_top_weights: PerTop  # λ
+    log_weights: Lower  # ψ of the free variables
     needs: Array  # (2,): the buffers that the sweep asked for
     moves: dict[str, Array]  # per Metropolis move, (2,): accepted and proposed
 
@@ -127,7 +127,7 @@ class View(NamedTuple):
     family: Family
     atoms: Atoms
     data: Data  # completed
-    labels: Array
+    labels: Labels
 
     def map(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(family, atoms, data, labels, *more)` for each variable."""
@@ -142,9 +142,9 @@ class View(NamedTuple):
 def views(problem: Problem, chain: Chain) -> Iterator[View]:
     parts = zip(problem.stacks, chain.atoms, chain.latent, chain.shared, strict=True)
     for stack, atoms, latent, shared in parts:
-        own = chain.beta[stack.span, 0] if stack.family.follows_beta else shared
+        own = chain.beta[stack.span, 0] if abilities.follows_beta(stack.family) else shared
         family = stack.family.replace(shared=own)
-        data = jax.vmap(type(family).complete)(family, stack.data, latent)
+        data = jax.vmap(abilities.complete)(family, stack.data, latent)
         if stack.tied:
             labels = jnp.where(stack.observed, chain.top_labels[None], -1)
         else:
@@ -164,9 +164,7 @@ def fits(needs: Array, sizes: Sizes) -> Array:
 def take_top(problem: Problem, chain: Chain, index: Array) -> Chain:
     """Give top label h what belonged to `index[h]`: its β and its tied atoms. Rows stay."""
     atoms = tuple(
-        jax.vmap(type(stack.family).take, (0, 0, None))(stack.family, atoms, index)
-        if stack.tied
-        else atoms
+        jax.vmap(abilities.take, (0, 0, None))(stack.family, atoms, index) if stack.tied else atoms
         for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
     )
     beta = chain.beta[:, index] if problem.beta_per_cluster else chain.beta
@@ -176,16 +174,14 @@ def take_top(problem: Problem, chain: Chain, index: Array) -> Chain:
 def take_lower(problem: Problem, chain: Chain, index: Array) -> Chain:
     """Give variable j's label k the atom of `index[j, k]`. Rows stay."""
     atoms = tuple(
-        atoms
-        if stack.tied
-        else jax.vmap(type(stack.family).take)(stack.family, atoms, index[stack.span])
+        atoms if stack.tied else jax.vmap(abilities.take)(stack.family, atoms, index[stack.span])
         for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
     )
     return chain.replace(atoms=atoms, sizes=chain.sizes._replace(lower=index.shape[1]))
 
 
-def rename(labels: Array, new_label: Array) -> Array:
-    """Labels (..., rows) through `new_label` (..., clusters). Holes stay holes."""
+def rename(labels: Labels, new_label: Array) -> Labels:
+    """Labels through `new_label`, which has an entry per cluster. Holes stay holes."""
     renamed = jnp.take_along_axis(once(new_label), jnp.maximum(labels, 0), -1, mode="clip")
     return once(jnp.where(labels < 0, -1, renamed).astype(jnp.int32))
 

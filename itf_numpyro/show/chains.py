@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import MatplotlibDeprecationWarning
 
-from itf_numpyro.posterior import diagnostics
-from itf_numpyro.posterior.record import Record
+from itf_numpyro.queries import diagnostics
+from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import label
 
 MAIN = [diagnostics.LIKELIHOOD, "num_top_clusters", "alpha"]

@@ -1,7 +1,7 @@
 """Heat maps: of dependence between columns, and of co-clustering between rows."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,10 @@ from matplotlib import colormaps, colors
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from itf_numpyro.posterior import clusters
+from itf_numpyro.queries import clusters
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show.canvas import single
 from itf_numpyro.show.words import label
-
-if TYPE_CHECKING:
-    from itf_numpyro.posterior.posterior import Posterior
 
 MOST_COLUMNS = 80
 _ROWS = 600
@@ -73,11 +71,11 @@ def dependence(pairs: pd.DataFrame, target: Any) -> Any:
 
 
 def coclustering(
-    post: "Posterior", partition: pd.Series, column: Hashable | None, target: Any
+    fit: Predictive, partition: pd.Series, column: Hashable | None, target: Any
 ) -> Any:
     rows = np.sort(np.random.default_rng(0).permutation(len(partition))[:_ROWS])
     labels = partition.to_numpy()[rows]
-    matrix = clusters.coclustering(post._predictive, post._record.prior, column, rows)
+    matrix = clusters.coclustering(fit, column, rows)
     firmness = matrix.mean(1, where=labels[:, None] == labels)
     order = np.lexsort((-firmness, labels))
 

@@ -1,29 +1,28 @@
 """A network, coloured by cluster."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
 
+from itf_numpyro.queries import clusters
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show.canvas import OBSERVED, cluster_colour, single
 from itf_numpyro.show.words import label
-
-if TYPE_CHECKING:
-    from itf_numpyro.posterior.posterior import Posterior
 
 _NAMED = 9
 
 
-def network(post: "Posterior", name: Hashable | None, target: Any) -> Any:
-    networks = post._predictive.networks
+def network(fit: Predictive, name: Hashable | None, target: Any) -> Any:
+    networks = fit.networks
     if not networks:
         raise ValueError("This model has no network. Fit one with itf.kernels.Network(graph=...).")
     if name is None and len(networks) == 1:
         name = networks[0]
     if name not in networks:
         raise ValueError(f"Name one of the networks {networks}, not {name!r}.")
-    links, labels = post._record.table.encode(name)[0] == 1, post.partition(name).to_numpy()
+    links, labels = fit.table.encode(name)[0] == 1, clusters.partition(fit, name, "vi").to_numpy()
     links = links | links.T
     places = _layout(links, labels)
 

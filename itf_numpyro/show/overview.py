@@ -4,8 +4,8 @@ import textwrap
 
 import numpy as np
 
-from itf_numpyro.posterior import diagnostics
-from itf_numpyro.posterior.record import Record
+from itf_numpyro.queries import diagnostics
+from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import counted, escape, html_table, plain
 
 _MODELS = {"itf": "ITF mixture", "dpm": "Dirichlet process mixture", "parafac": "PARAFAC mixture"}

@@ -1,32 +1,30 @@
 """The largest clusters side by side."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 
 from itf_numpyro import kernels
-from itf_numpyro.posterior import profiles as queries
+from itf_numpyro.queries import profiles as queries
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show import objects
 from itf_numpyro.show.canvas import OBSERVED, bare, cluster_colour, sized
 from itf_numpyro.show.words import brief, counted, label
 from itf_numpyro.tables.columns import as_floats, as_objects, content
 from itf_numpyro.tables.table import Table
 
-if TYPE_CHECKING:
-    from itf_numpyro.posterior.posterior import Posterior
-
 MOST_CLUSTERS = 10
 _MEMBERS = 8
 
 
 def profiles(
-    post: "Posterior", partition: pd.Series, column: Hashable | None, figure: Any
+    fit: Predictive, partition: pd.Series, column: Hashable | None, figure: Any
 ) -> np.ndarray:
-    table, labels = post._record.table, partition.to_numpy()
-    typical = queries.profiles(post._predictive, partition, column).iloc[:MOST_CLUSTERS]
+    table, labels = fit.table, partition.to_numpy()
+    typical = queries.profiles(fit, partition, column).iloc[:MOST_CLUSTERS]
     columns = list(typical.columns[1:])
     drawn = [c for c in columns if _is_object(table, c, typical[c])]
     written = [c for c in columns if c not in drawn]
@@ -133,13 +131,7 @@ def _words(ax: Any, shares: pd.Series, overall: pd.Series) -> None:
     """The words that do most to set a cluster apart."""
     shares = shares[shares > 0]
     telling = (shares * np.log(shares / overall.reindex(shares.index))).nlargest(7)
-    ax.text(
-        0.5,
-        0.5,
-        "\n".join(label(x, 12) for x in telling.index),
-        ha="center",
-        va="center",
-        fontsize=7.5,
-    )
+    lines = "\n".join(label(x, 12) for x in telling.index)
+    ax.text(0.5, 0.5, lines, ha="center", va="center", fontsize=7.5)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)

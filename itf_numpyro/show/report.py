@@ -3,14 +3,14 @@
 import os
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from itf_numpyro.posterior import checks, dependence
+from itf_numpyro.queries import checks, clusters, dependence, diagnostics
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show import overview, plots
 from itf_numpyro.show.chains import MAIN, moving
 from itf_numpyro.show.page import document, folded, paragraph, picture
@@ -18,20 +18,17 @@ from itf_numpyro.show.profiles import MOST_CLUSTERS
 from itf_numpyro.show.words import brief, counted, escape, html_table, plain
 from itf_numpyro.storage.atomic import replacing
 
-if TYPE_CHECKING:
-    from itf_numpyro.posterior.posterior import Posterior
-
 _OPEN_ROWS, _FOLDED_ROWS = 15, 500
 _MOST_COLUMNS = 200  # in the sections whose work grows with their square, or whose plots grow long
 _PANELS = 24
 
 
-def write(post: "Posterior", path: str | os.PathLike[str]) -> None:
+def write(fit: Predictive, path: str | os.PathLike[str]) -> None:
     with replacing(path) as draft:
-        draft.write_text(render(post), encoding="utf-8")
+        draft.write_text(render(fit), encoding="utf-8")
 
 
-def render(post: "Posterior") -> str:
+def render(fit: Predictive) -> str:
     sections = {
         "Kernels": _kernels,
         "Dependence": _dependence,
@@ -39,13 +36,13 @@ def render(post: "Posterior") -> str:
         "Predictive checks": _checks,
         "Diagnostics": _diagnostics,
     }
-    title = overview.headline(post._record)
+    title = overview.headline(fit.record)
     links = "".join(f'<a href="#{name.split()[-1].lower()}">{name}</a> ' for name in sections)
-    parts = [f"<h1>{escape(title)}</h1>", *_verdict(post), f"<nav>{links}</nav>"]
+    parts = [f"<h1>{escape(title)}</h1>", *_verdict(fit), f"<nav>{links}</nav>"]
     with pyplot.style.context("default"), pyplot.ioff(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         for name, section in sections.items():
-            parts += [f'<h2 id="{name.split()[-1].lower()}">{name}</h2>', *section(post)]
+            parts += [f'<h2 id="{name.split()[-1].lower()}">{name}</h2>', *section(fit)]
     return document(title, "\n".join(parts))
 
 
@@ -55,26 +52,24 @@ def _long_table(header: list[str], rows: list[list[str]], numbers_from: int, wha
     return html_table(header, rows[:_OPEN_ROWS], numbers_from) + more * bool(rest)
 
 
-def _verdict(post: "Posterior") -> Iterator[str]:
-    verdict = overview.verdict(post._record)
+def _verdict(fit: Predictive) -> Iterator[str]:
+    verdict = overview.verdict(fit.record)
     sound = verdict == overview.SOUND
     yield f'<div class="verdict{"" if sound else " doubtful"}">'
     yield f"<p><strong>Can the chains be trusted? {'Yes.' if sound else 'Not yet.'}</strong></p>"
     yield paragraph(verdict.replace("`", ""))
-    yield paragraph(overview.run(post._record))
+    yield paragraph(overview.run(fit.record))
     yield "</div>"
 
 
-def _kernels(post: "Posterior") -> Iterator[str]:
-    table = post._record.table
+def _kernels(fit: Predictive) -> Iterator[str]:
+    table = fit.table
     yield paragraph(
         "A kernel is the distribution of one variable within a cluster. Columns on one line make "
         "one variable. A row's top cluster ties its variables together."
     )
     rows = []
-    for name, (columns, kernel) in zip(
-        table.kernels, overview.variables(post._record), strict=True
-    ):
+    for name, (columns, kernel) in zip(table.kernels, overview.variables(fit.record), strict=True):
         own, levels = table.columns_of(name), getattr(table.kernels[name], "levels", None)
         detail = f", {counted(len(levels), 'level')}" if levels else ""
         detail += ", transformed" * getattr(table.kernels[name], "transform", False)
@@ -85,17 +80,17 @@ def _kernels(post: "Posterior") -> Iterator[str]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
 
 
-def _first_columns(post: "Posterior") -> tuple[list | None, str]:
-    columns = list(post._record.table.owners)
+def _first_columns(fit: Predictive) -> tuple[list | None, str]:
+    columns = list(fit.table.owners)
     if len(columns) <= _MOST_COLUMNS:
         return None, ""
     note = f"This section covers the first {_MOST_COLUMNS} of the {len(columns):,} columns."
     return columns[:_MOST_COLUMNS], paragraph(note)
 
 
-def _dependence(post: "Posterior") -> Iterator[str]:
-    columns, note = _first_columns(post)
-    pairs = post.dependence(columns)
+def _dependence(fit: Predictive) -> Iterator[str]:
+    columns, note = _first_columns(fit)
+    pairs = dependence.pairs(fit, columns, 0.9)
     if pairs.empty:
         yield paragraph("The model has only one column, so there is no pair.")
         return
@@ -107,7 +102,7 @@ def _dependence(post: "Posterior") -> Iterator[str]:
         f"at most {dependence.LEVEL:.0%} of independent pairs dependent; a pair that it does not "
         "call may still be weakly related. Latent MI is between the columns' cluster labels."
     )
-    if post._predictive.networks:
+    if fit.networks:
         yield paragraph("A network's rows have no values of their own, so its labels stand in.")
     yield picture(plots.dependence(pairs, Figure()).figure, "Mutual information of each pair")
     rows = [
@@ -118,8 +113,8 @@ def _dependence(post: "Posterior") -> Iterator[str]:
         yield _long_table(["column", "column", "MI", "90% interval", "latent MI"], rows, 2, "pair")
 
 
-def _clusters(post: "Posterior") -> Iterator[str]:
-    partition = post.partition()
+def _clusters(fit: Predictive) -> Iterator[str]:
+    partition = clusters.partition(fit, None, "vi")
     sizes = np.bincount(partition)
     share = sizes[:MOST_CLUSTERS].sum() / sizes.sum()
     yield paragraph(
@@ -129,19 +124,19 @@ def _clusters(post: "Posterior") -> Iterator[str]:
         * (len(sizes) > MOST_CLUSTERS)
         + " Clusters describe the distribution, and need not be natural kinds."
     )
-    if len(post._record.table.owners) <= _MOST_COLUMNS:
-        yield picture(plots.profiles(post, partition, None, Figure())[0].figure, "Cluster profiles")
+    if len(fit.table.owners) <= _MOST_COLUMNS:
+        yield picture(plots.profiles(fit, partition, None, Figure())[0].figure, "Cluster profiles")
     else:
         yield paragraph("There are too many columns to draw the clusters' profiles here.")
     yield paragraph("Dark, sharp blocks are clusters of which the model is sure.")
-    yield picture(plots.coclustering(post, partition, None, Figure()).figure, "Co-clustering")
-    for name in post._predictive.networks:
-        yield picture(plots.network(post, name, Figure()).figure, f"The network {name}, by cluster")
+    yield picture(plots.coclustering(fit, partition, None, Figure()).figure, "Co-clustering")
+    for name in fit.networks:
+        yield picture(plots.network(fit, name, Figure()).figure, f"The network {name}, by cluster")
 
 
-def _checks(post: "Posterior") -> Iterator[str]:
-    columns, note = _first_columns(post)
-    found = checks.replicate(post._predictive, columns)
+def _checks(fit: Predictive) -> Iterator[str]:
+    columns, note = _first_columns(fit)
+    found = checks.replicate(fit, columns)
     if not found:
         yield paragraph("The model has no column to replicate.")
         return
@@ -155,36 +150,32 @@ def _checks(post: "Posterior") -> Iterator[str]:
         yield picture(axes[0].figure, "Observed and predicted marginals")
 
 
-def _diagnostics(post: "Posterior") -> Iterator[str]:
+def _diagnostics(fit: Predictive) -> Iterator[str]:
     yield paragraph(
         "R-hat compares the chains, and should be near 1. ESS is the number of independent draws "
         "that they are worth. After the three main quantities come the others, worst first."
     )
-    if post._record.num_draws < 4:
+    if fit.record.num_draws < 4:
         yield paragraph("There are too few draws for any diagnostic.")
         return
-    summary = post.summary()[["mean", "sd", "ess_bulk", "r_hat"]].apply(pd.to_numeric)
+    summary = diagnostics.summary(fit.record)[["mean", "sd", "ess_bulk", "r_hat"]].apply(
+        pd.to_numeric
+    )
     others = summary.drop(MAIN).sort_values("r_hat", ascending=False, kind="stable")
     rows = [
-        [
-            name,
-            brief(mean),
-            brief(sd),
-            brief(np.round(ess)),
-            "–" if np.isnan(rhat) else f"{rhat:.2f}",
-        ]
+        [name, *map(brief, (mean, sd, np.round(ess))), "–" if np.isnan(rhat) else f"{rhat:.2f}"]
         for name, mean, sd, ess, rhat in pd.concat([summary.loc[MAIN], others]).itertuples()
     ]
     yield _long_table(["quantity", "mean", "sd", "ESS", "R-hat"], rows, 1, "line")
-    rates = [[move, f"{rate:.1%}"] for move, rate in post.acceptance.items()]
+    rates = [[move, f"{rate:.1%}"] for move, rate in diagnostics.acceptance(fit.record).items()]
     if rates:
         yield folded("Acceptance rates", html_table(["move", "accepted"], rates, 1))
-    if not moving(post._record):
+    if not moving(fit.record):
         return
     yield paragraph("In ArviZ's trace and rank plots, chains that agree look alike.")
     kinds = [("plot_trace", "Trace plots"), ("plot_rank", "Rank plots")]
-    for plot, description in kinds[: len(post._record.trace["alpha"])]:  # ranks need two chains
-        axes = plots.chains(post._record, plot)
+    for plot, description in kinds[: len(fit.record.trace["alpha"])]:  # ranks need two chains
+        axes = plots.chains(fit.record, plot)
         try:
             axes[0].figure.set_size_inches(11, 5.5 if len(axes) > len(MAIN) else 3)
             for ax in axes:

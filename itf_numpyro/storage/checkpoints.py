@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from itf_numpyro.kernels import Document
-from itf_numpyro.posterior.record import Record
+from itf_numpyro.results.record import Record
 from itf_numpyro.storage.atomic import check_writable
 from itf_numpyro.storage.codec import Encoder
 from itf_numpyro.storage.records import FORMS, load, parts_of

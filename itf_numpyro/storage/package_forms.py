@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any
 
 from itf_numpyro import kernels
-from itf_numpyro.kernels.margins import Margin
-from itf_numpyro.posterior.record import Settings
-from itf_numpyro.sampler.kept import States, VariableStates
+from itf_numpyro.kernels._shared.margins import Margin
+from itf_numpyro.kernels.image import Completed
+from itf_numpyro.results.record import Settings
+from itf_numpyro.results.states import States, VariableStates
 from itf_numpyro.sampler.state import Chain, Sizes
 from itf_numpyro.storage.codec import Form
 
@@ -19,6 +20,7 @@ SAVED_CLASSES: dict[str, type] = {
     "Chain": Chain,
     "Sizes": Sizes,
     "Margin": Margin,
+    "Completed": Completed,
     "Autoregressive": kernels.Autoregressive,
     "Categorical": kernels.Categorical,
     "Circular": kernels.Circular,

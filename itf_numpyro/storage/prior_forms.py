@@ -27,7 +27,7 @@ class UnsavedPrior(dist.Distribution):
     pytree_aux_fields = ("name", "numbers")
 
     def __init__(self, name: str, numbers: list[float]) -> None:
-        self.name, self.numbers = name, tuple(numbers)
+        self.name, self.numbers = name, tuple(sorted(numbers))
         super().__init__()
 
     def _refuse(self, *args: Any, **options: Any) -> Any:
@@ -52,8 +52,9 @@ def storable(prior: Any) -> Any:
 
 
 def numbers_of(prior: Any) -> list[float]:
+    """Sorted, since NumPyro orders a distribution's fields anew in each process."""
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(prior)]
-    return [float(x) for leaf in leaves if leaf.dtype.kind in "biuf" for x in leaf]
+    return sorted(float(x) for leaf in leaves if leaf.dtype.kind in "biuf" for x in leaf)
 
 
 def _rebuilt(value: Any) -> Any:

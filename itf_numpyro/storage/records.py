@@ -10,8 +10,8 @@ import numpy as np
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Custom, Kernel
-from itf_numpyro.posterior import diagnostics
-from itf_numpyro.posterior.record import Record, Settings
+from itf_numpyro.results.record import Record, Settings
+from itf_numpyro.results.traces import datasets
 from itf_numpyro.storage import netcdf, package_forms, pandas_forms, prior_forms, python_forms
 from itf_numpyro.storage.codec import Decoder, Encoder
 from itf_numpyro.storage.prior_forms import UnsavedPrior, storable
@@ -25,7 +25,7 @@ def save(record: Record, path: str | PathLike[str], source: Any = None) -> None:
     """`source` is the command line's: the table as it was typed, in plain values."""
     encoder, parts = Encoder(FORMS), parts_of(record) | {"source": source}
     document = {name: encoder.encode(part) for name, part in parts.items()}
-    groups = diagnostics.datasets(record) if record.trace else {}
+    groups = datasets(record) if record.trace else {}
     netcdf.write(path, groups, document, encoder.pools())
     if encoder.as_text:
         warn(
@@ -135,6 +135,7 @@ def _with_code(record: Record, given: Mapping[Any, Kernel | None], path: Any) ->
             raise ValueError(f"{unlike}columns. Pass the kernel that was fitted.")
         own = Table.resolve(record.table.frame, {name: kernel})
         found = _outline(Record(own, record.prior), name)
+        outline["prior"] = {k: [x[0], *sorted(x[1:])] for k, x in outline["prior"].items()}
         differences = [key for key in found if found[key] != outline[key]]
         kernels = kernels | own.kernels
         record = replace(record, table=Table(record.table.frame, kernels))

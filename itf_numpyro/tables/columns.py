@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 
 _TIMES = ("date", "datetime", "datetime64", "period")
 _SPANS = ("timedelta", "timedelta64")

@@ -10,10 +10,12 @@ import pandas as pd
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.kernels.base import CellError, Values, as_numbers, naming
+from itf_numpyro.kernels._shared.base import CellError, Values, as_numbers, naming
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables import columns as column_io
 from itf_numpyro.tables.frames import as_frame
+
+_WORDS = {"number": "numbers", "time": "dates", "span": "durations", "other": "objects or text"}
 
 
 @dataclass(frozen=True)
@@ -148,13 +150,7 @@ def _check_alike(new: pd.Series, fitted: pd.Series) -> None:
     if ours == "empty" or theirs == "empty" or (ours, theirs) == ("other", "number"):
         return
     if ours != theirs:
-        words = {
-            "number": "numbers",
-            "time": "dates",
-            "span": "durations",
-            "other": "objects or text",
-        }
-        raise CellError(f"it holds {words[ours]}, but was fitted on {words[theirs]}. Convert it.")
+        raise CellError(f"it holds {_WORDS[ours]}, but was fitted on {_WORDS[theirs]}. Convert it.")
     zoned = {getattr(column_io.first_value(x), "tzinfo", None) is not None for x in (new, fitted)}
     if len(zoned) > 1:
         raise CellError("only one of it and the fitted column has a time zone. Use tz_localize.")

@@ -8,7 +8,7 @@ import pytest
 
 import itf_numpyro as itf
 from itf_numpyro.cli import commands, main
-from itf_numpyro.sampler.chains import Chains
+from itf_numpyro.sampler.driver.chains import Chains
 from tests.storage import small
 
 QUICK = ["--num-warmup", "50", "--num-samples", "20", "--num-chains", "2", "--no-progress"]
@@ -49,6 +49,7 @@ def assert_filled_as_typed(source, path):
     assert filled["kind"][4:6].tolist() == ["a", "b"]
 
 
+@pytest.mark.quick
 def test_fit_writes_its_five_files(source, fitted):
     assert sorted(os.listdir(fitted)) == sorted(commands.RESULTS)
     assert_filled_as_typed(source, fitted / "imputed.csv")
@@ -113,6 +114,7 @@ def test_fill_keeps_the_fitted_precision_whatever_the_new_rows_have(fitted, tmp_
     assert float(filled.removeprefix("b,")) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.quick
 def test_read_prints_each_columns_reading_and_kernel(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("n,zip,size,a=b,who\n1,10,S,5,1\nNA,20,L,9,x\n")
     options = [
@@ -156,6 +158,7 @@ def test_the_demo_table_is_mixed_and_has_holes(tmp_path, monkeypatch):
         ("resume imputed.csv", "not a saved fit"),
     ],
 )
+@pytest.mark.quick
 def test_an_error_is_one_line_and_status_1(tmp_path, monkeypatch, capsys, arguments, message):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "imputed.csv").write_text("x\n1\n-2\n")

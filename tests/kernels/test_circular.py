@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from itf_numpyro.kernels import Circular
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 from itf_numpyro.kernels.circular import _von_mises
 from tests.monte_carlo import assert_mean
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from itf_numpyro.kernels import Curve
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 from tests.kernels.cases.series import CASES, column, curve_law
 from tests.kernels.test_contract import prepared, with_atoms
 from tests.monte_carlo import assert_mean

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from itf_numpyro.kernels import Custom
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.kernels._shared.base import CellError
 from tests import cases
 from tests.engine import assert_exact, run, set_up
 from tests.monte_carlo import assert_mean, batch_means
@@ -69,7 +70,7 @@ def test_a_likelihood_without_a_mean_averages_its_draws():
 def test_only_variables_with_one_function_are_stacked():
     def size_class(likelihood):
         kernel = Custom(prior=dist.LogNormal(), likelihood=likelihood)
-        return kernel.resolve(None).family().size_class()
+        return abilities.size_class(kernel.resolve(None).family())
 
     assert size_class(dist.Poisson) == size_class(dist.Poisson) != size_class(dist.Exponential)
 

@@ -6,6 +6,8 @@ from scipy import stats
 
 from itf_numpyro.kernels import MultivariateNormal
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("clusters", [2, 8])
 def test_many_tied_and_collinear_rows_keep_their_moments_and_a_definite_scatter(clusters):

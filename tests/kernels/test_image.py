@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from itf_numpyro.kernels import Image
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 from tests.monte_carlo import assert_mean
 
 rng = np.random.default_rng(0)

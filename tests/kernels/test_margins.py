@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from itf_numpyro.kernels.margins import Margin, find_grid
+from itf_numpyro.kernels._shared.margins import Margin, find_grid
+
+pytestmark = pytest.mark.quick
 
 rng = np.random.default_rng(0)
 COLUMNS = {

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 from scipy.special import betaln
 
 from itf_numpyro.kernels import Network
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 from tests import exact
 from tests.engine import assert_exact, run, set_up
 from tests.monte_carlo import assert_mean

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from itf_numpyro.kernels import Shape
-from itf_numpyro.kernels.base import CellError
+from itf_numpyro.kernels._shared.base import CellError
 from tests.kernels.cases.series import KITE
 from tests.monte_carlo import assert_mean
 

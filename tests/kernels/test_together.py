@@ -7,6 +7,7 @@ import pytest
 
 from itf_numpyro import kernels, load
 from tests.fits import quick_fit
+from tests.monte_carlo import LIMIT
 
 ROWS = 120
 rng = np.random.default_rng(0)
@@ -79,7 +80,9 @@ def test_each_variable_recovers_its_own_planted_clusters_and_the_fit_is_saved_wh
     assert posterior.impute().notna().all(axis=None)
     assert posterior.imputations(1, seed=0)[0].notna().all(axis=None)
     predicted = posterior.predict("Network").to_numpy()
-    assert predicted[block[:, None] != block].mean() == pytest.approx(0.02, abs=0.01)
+    across = block[:, None] != block
+    error = np.sqrt(0.02 * 0.98 / across.sum())
+    assert predicted[across].mean() == pytest.approx(0.02, abs=LIMIT * error)
     with pytest.raises(ValueError, match="no new rows"):
         posterior.log_prob(table)
     with pytest.raises(ValueError, match="couples the rows"):

@@ -23,8 +23,8 @@ CASES = {
 @pytest.mark.long
 def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, sweeps):
     data, kernels, priors, exact = CASES[case]
-    problem, layout, start = set_up(data, kernels, **priors, head=3)
-    draws = run(problem, layout, start, sweeps, scheme)
+    target = set_up(data, kernels, **priors, head=3)
+    draws = run(target, sweeps, scheme)
     assert (draws["labels"] >= 3).mean() > 0.05
     assert (draws["top_labels"] >= 3).mean() > 0.05
     assert draws["grew"].sum() > 50
@@ -35,8 +35,8 @@ def test_chain_matches_the_enumeration_through_tail_and_growth(case, scheme, swe
 @pytest.mark.long
 def test_a_redone_sweep_is_the_same_sweep(scheme):
     """Were it a second try, states that need many labels would be under-sampled."""
-    problem, layout, start = set_up(cases.B, cases.B_KERNELS, **cases.B_PRIORS, head=3)
-    small, large = (run(problem, layout, start, 400, scheme, small=size) for size in (24, 96))
+    target = set_up(cases.B, cases.B_KERNELS, **cases.B_PRIORS, head=3)
+    small, large = (run(target, 400, scheme, small=size) for size in (24, 96))
     assert small["grew"].any()
     for name in ("top_labels", "labels"):
         np.testing.assert_array_equal(small[name], large[name])

@@ -8,7 +8,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import itf_numpyro as itf
-from itf_numpyro.sampler.reading import Reading
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from tests import cases
 from tests.monte_carlo import LIMIT, batch_means
 
@@ -46,6 +46,7 @@ def test_a_regression_with_skewed_errors_is_recovered_and_agrees_with_plain_nuts
     assert (np.abs(ours.mean(0) - theirs.mean(0)) < LIMIT * error).all()
 
 
+@pytest.mark.quick
 def test_the_sweep_owns_only_concentrations_that_nothing_else_uses():
     def model():
         alpha = numpyro.sample("alpha", dist.Gamma(1, 1))
@@ -54,8 +55,8 @@ def test_the_sweep_owns_only_concentrations_that_nothing_else_uses():
         numpyro.sample("expert", dist.Normal(second, 1), obs=2.0)
         itf.mixture("y", alpha, {"k": second, "x": first}, cases.B_KERNELS, obs=cases.B)
 
-    reading = Reading.of(model)
-    assert (reading.alpha_site, reading.beta_sites, reading.others) == (
+    sites = ModelSites.of(model)
+    assert (sites.alpha_site, sites.beta_sites, sites.others) == (
         "alpha",
         {"first": (0,)},
         ["second"],
@@ -68,7 +69,7 @@ def test_a_scale_cannot_come_from_data_that_depend_on_latent_sites():
         itf.mixture("y", 1.0, 1.0, {"e": itf.kernels.Normal()}, obs={"e": residuals})
 
     with pytest.raises(ValueError, match=r"'e'.*prior_mean=, prior_rate="):
-        Reading.of(model)
+        ModelSites.of(model)
 
 
 def test_a_mixture_under_a_scale_is_refused():
@@ -77,4 +78,4 @@ def test_a_mixture_under_a_scale_is_refused():
             itf.mixture("y", 1.0, 1.0, cases.B_KERNELS, obs=cases.B)
 
     with pytest.raises(ValueError, match="inside a plate, a scale or a mask"):
-        Reading.of(model)
+        ModelSites.of(model)

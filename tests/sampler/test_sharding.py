@@ -10,8 +10,7 @@ from functools import cache
 import jax
 import numpy as np
 
-from itf_numpyro.posterior.running import chains_of
-from itf_numpyro.sampler.chains import _SWEEP_UNTIL
+from itf_numpyro.sampler.driver.chains import _SWEEP_UNTIL, Chains
 from tests.fits import holed_table, quick_fit
 
 LENGTHS = {"num_warmup": 2, "num_samples": 3, "num_chains": 1, "init": "spread"}
@@ -42,7 +41,7 @@ def test_two_devices_give_the_same_chain_and_exchange_no_rows():
     likelihoods = (each.trace["total_log_likelihood"] for each in (record, on_one_device()))
     np.testing.assert_allclose(*likelihoods, rtol=1e-3)
 
-    chains = chains_of(record, jax.devices())
+    chains = Chains.of(record, jax.devices())
     text = (
         _SWEEP_UNTIL["blocked"]
         .lower(chains.problem, chains.members[0], np.int32(0))

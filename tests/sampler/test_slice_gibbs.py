@@ -19,7 +19,7 @@ import itf_numpyro as itf
 from tests import cases
 from tests.compiling import optimised
 from tests.engine import assert_exact
-from tests.monte_carlo import assert_mean
+from tests.monte_carlo import assert_average, assert_mean
 
 KEY = jax.random.key(0)
 
@@ -114,7 +114,9 @@ def test_predictive_draws_agree_with_from_mcmc():
     zero = np.exp(posterior.log_prob(pd.DataFrame({"k": [0]}))[0])
     drawn = Predictive(model, finished().get_samples())(KEY, None)["y.k"]
     assert_mean((drawn == 0).mean(1), zero)
-    assert posterior.coclustering("x")[0, 1] == pytest.approx(0.4801, abs=0.05)
+    labels = finished().get_extra_fields(group_by_chain=True)["labels"].lower[:, :, 0]
+    shared = labels[..., 0] == labels[..., 1]
+    assert_average(posterior.coclustering("x")[0, 1], shared, cases.exact_b()["sharing"][0, 0, 1])
     assert list(posterior.idata.posterior["variable_name"].values) == ["x", "k"]
 
 

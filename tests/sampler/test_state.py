@@ -2,16 +2,15 @@ import jax
 import numpy as np
 
 from itf_numpyro.sampler import state
-from itf_numpyro.sampler.lower_split_merge import marginal_gain
-from itf_numpyro.sampler.transition import start_chain
+from itf_numpyro.sampler.moves.lower_split_merge import marginal_gain
 from tests import cases
 from tests.engine import set_up
 
 
 def test_looping_over_variables_gives_what_batching_them_does(monkeypatch):
-    problem, _, start = set_up(cases.A, cases.A_KERNELS, **cases.A_PRIORS)
-    chain = start_chain(jax.random.key(0), problem, *start, True, 0, state.Sizes(24, 24))
-    (view,) = state.views(problem, chain)
+    target = set_up(cases.A, cases.A_KERNELS, **cases.A_PRIORS)
+    chain = target.start(jax.random.key(0), None, True, 0, state.Sizes(24, 24))
+    (view,) = state.views(target.problem, chain)
     sides = np.array([[0, 0, 1, 1, -1], [0, 1, 0, 1, 1]])
     batched = view.map(marginal_gain, sides)
     monkeypatch.setattr(state, "_MANY_ROWS", 5)

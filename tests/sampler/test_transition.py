@@ -5,7 +5,7 @@ import re
 import jax
 
 from itf_numpyro.sampler.state import Sizes
-from itf_numpyro.sampler.transition import start_chain, transition
+from itf_numpyro.sampler.sweeps.transition import start_chain, transition
 from tests import cases
 from tests.engine import set_up
 from tests.kernels.cases import groups
@@ -16,7 +16,8 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
     data, kernels = (
         {c.name: getattr(c, part) for c in everything} for part in ("values", "kernel")
     )
-    problem, _, start = set_up(data, kernels, **cases.A_PRIORS)
+    target = set_up(data, kernels, **cases.A_PRIORS)
+    problem, start = target.problem, target.concentrations()
     chain = start_chain.eval_shape(jax.random.key(0), problem, *start, True, 0, Sizes(16, 16))
     leaves, structure = jax.tree.flatten((problem, chain))
 

@@ -7,9 +7,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from itf_numpyro import kernels
-from itf_numpyro.posterior import checks
+from itf_numpyro.queries import checks
 from itf_numpyro.show import plots
-from tests.posterior.by_hand import given_groups, with_objects
+from tests.queries.by_hand import given_groups, with_objects
 from tests.show.test_report import NAMES, awkward
 
 

@@ -12,9 +12,9 @@ import pytest
 from matplotlib import pyplot
 
 from itf_numpyro import kernels
-from itf_numpyro.posterior.posterior import Posterior
+from itf_numpyro.api.posterior import Posterior
 from itf_numpyro.show import report
-from tests.posterior.by_hand import given_groups, with_objects
+from tests.queries.by_hand import given_groups, with_objects
 
 NAMES = ["<b>bold</b>", r"$\nosuch$", "名前\x00"]
 
@@ -47,6 +47,7 @@ def awkward(columns=3):
     )
 
 
+@pytest.mark.quick
 def test_names_and_levels_stay_text_in_the_page_and_its_plots(tmp_path):
     awkward().report(tmp_path / "fit.html")
     page = Page((tmp_path / "fit.html").read_text(encoding="utf-8"))
@@ -98,6 +99,7 @@ def test_a_failed_report_leaves_the_old_file(tmp_path):
     assert "unfinished" in repr(unfinished)
 
 
+@pytest.mark.quick
 def test_the_reprs_name_the_size_and_the_kernels():
     page = Page(awkward()._repr_html_())
     assert "b" not in page.tags

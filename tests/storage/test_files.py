@@ -13,11 +13,12 @@ import pytest
 import xarray as xr
 
 import itf_numpyro as itf
-from itf_numpyro import fitting, storage
-from itf_numpyro.posterior import running
-from itf_numpyro.posterior.diagnostics import arviz
-from itf_numpyro.posterior.record import Record
-from itf_numpyro.sampler.chains import Chains
+from itf_numpyro import storage
+from itf_numpyro.api import fitting
+from itf_numpyro.queries.diagnostics import arviz
+from itf_numpyro.results.record import Record
+from itf_numpyro.sampler.driver import stretches
+from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.storage import netcdf
 from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.table import Table
@@ -40,6 +41,7 @@ def assert_same_run(ours, theirs):
 
 
 @pytest.mark.both_stacks
+@pytest.mark.quick
 def test_a_loaded_fit_answers_as_before(saved):
     pairs = zip(small.answers(itf.load(saved)), small.answers(small.posterior()), strict=True)
     for ours, theirs in pairs:
@@ -48,6 +50,7 @@ def test_a_loaded_fit_answers_as_before(saved):
     pd.testing.assert_frame_equal(itf.load(saved).summary(), small.posterior().summary(), rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_loaded_fit_resumes_the_very_same_chains(saved):
     resumed = itf.load(saved).resume(10, progress_bar=False)
     assert_same_run(resumed, small.posterior().resume(10, progress_bar=False))
@@ -146,7 +149,7 @@ def test_a_killed_run_loses_one_stretch_and_ends_with_the_same_draws(
     tmp_path, monkeypatch, method, call
 ):
     unbroken = small.posterior()
-    monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(stretches, "_CHECKPOINT_SECONDS", -1)
     calls = stop_at(monkeypatch, method, call, SystemExit)
     with pytest.raises(SystemExit):
         quick_fit(small.table(), checkpoint=tmp_path / "run.nc")
@@ -221,9 +224,9 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
     lengths = {"num_samples": 6, "num_states": 6, "doublings": 3}
     monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
-    monkeypatch.setattr(running, "is_settled", lambda record: record.num_draws > 12)
-    monkeypatch.setattr(running, "_CHECKPOINT_SECONDS", -1)
-    monkeypatch.setattr(running, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(fitting, "is_settled", lambda record: record.num_draws > 12)
+    monkeypatch.setattr(stretches, "_CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(stretches, "_STRETCH_SECONDS", 0)
     stop_at(monkeypatch, "sample", 9, SystemExit)
     with pytest.raises(SystemExit):
         quick_fit(small.table(), num_samples=None, checkpoint=tmp_path / "run.nc")

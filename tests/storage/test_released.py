@@ -16,6 +16,7 @@ FOLDER = Path(released.__file__).with_name("353c234")
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 
 
+@pytest.mark.quick
 def test_the_files_hold_every_kernel_and_prior():
     records = [released.load(path)._record for path in FOLDER.glob("*.nc")]
     held = {type(kernel).__name__ for each in records for kernel in each.table.kernels.values()}

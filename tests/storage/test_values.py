@@ -15,8 +15,10 @@ import pytest
 from hypothesis import given, settings
 
 from itf_numpyro import kernels, storage
-from itf_numpyro.posterior.record import Record, Settings
-from itf_numpyro.sampler.kept import States, VariableStates
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.results.record import Record, Settings
+from itf_numpyro.results.states import States, VariableStates
+from itf_numpyro.storage import prior_forms
 from itf_numpyro.storage.codec import Decoder, Encoder
 from itf_numpyro.storage.records import FORMS
 from itf_numpyro.tables.table import Table
@@ -24,7 +26,7 @@ from tests.kernels.cases import groups
 from tests.tables.test_properties import frames
 from tests.tables.test_types import TYPED
 
-pytestmark = pytest.mark.both_stacks
+pytestmark = [pytest.mark.both_stacks, pytest.mark.quick]
 
 CASES = [case for group in groups().values() for case in group]
 OBJECTS = [
@@ -121,7 +123,9 @@ def test_a_kernel_and_what_a_chain_keeps_of_it_come_back(case):
     assert_same_leaves(loaded.family(), kernel.family())
     cells = kernel.encode(case.values)
     np.testing.assert_array_equal(loaded.encode(case.values), cells)
-    shapes = jax.eval_shape(lambda own, x: own.start(own.prepare(x)), kernel.family(), cells)
+    shapes = jax.eval_shape(
+        lambda own, x: abilities.start(own, own.prepare(x)), kernel.family(), cells
+    )
     latent = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
     assert_same_leaves(recoded(latent), latent)
 
@@ -176,6 +180,17 @@ def test_a_prior_that_is_the_users_code_costs_only_resuming(again):
         loaded = again(with_priors(Mine(2.0), [1.0]))
     with pytest.raises(ValueError, match="Mine could not be saved"):
         loaded.settings.alpha.sample(jax.random.key(0))
+
+
+def test_a_priors_numbers_do_not_depend_on_the_order_of_its_fields(monkeypatch):
+    """NumPyro keeps the fields in a set, whose order changes from one process to the next."""
+    found = []
+    for order in (("loc", "scale"), ("scale", "loc")):
+        monkeypatch.setattr(
+            dist.Normal, "gather_pytree_data_fields", classmethod(lambda _, x=order: x)
+        )
+        found.append(prior_forms.numbers_of(dist.Normal(2.0, 5.0)))
+    assert found == [[2.0, 5.0]] * 2
 
 
 def custom(scale=1.0, spread=5.0):

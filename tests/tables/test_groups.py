@@ -1,9 +1,12 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import itf_numpyro as itf
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.groups import LARGEST_GROUP, related
+
+pytestmark = pytest.mark.quick
 
 rng = np.random.default_rng(0)
 FACTOR = rng.normal(size=(300, 1))

@@ -5,7 +5,7 @@ import pytest
 
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, resolved
 
-pytestmark = pytest.mark.both_stacks
+pytestmark = [pytest.mark.both_stacks, pytest.mark.quick]
 
 FRAME = pd.DataFrame(
     {

@@ -11,7 +11,7 @@ import pytest
 
 from tests.tables.tools import assert_same_cells, cells, filled_with_first, kinds, resolved
 
-pytestmark = pytest.mark.both_stacks
+pytestmark = [pytest.mark.both_stacks, pytest.mark.quick]
 
 WHOLE = [3, 1, None, 7, 1, 4]
 REALS = [0.3, -1.2, None, 2.5, 0.3, 4.1]

@@ -1,0 +1,5 @@
+"""Random draws, special functions and pytrees, which know nothing of the model."""
+
+from itf_numpyro._numerics.axes import ByCluster, Cells, Labels, Lower, PerCluster, PerRow, PerTop
+from itf_numpyro._numerics.fusion import add_up, on_cpu, once
+from itf_numpyro._numerics.pytree import Pytree, is_traced, static

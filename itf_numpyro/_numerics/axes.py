@@ -1,0 +1,12 @@
+"""The arrays that recur in signatures, by their axes."""
+
+from jax import Array
+from jaxtyping import Float, Int
+
+Cells = Float[Array, "rows ..."]  # NaN in a hole
+Labels = Int[Array, "*variables rows"]  # −1 in a hole
+PerRow = Float[Array, " rows"]
+PerCluster = Float[Array, "*batch clusters"]
+ByCluster = Float[Array, "*batch clusters rows"]
+PerTop = Float[Array, " top_clusters"]
+Lower = Float[Array, "*variables top_clusters clusters"]  # counts or weights of lower labels

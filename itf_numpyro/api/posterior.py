@@ -1,0 +1,214 @@
+"""The result of a fit."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro import storage
+from itf_numpyro._warnings import ConvergenceWarning, warn
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.queries import checks, clusters, dependence, diagnostics, prediction, profiles
+from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.results.record import Record
+from itf_numpyro.sampler.driver import stretches
+from itf_numpyro.show import overview
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _check_prob(prob: float) -> float:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    return prob
+
+
+def _plots() -> Any:
+    from itf_numpyro.show import plots  # when first needed: Matplotlib is slow to load
+
+    return plots
+
+
+class Posterior:
+    """A fitted ITF mixture. `itf.fit`, `itf.from_mcmc` and `itf.load` make one.
+
+    `new` is a table of rows that were not fitted. It may lack columns or order them differently.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_record": self._record}
+
+    @cached_property
+    def _predictive(self) -> Predictive:
+        return Predictive(self._record)
+
+    # The run.
+
+    @property
+    def kernels(self) -> dict[Hashable, Kernel]:
+        """Each variable's kernel, with every option filled in."""
+        return dict(self._record.table.kernels)
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ data. Nothing in it depends on how labels are numbered."""
+        return diagnostics.as_inference_data(diagnostics.datasets(self._record))
+
+    @property
+    def acceptance(self) -> pd.Series:
+        """Each Metropolis move's acceptance rate after warm-up."""
+        return diagnostics.acceptance(self._record)
+
+    def summary(self, **options: Any) -> pd.DataFrame:
+        """ArviZ's table of means, intervals, ESS and R-hat. Options go to `arviz.summary`."""
+        return diagnostics.summary(self._record, **options)
+
+    def loo(self) -> Any:
+        """ArviZ's leave-one-row-out score, with labels summed out, for `arviz.compare`."""
+        return diagnostics.loo(self._predictive)
+
+    def resume(
+        self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None
+    ) -> "Posterior":
+        """A longer posterior: the same chains, with `num_samples` more draws each."""
+        if self._record.settings is None:
+            raise ValueError(
+                "This posterior came from NumPyro's MCMC. To go on, set mcmc.post_warmup_state = "
+                "mcmc.last_state and run it again."
+            )
+        total = self._record.num_draws + check_count("num_samples", num_samples)
+        return checked(stretches.run(self._record, total, progress_bar, devices=devices))
+
+    # Prediction.
+
+    def impute(self, new: Any = None) -> pd.DataFrame:
+        """The table with its holes filled: means for numbers and objects, modes for categories."""
+        return prediction.impute(self._predictive, new)
+
+    def imputations(
+        self, m: int, new: Any = None, *, seed: int | None = None
+    ) -> list[pd.DataFrame]:
+        """`m` copies of the table, each with its holes drawn, for multiple imputation."""
+        return prediction.imputations(
+            self._predictive, check_count("m", m), new, np.random.default_rng(seed)
+        )
+
+    def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """A column given each row's others: a probability per level, or `mean`, `sd`, and the
+        ends `low` and `high` of a central interval. For a network, each link's probability."""
+        return prediction.predict(self._predictive, column, new, _check_prob(prob))
+
+    def log_prob(self, new: Any, given: Any = None) -> pd.Series:
+        """Each row's log predictive density in the data's units, with holes summed out, and
+        conditional on the columns listed in `given`."""
+        return prediction.log_prob(self._predictive, new, given)
+
+    def simulate(
+        self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
+    ) -> pd.DataFrame:
+        """`n` new rows, conditional on `given`, which is {column: value}."""
+        return prediction.simulate(
+            self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed)
+        )
+
+    # Clusters.
+
+    def coclustering(self, column: Hashable | None = None) -> np.ndarray:
+        """(rows, rows): probabilities of sharing a cluster of a column's variable, or a top one."""
+        return clusters.coclustering(self._predictive, column)
+
+    def partition(self, column: Hashable | None = None, *, method: str = "vi") -> pd.Series:
+        """The best single clustering, numbered by size: by expected variation of information
+        ("vi"), by Binder's loss ("binder"), or the kept state of largest complete-data
+        likelihood ("likelihood")."""
+        return clusters.partition(self._predictive, column, method)
+
+    def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
+        """A row per cluster of `partition(column)`: its size and its typical values."""
+        return profiles.profiles(self._predictive, self.partition(column), column)
+
+    # Dependence.
+
+    def dependence(
+        self, columns: Sequence[Hashable] | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """A row per pair of these columns, or of all: the mutual information of their values in
+        nats with a credible interval, that of their labels, and whether they are dependent."""
+        return dependence.pairs(self._predictive, columns, _check_prob(prob))
+
+    def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
+        """The figures of `dependence` for one set of columns, of any size."""
+        return dependence.total_correlation(self._predictive, columns, _check_prob(prob))
+
+    # Plots. Each returns its Matplotlib axes.
+
+    def plot_dependence(self, columns: Sequence[Hashable] | None = None, *, ax: Any = None) -> Any:
+        """A heat map of `dependence`, with related columns together and dependent pairs dotted."""
+        return _plots().dependence(self.dependence(columns), ax)
+
+    def plot_coclustering(self, column: Hashable | None = None, *, ax: Any = None) -> Any:
+        """`coclustering` in the order of `partition`, for at most 600 rows drawn at random."""
+        return _plots().coclustering(self._predictive, self.partition(column), column, ax)
+
+    def plot_marginals(
+        self, columns: Sequence[Hashable] | None = None, *, figure: Any = None
+    ) -> np.ndarray:
+        """Each column's observed values against the model's replicates of them."""
+        return _plots().marginals(checks.replicate(self._predictive, columns), figure)
+
+    def plot_profiles(self, column: Hashable | None = None, *, figure: Any = None) -> np.ndarray:
+        """`profiles` of the 10 largest clusters, with curves as curves and images as images."""
+        return _plots().profiles(self._predictive, self.partition(column), column, figure)
+
+    def plot_network(self, name: Hashable | None = None, *, ax: Any = None) -> Any:
+        """A network, with its nodes coloured by `partition(name)`."""
+        return _plots().network(self._predictive, name, ax)
+
+    def plot_trace(self, **options: Any) -> np.ndarray:
+        """ArviZ's trace plot. Options, such as `var_names`, go to `arviz.plot_trace`."""
+        return _plots().chains(self._record, "plot_trace", **options)
+
+    def plot_rank(self, **options: Any) -> np.ndarray:
+        """ArviZ's rank plot. Options, such as `var_names`, go to `arviz.plot_rank`."""
+        return _plots().chains(self._record, "plot_rank", **options)
+
+    def __repr__(self) -> str:
+        return overview.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return overview.as_html(self._record)
+
+    # Files.
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page on the fit. An existing file is replaced whole."""
+        from itf_numpyro.show import report
+
+        report.write(self._predictive, path)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, which `itf.load` opens. An existing file is replaced whole."""
+        storage.save(self._record, path)
+
+
+def checked(record: Record) -> Posterior:
+    """A finished run's posterior, with a warning if its chains cannot be trusted."""
+    if (complaint := diagnostics.complaint(record)) is not None:
+        warn(complaint, ConvergenceWarning)
+    return Posterior(record)
+
+
+def record_of(posterior: Posterior) -> Record:
+    """What a posterior holds, for the command line."""
+    return posterior._record

@@ -1,0 +1,62 @@
+"""Running a command, with warnings and errors as plain lines."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from itf_numpyro.cli.arguments import parser
+from itf_numpyro.cli.commands import INTERRUPTED
+from itf_numpyro.sampler.driver.compile_cache import keep_compiled_code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status: 0, 1 after an error, or 130 after Ctrl-C. Wrong arguments exit with 2."""
+    commands = parser()
+    options = commands.parse_args(arguments)
+    if "run" not in options:
+        commands.print_help()
+        return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a column's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    keep_compiled_code()
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return options.run(options)
+        except KeyboardInterrupt:
+            print("\nInterrupted. Run the same command to go on.", file=sys.stderr)
+            return INTERRUPTED
+        except Exception as error:
+            if os.environ.get("ITF_TRACEBACK"):
+                raise
+            print(f"error: {_message(error)}", file=sys.stderr)
+            return 1
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {_in_options(str(message))}", file=sys.stderr)
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, ImportError | MemoryError | OSError | ValueError):
+        return _in_options(str(error)) or "There is not enough memory. Use fewer rows."
+    return f"{error!r}. This is a fault in itf-numpyro; set ITF_TRACEBACK=1 to see where."
+
+
+def _in_options(message: str) -> str:
+    """The library's advice, in the command line's words."""
+    for python, option in {
+        "', row ": "', line ",  # a file's rows are labelled by their lines
+        "Categorical()": "--kernel COLUMN=categorical",
+        "give None as its kernel": "give --leave-out",
+        "Name a kernel for it to": "Give it a --kernel to",
+        "larger num_warmup and num_samples": "larger --num-warmup and --num-samples",
+    }.items():
+        message = message.replace(python, option)
+    return message

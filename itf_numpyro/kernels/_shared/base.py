@@ -1,0 +1,226 @@
+"""What users write: a kernel and its options, in the data's units, on the host."""
+
+import copy
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar, Literal, Self, dataclass_transform
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from itf_numpyro._numerics import is_traced
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.kernels._shared.family import Atoms, Family
+
+#: One variable's values as the user holds them, a row per row: numbers with NaN in the holes,
+#: or an object array with None in the holes.
+Values = Any
+
+
+class CellError(ValueError):
+    """Values that a kernel cannot take. `naming` adds the column and the row's label."""
+
+    def __init__(self, message: str, row: int | None = None, coordinate: int | None = None):
+        super().__init__(message)
+        self.row, self.coordinate = row, coordinate
+
+
+@contextmanager
+def naming(columns: Sequence[Hashable], index: Sequence[Any] | None = None) -> Iterator[None]:
+    """Turn a `CellError` into a `ValueError` that says where the trouble is."""
+    try:
+        yield
+    except CellError as error:
+        if error.coordinate is not None and len(columns) > 1:
+            columns = [columns[error.coordinate]]
+        place = f"Column{'s' * (len(columns) > 1)} {', '.join(map(repr, columns))}"
+        if error.row is not None:
+            label = error.row if index is None else index[error.row]
+            place += f", row {label.item() if isinstance(label, np.generic) else label!r}"
+        raise ValueError(f"{place}: {error}") from None
+
+
+def derived(default: Any = None) -> Any:
+    """A field that `resolve` works out from the data, and that users do not pass."""
+    return dataclasses.field(default=default, init=False, repr=False)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class _Options(ABC):  # noqa: B024
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+
+
+class Kernel(_Options):
+    """The distribution of one variable within a cluster, and the prior of its atoms.
+
+    A kernel translates between the user's values and *cells*: one float array, a row per row,
+    with NaN in the holes. Its `Family` does the arithmetic on cells, in JAX.
+    """
+
+    #: The table's columns that the variable covers; by default, the one with its name.
+    columns: Sequence[Hashable] | None = None
+
+    #: What one of its columns holds. A "category" kernel has `levels`, and its family's `mean`
+    #: gives their probabilities.
+    kind: ClassVar[Literal["number", "category", "object"]] = "number"
+    #: Whether `columns` may name several, whose values then come as an array (rows, columns).
+    takes_several_columns: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.columns, str):
+            raise TypeError(f"`columns` takes a list of names: write [{self.columns!r}].")
+
+    @abstractmethod
+    def resolve(self, values: Values | None) -> Self:
+        """This kernel with every option that was left out filled in from `values`.
+
+        `values` is None where the data are absent or depend on latent sites.
+        """
+
+    @abstractmethod
+    def family(self) -> Family:
+        """The JAX side of a resolved kernel."""
+
+    @abstractmethod
+    def encode(self, values: Values) -> Any:
+        """Check values, fitted or new, and return their cells."""
+
+    def own_values(self, index: Sequence[Hashable]) -> Values | None:
+        """The values, for rows with these labels, of a variable that is not in the table."""
+        return None
+
+    def decode(self, cells: np.ndarray) -> Values:
+        """The values of cells that the family drew."""
+        return cells
+
+    def decode_mean(self, means: np.ndarray) -> Values:
+        """The values to impute, from a weighted average of the family's `mean`."""
+        return self.decode(means)
+
+    def log_jacobian(self, values: Values) -> np.ndarray:
+        """Per row, what takes the cells' log density to the data's units. Zero in a hole."""
+        return np.zeros(len(values))
+
+    def sample_atoms(self, key: Array, num_atoms: int) -> Atoms:
+        """Independent atoms from the base measure. Every scale must have been given."""
+        with naming([type(self).__name__]):
+            return abilities.sample_prior(self.resolve(None).family(), key, num_atoms)
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def _filled(self, **defaults: Any) -> Self:
+        """A copy with these values in the fields that are still None."""
+        return self._with(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def _require(self, *options: str) -> None:
+        """For `resolve(None)`: refuse unless these options were given."""
+        if absent := [f"{name}=" for name in options if getattr(self, name) is None]:
+            raise CellError(
+                f"{type(self).__name__} cannot take its scale from data that are absent, traced "
+                f"or dependent on latent sites. Give it {', '.join(absent)}."
+            )
+
+    def _check_positive(self, *options: str) -> None:
+        for name in options:
+            value = getattr(self, name)
+            if value is None or is_traced(value):
+                continue
+            if not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+                raise ValueError(
+                    f"{type(self).__name__}'s {name} must be a positive number, not {value!r}."
+                )
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}={_brief(value)}"
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if field.repr and (value := getattr(self, field.name)) is not field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if getattr(value, "ndim", 0):
+        return f"<array of shape {value.shape}>"
+    if isinstance(value, list | tuple) and len(value) > 20:
+        return f"<{len(value)} values>"
+    return repr(value)
+
+
+def is_hole(value: Any) -> bool:
+    return value is None or (isinstance(value, float | np.floating) and bool(np.isnan(value)))
+
+
+def refuse(bad: np.ndarray, values: np.ndarray, message: str) -> None:
+    """Raise at the first cell where `bad` holds; `{}` in the message shows its value."""
+    if bad.any():
+        place = np.unravel_index(np.argmax(bad), bad.shape)
+        coordinate = int(place[1]) if len(place) == 2 else None
+        raise CellError(message.format(f"{values[place]:.10g}"), int(place[0]), coordinate)
+
+
+def as_numbers(values: Values, shape: tuple[int, ...] | None = ()) -> Any:
+    """Values as floats of shape (rows, *shape), finite or NaN. Traced values pass unchecked.
+
+    With `shape=None`, an array per cell may have any one shape.
+    """
+    if is_traced(values):
+        return jnp.asarray(values, dtype=float)
+    values = np.asarray(values)
+    numbers = _stacked(values, shape) if values.dtype.kind not in "biuf" else values.astype(float)
+    if shape is not None and numbers.shape[1:] != shape:
+        raise CellError(f"each row should have shape {shape}, but has {numbers.shape[1:]}.")
+    refuse(np.isinf(numbers), numbers, "the value is {}. Replace it by a number, or by NaN.")
+    return numbers
+
+
+def _stacked(values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
+    cells = {}
+    for row, value in enumerate(values):
+        if is_hole(value):
+            continue
+        try:
+            if isinstance(value, str | bytes | complex):
+                raise TypeError
+            cells[row] = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise CellError(
+                f"{str(value)[:40]!r} is not numeric. Correct it, or use a kernel for its type.",
+                row,
+            ) from None
+        shape = cells[row].shape if shape is None else shape
+        if cells[row].shape != shape:
+            raise CellError(
+                f"the cell has shape {cells[row].shape}, not {shape}. "
+                "Give every row that shape, with NaN where a part is missing.",
+                row,
+            )
+    numbers = np.full((len(values), *(shape or ())), np.nan)
+    for row, cell in cells.items():
+        numbers[row] = cell
+    return numbers
+
+
+def as_counts(values: Values) -> Any:
+    """Values as floats that are whole and not negative, or NaN."""
+    counts = as_numbers(values)
+    if not is_traced(counts):
+        cure = "Correct it, or use a Normal kernel."
+        refuse(counts < 0, counts, "the count {} is negative. " + cure)
+        refuse(counts % 1 > 0, counts, "the count {} is not a whole number. " + cure)
+    return counts
+
+
+def mean_count(values: Values) -> float:
+    """The mean with one more count of 1, which keeps it positive."""
+    counts = as_counts(values)
+    return float((np.nansum(counts) + 1) / (np.isfinite(counts).sum() + 1))

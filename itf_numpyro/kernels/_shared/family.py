@@ -1,0 +1,131 @@
+"""What inference sees of a kernel: arithmetic on cells and atoms, in JAX.
+
+Atoms have clusters first; cells, data and latent values have rows first. A label of −1 marks a
+row to leave out. `abilities.py` lists what a family may do besides.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+from numpyro.distributions import Distribution
+
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, PerRow, Pytree
+
+Atoms = dict[str, Float[Array, "clusters ..."]]
+Data = Any  # a pytree
+Statistics = Any  # a pytree
+Site = Callable[[str, Distribution], Array]
+
+
+class Family(Pytree, ABC):
+    """A likelihood and a prior for its atoms. Hyperparameters are its fields."""
+
+    #: Values common to all atoms that the chain updates; see `abilities.learn`.
+    shared: Any = None
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @abstractmethod
+    def prior(self, site: Site) -> Atoms:
+        """The base measure. `site(name, distribution)` returns that parameter of every atom."""
+
+    def observed(self, cells: Cells) -> Bool[Array, " rows"]:
+        """Whether each row holds anything. A row that does not has no label."""
+        return ~jnp.isnan(cells).reshape(len(cells), -1).all(1)
+
+    def prepare(self, cells: Cells) -> Data:
+        """Work done once for all sweeps. No NaN may be left: gradients would pick it up."""
+        return jnp.nan_to_num(cells)
+
+    @abstractmethod
+    def log_likelihood(self, atoms: Atoms, data: Data) -> ByCluster:
+        """From data completed by any latent values. Any finite value will do for an empty row."""
+
+    def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
+        """Of each row's observed part. A family with latent values must sum them out here."""
+        return self.log_likelihood(atoms, self.prepare(cells))
+
+    @abstractmethod
+    def update(self, key: Array, atoms: Atoms, data: Data, labels: Labels) -> Atoms:
+        """Move the atoms given the labels. Those of empty clusters come fresh from the prior."""
+
+    @abstractmethod
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
+        """`cells` with each row's holes drawn from its cluster, given its observed part."""
+
+    @abstractmethod
+    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Float[Array, "rows ..."]:
+        """The expected value given the observed part, under weights that sum to one in a row.
+
+        Results are averaged over states, so they must be linear in the weights. Callers ignore
+        the entries that were observed.
+        """
+
+
+class Conjugate(Family):
+    """A family whose atoms sum out given completed data, so its clusters can split and merge."""
+
+    @abstractmethod
+    def statistics(self, data: Data, labels: Labels, weights: PerRow, size: int) -> Statistics:
+        """Each of `size` clusters' sums over its rows, which count with `weights`."""
+
+    @abstractmethod
+    def log_marginal(self, statistics: Statistics) -> PerCluster:
+        """The log likelihood with the atom summed out, up to a sum over rows."""
+
+    @abstractmethod
+    def sample_posterior(self, key: Array, statistics: Statistics) -> Atoms: ...
+
+    def estimate(self, statistics: Statistics) -> Atoms:
+        """Typical atoms, to guide proposals. A cheap point estimate does better than this."""
+        return self.sample_posterior(jax.random.key(0), statistics)
+
+    def update(self, key: Array, atoms: Atoms, data: Data, labels: Labels) -> Atoms:
+        statistics = self.statistics(data, labels, jnp.ones(labels.shape), num_clusters(atoms))
+        return self.sample_posterior(key, statistics)
+
+
+class Relational(Family):
+    """A family whose likelihood couples the rows, so that their labels cannot be summed out."""
+
+    def log_likelihood(self, atoms: Atoms, data: Data) -> ByCluster:
+        raise ValueError(
+            "A network's likelihood couples its rows, so no row has a density of its own. Fit it "
+            "with itf.fit or itf.SliceGibbs, and give az.from_numpyro log_likelihood=False."
+        )
+
+    @abstractmethod
+    def joint_log_likelihood(self, atoms: Atoms, data: Data, labels: Labels) -> Array:
+        """The log likelihood of all rows given all labels."""
+
+    @abstractmethod
+    def relabel(
+        self, key: Array, atoms: Atoms, data: Data, labels: Labels, log_weights: ByCluster
+    ) -> Labels:
+        """A Gibbs scan over the labels, whose prior is `log_weights`."""
+
+
+def num_clusters(atoms: Atoms) -> int:
+    return len(next(iter(atoms.values())))
+
+
+def sum_by_label(values: Array, labels: Labels, weights: PerRow, size: int) -> Array:
+    """(clusters, ...): weighted sums of `values` (rows, ...) over each cluster's rows."""
+    flat = values.reshape(len(values), -1)
+    if size <= 4 or flat.shape[1] > 8:
+        sums = jnp.where(labels[None] == jnp.arange(size)[:, None], weights[None], 0) @ flat
+    else:
+        sums = jax.ops.segment_sum(flat * weights[:, None], labels, size)
+    return sums.reshape(size, *values.shape[1:])
+
+
+def occupied(labels: Labels, size: int) -> Bool[Array, " clusters"]:
+    """Whether any row has each label."""
+    return jax.ops.segment_sum(jnp.ones_like(labels), labels, size) > 0

@@ -1,0 +1,46 @@
+"""Batches of small matrices. One by one, they skip the linear algebra library."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro._numerics import random
+
+
+def transpose(matrices: Array) -> Array:
+    return jnp.swapaxes(matrices, -1, -2)
+
+
+def cholesky(matrices: Array) -> Array:
+    return jnp.sqrt(matrices) if matrices.shape[-1] == 1 else jnp.linalg.cholesky(matrices)
+
+
+def invert_lower(tril: Array) -> Array:
+    if tril.shape[-1] == 1:
+        return 1 / tril
+    identity = jnp.broadcast_to(jnp.eye(tril.shape[-1]), tril.shape)
+    return lax.linalg.triangular_solve(tril, identity, left_side=True, lower=True)
+
+
+def log_determinant(tril: Array) -> Array:
+    """The log determinant of the matrices whose Cholesky factors these are."""
+    return 2 * jnp.log(jnp.diagonal(tril, axis1=-2, axis2=-1)).sum(-1)
+
+
+def pad_identity(matrix: Array, size: int) -> Array:
+    return jax.scipy.linalg.block_diag(matrix, jnp.eye(size - len(matrix)))
+
+
+def bartlett(key: Array, dof: Array, active: Array) -> Array:
+    """Lower triangular B with BᵀB ~ Wishart(dof, I), one per `dof`; the identity in padding."""
+    size = len(active)
+    diagonal_key, lower_key = random.split(key)
+    later = (active.sum() - 1 - jnp.arange(float(size))) * active
+    chi = jnp.exp(
+        (random.log_gamma_draws(diagonal_key, (dof[:, None] - later[None]) / 2) + jnp.log(2)) / 2
+    )
+    factor = jnp.where(active[None] > 0, jnp.maximum(chi, 1e-6), 1)[:, None] * jnp.eye(size)[None]
+    if size == 1:
+        return factor
+    lower = jnp.tril(random.normal(lower_key, (len(dof), size, size)), -1)
+    return factor + lower * active[None, :, None]

@@ -1,0 +1,178 @@
+"""The Gaussian family on transformed columns, whose atoms learn a common scale."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from itf_numpyro._numerics import ByCluster, Cells, Labels, once, random
+from itf_numpyro._numerics.special import log_gamma
+from itf_numpyro.kernels._shared.family import Atoms, Site, num_clusters, occupied
+from itf_numpyro.kernels._shared.gaussian import Base, Box, Gaussian
+from itf_numpyro.kernels._shared.matrices import (
+    bartlett,
+    cholesky,
+    invert_lower,
+    pad_identity,
+    transpose,
+)
+
+SCORE_GRID = np.linspace(-8, 8, 1025)
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
+_EXTRA_DOF = 3.0
+_LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
+_KAPPA, _SPARE = (1.0, 2.0), (2.0, 0.15)  # the shapes and rates of their Gamma priors
+
+
+class Scores(Gaussian):
+    """Cells are intervals of scores, (coordinates, 2): the low end and the width.
+
+    The prior's scatter is `shared`, a Wishart draw with mean `scatter`. Through it a small
+    cluster borrows the correlations and the spread that the others show.
+    """
+
+    table: Any  # (coordinates, grid): the standardised value at each score of SCORE_GRID
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return self.size, 2
+
+    @property
+    def base(self) -> Base:
+        return Base(self.kappa, self.dof, self.shared)
+
+    def hyperprior(self, site: Site) -> Any:
+        dof = self.active.sum() + _EXTRA_DOF
+        return site("shared", dist.Wishart(dof, scale_matrix=self.scatter / dof))
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return {"shared": self.shared[: self.size, : self.size]}
+
+    def prepare(self, cells: Cells) -> Box:
+        known = jnp.nan_to_num(cells)
+        return Box(known[..., 0], known[..., 1], ~jnp.isnan(cells[..., 0]))
+
+    def start(self, data: Box) -> Array | None:
+        if super().start(data) is None:
+            return None
+        # Near the top of an interval that has no lower end.
+        return data.low + data.width - jnp.minimum(data.width / 2, 0.5)
+
+    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
+        count, roots = self._roots(atoms, labels)
+        factor = self._draw_scatter(key, count * self.dof, _total_precision(roots))
+        return self._square(factor)
+
+    def _roots(self, atoms: Atoms, labels: Labels) -> tuple[Array, Array]:
+        """How many clusters are occupied, and their inverse Cholesky factors; zero for others."""
+        used = occupied(labels, num_clusters(atoms))
+        roots = invert_lower(self._unpack(atoms)[1]) * self.active[None, :, None]
+        return used.sum(dtype=float), jnp.where(used[:, None, None], roots, 0)
+
+    def _draw_scatter(self, key: Array, evidence: Array, precision: Array) -> Array:
+        """A triangular factor of the scatter, from its Wishart conditional."""
+        dof = self.active.sum() + _EXTRA_DOF
+        ridge = dof / jnp.diagonal(self.scatter) + 1e-6 * jnp.diagonal(precision)
+        root = invert_lower(cholesky(precision + jnp.diag(ridge)))
+        return bartlett(key, (dof + evidence)[None], self.active)[0] @ root
+
+    def _square(self, factor: Array) -> Array:
+        inside = self.active[:, None] * self.active[None] > 0
+        return jnp.where(inside, transpose(factor) @ factor, jnp.eye(self.size))
+
+    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
+        drawn = self._draw(key, atoms, labels, self.prepare(cells))
+        return jnp.where(jnp.isnan(cells), jnp.stack([drawn, jnp.zeros_like(drawn)], -1), cells)
+
+    def _expected(self, mean: Array, variance: Array) -> Array:
+        """Gauss-Hermite quadrature of the inverse transform."""
+        step, table = np.diff(SCORE_GRID)[0].item(), jnp.asarray(self.table).ravel()
+        spread = jnp.sqrt(jnp.maximum(variance, 0))
+        middle, spread = once(((mean - SCORE_GRID[0].item()) / step, spread / step))
+        starts = len(SCORE_GRID) * jnp.arange(self.size)[:, None]
+
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            place = middle + node[0] * spread
+            left = jnp.clip(jnp.floor(place), 0, len(SCORE_GRID) - 2)
+            index = once(starts + left.astype(int))
+            low, high = once([x.take(index, mode="clip") for x in (table[:-1], table[1:])])
+            return total + node[1] * (low + jnp.maximum(place - left, 0) * (high - low)), None
+
+        nodes = jnp.asarray(np.stack([_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()], 1))
+        return lax.scan(add, jnp.zeros_like(mean), nodes)[0]
+
+    def pad_like(self, others: list[Self]) -> Self:
+        padded = super().pad_like(others)
+        return padded.replace(
+            table=jnp.pad(self.table, ((0, padded.size - self.size), (0, 0))),
+            shared=jax.tree.map(
+                lambda x: pad_identity(x, padded.size) if jnp.ndim(x) else x, self.shared
+            ),
+        )
+
+
+class LearntScores(Scores):
+    """The whole prior is learnt: `shared` holds its scatter, its kappa and its spare degrees.
+
+    The scatter in use grows with the degrees of freedom, which thus say how alike the clusters'
+    covariances are, and not how large.
+    """
+
+    @property
+    def base(self) -> Base:
+        dof = self.active.sum() + _LEAST_SPARE + self.shared["spare"]
+        scale = jnp.where(self.active > 0, dof / self.dof, 1)
+        return Base(self.shared["kappa"], dof, self.shared["scatter"] * scale[None])
+
+    def hyperprior(self, site: Site) -> Any:
+        return {
+            "scatter": super().hyperprior(site),
+            "kappa": site("kappa", dist.Gamma(*_KAPPA)),
+            "spare": site("spare_dof", dist.Gamma(*_SPARE)),
+        }
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return {
+            "shared": self.shared["scatter"][: self.size, : self.size],
+            "kappa": self.shared["kappa"],
+            "spare_dof": self.shared["spare"],
+        }
+
+    def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
+        scatter_key, walk_key = random.split(key)
+        count, roots = self._roots(atoms, labels)
+        size, dof, precision = self.active.sum(), self.base.dof, _total_precision(roots)
+        factor = self._draw_scatter(scatter_key, count * dof, precision * dof / self.dof)
+        scatter = self._square(factor)
+
+        offsets = (roots * self._unpack(atoms)[0][:, None]).sum(2)
+        diagonals = jnp.diagonal(roots, axis1=1, axis2=2) * jnp.diagonal(factor)[None]
+        # Σ log det − trace of scatter × precision, over its degrees of freedom: how they differ.
+        fit = 2 * jnp.log(jnp.where(diagonals > 0, diagonals, 1)).sum()
+        fit -= (scatter * precision).sum() / self.dof
+        distance, fit = once(((offsets**2).sum(), fit))
+
+        def log_density(logs: Array) -> ByCluster:
+            kappa, spare = jnp.exp(logs)
+            dof = size + _LEAST_SPARE + spare
+            halves = (dof - jnp.arange(float(self.size)) * self.active) / 2
+            each = size * dof / 2 * jnp.log(dof / (2 * self.dof))
+            each -= (log_gamma(halves) * self.active).sum()
+            return jnp.stack(
+                [
+                    (_KAPPA[0] + count * size / 2) * logs[0] - (_KAPPA[1] + distance / 2) * kappa,
+                    _SPARE[0] * logs[1] - _SPARE[1] * spare + count * each + dof * fit / 2,
+                ]
+            )
+
+        start = jnp.log(jnp.stack([self.shared["kappa"], self.shared["spare"]]))
+        scale = 2.4 * lax.rsqrt(1 + count * size * jnp.stack([0.5, (size + 1) / 8]))
+        kappa, spare = jnp.exp(random.walk(walk_key, log_density, start, scale)[0])
+        return {"scatter": scatter, "kappa": kappa, "spare": spare}
+
+
+def _total_precision(roots: Array) -> Array:
+    return jnp.einsum("kab,kac->bc", roots, roots)

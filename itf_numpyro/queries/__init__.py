@@ -1,0 +1,1 @@
+"""Prediction, dependence, clusters and diagnostics, as functions of a run's results."""

@@ -1,0 +1,1 @@
+"""What a run leaves: traces and kept states, in one form whichever driver made them."""

@@ -1,0 +1,119 @@
+"""Kept states, on the host: all that queries need of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from itf_numpyro.kernels._shared import Family, abilities
+
+
+class Draw(NamedTuple):
+    """One state as either driver gets it, with the variables in the order written."""
+
+    top_weights: Any
+    weights: Any  # of the variables that have their own clusters, as are the labels
+    top_labels: Any
+    labels: Any
+    atoms: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class VariableStates:
+    """One variable. If it is tied, its clusters are the top ones and it has only atoms."""
+
+    atoms: dict[str, Any]  # (states, clusters, ...)
+    weights: np.ndarray | None = None  # (states, top clusters, clusters)
+    labels: np.ndarray | None = None  # (states, rows); −1 in a hole
+
+
+@dataclass(frozen=True)
+class States:
+    """Each state is a finite mixture whose clusters are numbered by size.
+
+    After its occupied clusters come a few empty ones. Their atoms and weights are draws from
+    the prior, and they carry all the leftover mass. Any further slot has weight zero.
+    """
+
+    chain: np.ndarray  # (states,)
+    draw: np.ndarray  # (states,)
+    top_weights: np.ndarray  # (states, top clusters)
+    top_labels: np.ndarray  # (states, rows)
+    variables: list[VariableStates]
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    def select(self, index: Any) -> Self:
+        return jax.tree.map(lambda x: x[index], self)
+
+    def trimmed(self, families: Sequence[Family]) -> "States":
+        """Without the slots that have no weight in any state."""
+
+        def used(weights: np.ndarray) -> int:
+            return int(np.nonzero(weights)[-1].max()) + 1
+
+        top = used(self.top_weights)
+        sizes = [top if v.weights is None else used(v.weights) for v in self.variables]
+        return self._sized(families, top, sizes)
+
+    def _sizes(self) -> tuple[int, list[int]]:
+        top = self.top_weights.shape[1]
+        return top, [top if v.weights is None else v.weights.shape[2] for v in self.variables]
+
+    def _sized(self, families: Sequence[Family], top: int, sizes: Sequence[int]) -> "States":
+        variables = [
+            VariableStates(
+                {
+                    k: _fit(x, abilities.atom_batch(family, size), "edge")
+                    for k, x in v.atoms.items()
+                },
+                None if v.weights is None else _fit(v.weights, (top, size), "constant"),
+                v.labels,
+            )
+            for v, family, size in zip(self.variables, families, sizes, strict=True)
+        ]
+        top_weights = _fit(self.top_weights, (top,), "constant")
+        return States(self.chain, self.draw, top_weights, self.top_labels, variables)
+
+
+for _container in (VariableStates, States):
+    jax.tree_util.register_dataclass(_container)
+
+
+def join(parts: Sequence[States], families: Sequence[Family]) -> States:
+    """All the states, in the order of their draws."""
+    tops, sizes = zip(*(part._sizes() for part in parts), strict=True)
+    padded = [part._sized(families, max(tops), np.max(sizes, 0).tolist()) for part in parts]
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *padded)
+    order = np.lexsort((joined.chain, joined.draw))
+    return joined if (np.diff(order) == 1).all() else joined.select(order)
+
+
+def keep(
+    chain: Any, draw: Any, stacked: Draw, tied: Sequence[bool], families: Sequence[Family]
+) -> States:
+    """Kept states from draws that are stacked on a first axis, and where each was made."""
+    top_weights, weights, top_labels, labels, atoms = jax.tree.map(np.asarray, stacked)
+    labels = labels.astype(np.int8 if weights.shape[-1] < 128 else np.int16)
+    free = zip(weights.swapaxes(0, 1), labels.swapaxes(0, 1), strict=True)
+    pairs = zip(atoms, tied, strict=True)
+    variables = [VariableStates(own, *(() if is_tied else next(free))) for own, is_tied in pairs]
+    states = States(np.array(chain), np.array(draw), top_weights, top_labels, variables)
+    return states.trimmed(families)
+
+
+def is_kept(draw: Any, per_chain: int, num_samples: int) -> Any:
+    """Whether a draw is one of `per_chain`, evenly spaced, in each `num_samples`."""
+    return (draw + 1) * per_chain // num_samples > draw * per_chain // num_samples
+
+
+def _fit(array: np.ndarray, sizes: tuple[int, ...], mode: Any) -> np.ndarray:
+    """Cut or pad the axes after the first to `sizes`."""
+    array = array[(slice(None), *map(slice, sizes))]
+    widths = [(0, size - has) for size, has in zip(sizes, array.shape[1:], strict=False)]
+    if not np.any(widths):
+        return array.copy()
+    return np.pad(array, [(0, 0), *widths, *[(0, 0)] * (array.ndim - 1 - len(sizes))], mode)

@@ -1,0 +1,1 @@
+"""Chains run from the host: on cores and devices, in buffers that grow."""

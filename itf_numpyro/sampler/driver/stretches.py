@@ -1,0 +1,146 @@
+"""Running a table's chains on from wherever they stand, in stretches."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from itf_numpyro._warnings import warn
+from itf_numpyro.results.record import Record, Settings
+from itf_numpyro.results.states import is_kept, join
+from itf_numpyro.sampler.driver.chains import Chains, Draws
+from itf_numpyro.sampler.driver.cores import make_room
+
+_WARMUP_STRETCH = 25  # sweeps; fixed, since the buffers adapt between stretches
+_STRETCH_SECONDS = 1.0
+_CHECKPOINT_SECONDS = 10.0
+
+
+def run(
+    record: Record,
+    num_draws: int | None,
+    progress_bar: bool,
+    checkpoint: Callable[[Record], None] | None = None,
+    devices: Sequence[Any] | None = None,
+    is_settled: Callable[[Record], bool] = lambda _: True,
+) -> Record:
+    """Finish the warm-up, and sample until there are `num_draws` or, without that number, as many
+    as the settings ask for. Ctrl-C keeps those so far."""
+    assert record.settings is not None
+    make_room()
+    with jax.enable_x64(record.settings.x64):
+        running = _Run(record, Chains.of(record, devices), checkpoint)
+        try:
+            with tqdm(disable=not progress_bar, desc="compiling", unit=" sweeps") as bar:
+                running.reach(num_draws or record.settings.num_samples, bar)
+                while num_draws is None and running.lengthen(is_settled):
+                    running.reach(running.settings.num_samples, bar)
+        except KeyboardInterrupt:
+            record = running.save()
+            if record.states is None:
+                raise
+            warn(
+                f"Interrupted after {record.num_draws} of "
+                f"{num_draws or running.settings.num_samples} draws, which are kept. "
+                "`resume` goes on from here."
+            )
+            return record
+        return running.save()
+
+
+class _Progress(NamedTuple):
+    record: Record
+    chains: Chains
+    parts: tuple[Draws, ...]  # the draws since the record
+
+
+class _Run:
+    """Each stretch is committed by one assignment, so an interrupt never leaves it half done."""
+
+    def __init__(
+        self, record: Record, chains: Chains, checkpoint: Callable[[Record], None] | None
+    ) -> None:
+        self.progress, self.checkpoint = _Progress(record, chains, ()), checkpoint
+        self.stretch, self.saved = 1, time.monotonic()
+
+    @property
+    def settings(self) -> Settings:
+        assert self.progress.record.settings is not None
+        return self.progress.record.settings
+
+    def gather(self) -> Record:
+        self.progress = _Progress(_extended(*self.progress), self.progress.chains, ())
+        return self.progress.record
+
+    def save(self) -> Record:
+        record = self.gather()
+        if self.checkpoint is not None:
+            self.checkpoint(record)
+        self.saved = time.monotonic()
+        return record
+
+    def reach(self, num_draws: int, bar: tqdm) -> None:
+        settings, done = self.settings, self.gather().num_draws
+        kept = _keeping(settings)
+        alone = jax.process_count() == 1  # hosts must take the same steps, so no clock may steer
+        step = bar.n = int(self.progress.chains.members[0].step)
+        total = bar.total = settings.num_warmup + num_draws * settings.sweeps_per_draw
+        while step < total:
+            record, chains, parts = self.progress
+            began = time.monotonic()
+            if step < settings.num_warmup:
+                sweeps = min(_WARMUP_STRETCH, settings.num_warmup - step)
+                self.progress = _Progress(record, chains.warm_up(sweeps), parts)
+            else:
+                draws = range(done, min(done + self.stretch, num_draws))
+                chains, part = chains.sample(draws, settings.sweeps_per_draw, kept)
+                self.progress = _Progress(record, chains, (*parts, part))
+                done, sweeps = draws.stop, len(draws) * settings.sweeps_per_draw
+                self.stretch *= 1 + (alone and time.monotonic() - began < _STRETCH_SECONDS / 2)
+            step += sweeps
+            stage = "warm-up" if step <= settings.num_warmup else "sampling"
+            bar.set_description(stage, refresh=False)
+            bar.update(sweeps)
+            if self.checkpoint and alone and time.monotonic() - self.saved > _CHECKPOINT_SECONDS:
+                self.save()
+
+    def lengthen(self, is_settled: Callable[[Record], bool]) -> bool:
+        """Double the draws that are asked for, if that is allowed and the chains need it."""
+        record, settings = self.gather(), self.settings
+        if not settings.doublings or is_settled(record):
+            return False
+        assert record.states is not None
+        settings = replace(
+            settings, num_samples=2 * settings.num_samples, doublings=settings.doublings - 1
+        )
+        states = record.states.select(_keeping(settings)(record.states.draw))  # every other one
+        self.progress = self.progress._replace(
+            record=replace(record, settings=settings, states=states if len(states) else None)
+        )
+        return True
+
+
+def _keeping(settings: Settings) -> Callable[[Any], Any]:
+    return partial(is_kept, per_chain=settings.states_per_chain, num_samples=settings.num_samples)
+
+
+def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Record:
+    record = replace(record, ends=chains.ends(), sizes=chains.sizes)
+    if not parts:
+        return record
+    traces = [(part.scalars._asdict(), part.moves) for part in parts]
+    earlier = [(record.trace, record.moves)] if record.trace else []
+    trace, moves = jax.tree.map(lambda *x: np.concatenate(x, 1), *earlier, *traces)
+    states = [state for part in parts for state in part.states]
+    states = states if record.states is None else [record.states, *states]
+    return replace(
+        record,
+        trace=trace,
+        moves=moves,
+        states=join(states, chains.target.layout.families) if states else None,
+    )

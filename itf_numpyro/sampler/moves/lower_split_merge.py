@@ -1,0 +1,101 @@
+"""Split-merge on each variable's clusters, given the top labels, with Ψ and atoms summed out.
+
+Labels are ordered, and an empty one is costly. So a split inserts its new label, at a place
+chosen uniformly, and a merge closes the gap that it leaves.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from itf_numpyro._numerics import Labels, once, random
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Data
+from itf_numpyro.sampler import sticks
+from itf_numpyro.sampler.moves import _anchors as anchors
+from itf_numpyro.sampler.state import Chain, Problem, View, tally, views
+
+#: A function of one variable's family, atoms, data and labels, and more.
+PerVariable = Callable[..., Array]
+
+
+def splittable(problem: Problem, chain: Chain) -> list[View]:
+    stacks = views(problem, chain)
+    return [v for v in stacks if not v.stack.tied and isinstance(v.family, Conjugate)]
+
+
+def merge_labels(labels: Labels, first: Array, second: Array) -> Array:
+    """Cluster `second` joins `first`, and its gap closes. If they are one, nothing changes."""
+    merged = jnp.where(labels == second, first, labels)
+    return merged - ((first != second) & (merged > second)).astype(jnp.int32)
+
+
+def split_labels(merged: Labels, leaving: Array, place: Array) -> Array:
+    return jnp.where(leaving, place, merged + (merged >= place).astype(jnp.int32))
+
+
+def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
+    """Needs one spare label. Atoms are left stale: conjugate ones are drawn before their use."""
+    moving = splittable(problem, chain)
+    if not moving:
+        return chain, {}
+    # Conjugate stacks come first in the sampler's order.
+    count = sum(view.stack.size for view in moving)
+    labels, top_labels = chain.labels[:count], chain.top_labels
+    anchor_key, propose_key, place_key, accept_key = random.split(key, 4)
+
+    membership = jax.nn.one_hot(top_labels, chain.sizes.top)
+
+    def log_odds(pair: Labels, weights: Array) -> Array:
+        own = [v.map(atom_log_odds, pair[v.stack.span], weights[v.stack.span]) for v in moving]
+        inside = jnp.where(pair[:, None] < 0, 0, weights)
+        shares = inside @ membership
+        overall = shares.sum(-1, keepdims=True) + 0.5
+        shares += overall / overall.sum(1, keepdims=True)
+        return jnp.concatenate(own) + once(jnp.log(shares[:, 1] / shares[:, 0]))[:, top_labels]
+
+    proposal = anchors.propose(propose_key, labels, *anchors.pick(anchor_key, labels, 1), log_odds)
+    splits, merges = proposal.splits, proposal.merges
+    first, second = proposal.clusters[:, 0], proposal.clusters[:, 1]
+    leaving = (proposal.pair >= 0) & proposal.side
+
+    merged = merge_labels(labels, first, second)
+    places = merged.max(1, keepdims=True) + 2
+    drawn = (random.uniform(place_key, places.shape) * places.astype(float)).astype(jnp.int32)
+    place = jnp.where(splits, drawn, second)
+    split = split_labels(merged, leaving, place)
+
+    def log_prior(labels: Labels) -> Array:
+        counts = sticks.count_lower(chain.replace(labels=labels))
+        return sticks.log_labelled(counts, chain.beta[:count]).sum(1, keepdims=True)
+
+    prior_split, prior_merged = jax.lax.map(log_prior, jnp.stack([split, merged]))
+    sides = jnp.where(proposal.pair < 0, -1, proposal.side.astype(jnp.int32))
+    marginal = jnp.concatenate([v.map(marginal_gain, sides[v.stack.span]) for v in moving])
+    gain = marginal[:, None] + prior_split - prior_merged + jnp.log(places.astype(float))
+    # No split could restore a label that stood beyond a gap at the end.
+    accepted = proposal.accept(accept_key, gain) & (place < places)
+
+    labels = jnp.where(accepted, jnp.where(splits, split, merged), labels)
+    return chain.replace(labels=once(chain.labels.at[:count].set(labels))), {
+        "split": tally(accepted & splits, splits),
+        "merge": tally(accepted & merges, merges),
+    }
+
+
+def atom_log_odds(
+    family: Conjugate, _: Atoms, data: Data, __: Array, pair: Labels, weights: Array
+) -> Array:
+    statistics = jax.vmap(lambda weight: family.statistics(data, pair, weight, 1))(weights)
+    first, second = family.log_likelihood(
+        once(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics))), data
+    )
+    return second - first
+
+
+def marginal_gain(family: Conjugate, _: Atoms, data: Data, __: Array, sides: Labels) -> Array:
+    statistics = family.statistics(data, sides, jnp.ones(sides.shape), 2)
+    with_union = jax.tree.map(lambda x: jnp.concatenate([x, x[:1] + x[1:]]), statistics)
+    first, second, union = family.log_marginal(with_union)
+    return first + second - union

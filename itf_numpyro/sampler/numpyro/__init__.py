@@ -1,0 +1,1 @@
+"""The sampler as a NumPyro `MCMCKernel`, and the reading of a NumPyro model."""

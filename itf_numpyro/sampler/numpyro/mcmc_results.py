@@ -1,0 +1,41 @@
+"""A finished NumPyro run's draws, as scalar traces and kept states."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+
+from itf_numpyro._private import model_as_run
+from itf_numpyro.distributions import ITF
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.model import Statement
+from itf_numpyro.results.states import Draw, States, is_kept, keep
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs, overflow_message
+
+
+def results_of(mcmc: MCMC, num_states: int) -> tuple[Statement, Any, Any, States]:
+    """The mixture's statement, its scalars, its moves' tallies, and evenly spaced states."""
+    if not isinstance(getattr(mcmc, "sampler", None), SliceGibbs):
+        raise TypeError("from_mcmc takes an MCMC whose sampler is itf.SliceGibbs.")
+    if mcmc.last_state is None:
+        raise ValueError("This MCMC has no draws. Call its `run` first.")
+    if np.any(mcmc.last_state.overflow):
+        raise ValueError(overflow_message(mcmc.sampler.max_clusters))
+    samples, fields = jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields(True)))
+    sites = ModelSites.of(model_as_run(mcmc))
+    _, statement = sites.run({name: samples[name].mean((0, 1)) for name in sites.others})
+
+    num_chains, num_draws = fields["scalars"].alpha.shape
+    draws = np.flatnonzero(is_kept(np.arange(num_draws), -(-num_states // num_chains), num_draws))
+    draw, chain = np.repeat(draws, num_chains), np.tile(np.arange(num_chains), len(draws))
+    kept, labels = jax.tree.map(lambda x: x[chain, draw], (samples, fields["labels"]))
+    families = [kernel.family() for kernel in statement.kernels.values()]
+    atoms = [
+        {k: kept[statement.site(name, "atom", k)] for k in abilities.atom_shapes(family, 1)}
+        for name, family in zip(statement.kernels, families, strict=True)
+    ]
+    stacked = Draw(*ITF.factors(kept[statement.site("factors")]), labels.top, labels.lower, atoms)
+    states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
+    return statement, fields["scalars"]._asdict(), fields["moves"], states

@@ -1,0 +1,193 @@
+"""Reading a NumPyro model: its mixture, and which latent sites the sweep can update itself.
+
+The sweep owns a site that is passed as α or β unchanged, has a fixed prior, and is used nowhere
+else. Every other latent site is left to NUTS.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import init_to_median
+
+from itf_numpyro._numerics import is_traced
+from itf_numpyro.model import Statement, interpreting
+from itf_numpyro.sampler.layout import Layout, make_problem
+from itf_numpyro.sampler.state import Prior
+from itf_numpyro.sampler.sweeps.target import Target
+
+Trace = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class ModelSites:
+    """A model bound to its arguments."""
+
+    model: Callable[[], Any]
+    initial: dict[str, Array]  # a value for each latent site
+    alpha_site: str | None
+    beta_sites: dict[str, tuple[int, ...]]  # the variables, as written, that each one covers
+
+    @classmethod
+    def of(cls, model: Callable[[], Any]) -> "ModelSites":
+        with jax.ensure_compile_time_eval():
+            trace, _ = _run(
+                handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median), {}
+            )
+        initial = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
+        for name in initial:
+            if trace[name]["fn"].support.is_discrete:
+                raise ValueError(
+                    f"The latent site {name!r} is discrete, and NUTS cannot move it. Sum it out."
+                )
+        roles = _probe(model, initial, list(initial), _roles) if initial else {}
+        owned = {
+            name: role
+            for name, role in roles.items()
+            if _probe(model, initial, [name], partial(_serves_only, role=role))
+        }
+        alpha_site = next((name for name, role in owned.items() if role is None), None)
+        return cls(model, initial, alpha_site, {k: v for k, v in owned.items() if v is not None})
+
+    @property
+    def others(self) -> list[str]:
+        return [k for k in self.initial if k != self.alpha_site and k not in self.beta_sites]
+
+    def run(self, values: dict[str, Array]) -> tuple[Trace, Statement]:
+        """The model at these values of its latent sites, and the initial ones elsewhere."""
+        with jax.ensure_compile_time_eval():
+            return _run(self.model, self.initial | values)
+
+    def target(self, values: dict[str, Array], head: Any, rows: int | None = None) -> Target:
+        """What the sweep samples, given these values of the other sites."""
+        trace, statement = self.run(values)
+        layout = Layout.of(statement)
+
+        def prior(distribution: dist.Distribution, places: Any) -> Prior:
+            while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+                distribution = distribution.base_dist
+            if is_traced(distribution):
+                raise ValueError(
+                    "The priors of alpha and beta cannot be traced. Use jit_model_args=False."
+                )
+            return Prior(distribution.expand((len(places),)), np.asarray(places))
+
+        alpha = statement.alpha if self.alpha_site is None else trace[self.alpha_site]["fn"]
+        alpha_priors = (prior(alpha, [0]),) if isinstance(alpha, dist.Distribution) else ()
+        betas = [
+            (trace[name]["fn"], layout.places[list(covers)])
+            for name, covers in self.beta_sites.items()
+        ]
+        alike: dict[int, list[int]] = defaultdict(list)
+        for index, beta in enumerate(statement.beta):
+            if isinstance(beta, dist.Distribution):
+                alike[id(beta)].append(index)
+        betas += [
+            (statement.beta[covers[0]], np.sort(layout.places[covers])) for covers in alike.values()
+        ]
+        beta_priors = tuple(prior(beta, places) for beta, places in betas)
+        problem = make_problem(statement, layout, alpha_priors, beta_priors, head, rows)
+        return Target(statement, layout, problem)
+
+    def owned_values(self, layout: Layout, alpha: Array, beta: Array) -> dict[str, Array]:
+        """The owned sites' values, from α and from β in the sampler's order."""
+        values = {} if self.alpha_site is None else {self.alpha_site: alpha}
+        for name, covers in self.beta_sites.items():
+            values[name] = beta[layout.places[list(covers)]].reshape(jnp.shape(self.initial[name]))
+        return values
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Statement]:
+    statements = []
+
+    def record(statement: Statement) -> None:
+        statements.append(statement)
+        numpyro.factor(f"{statement.name}#{len(statements)}", 0.0)  # shows the handlers around it
+
+    with interpreting(record):
+        trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
+    if len(statements) != 1:
+        raise ValueError(
+            f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times."
+        )
+    site = trace.pop(f"{statements[0].name}#1", None)
+    if site and (
+        site["cond_indep_stack"]
+        or site["scale"] is not None
+        or isinstance(site["fn"], dist.MaskedDistribution)
+    ):
+        raise ValueError(
+            "SliceGibbs cannot fit a mixture inside a plate, a scale or a mask. It makes its own "
+            "plate over rows; mark what to leave out with NaN."
+        )
+    return trace, statements[0]
+
+
+def _probe(
+    model: Callable[[], Any], values: dict[str, Array], names: list[str], look: Callable[..., Any]
+) -> Any:
+    """`look(trace, statement, abstract)`, with only `names` and their consequences traced."""
+    seen = []
+
+    def run(abstract: dict[str, Array]) -> None:
+        with jax.ensure_compile_time_eval():
+            seen.append(look(*_run(model, values | abstract), abstract))
+
+    jax.eval_shape(run, {name: values[name] for name in names})
+    return seen[0]
+
+
+def _roles(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> dict[str, Any]:
+    """Sites with a fixed prior that are α (None) or some variables' β (their positions)."""
+    if is_traced(
+        [x for x in (statement.alpha, *statement.beta) if isinstance(x, dist.Distribution)]
+    ):
+        raise ValueError(
+            "A prior passed to itf.mixture cannot depend on latent sites. Draw alpha or beta with "
+            "numpyro.sample, and pass the value."
+        )
+    if statement.beta_per_cluster and is_traced(statement.beta):
+        raise ValueError(
+            "With beta_per_cluster=True, pass beta's prior itself, not a draw from it."
+        )
+    roles: dict[str, Any] = {}
+    for name, value in abstract.items():
+        prior = trace[name]["fn"]
+        while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+            prior = prior.base_dist
+        plain = not prior.event_shape and not isinstance(prior, dist.MaskedDistribution)
+        if is_traced(prior) or not plain or trace[name]["scale"] is not None:
+            continue
+        covers = tuple(index for index, beta in enumerate(statement.beta) if beta is value)
+        if value is statement.alpha:
+            roles[name] = None
+        elif value is statement.beta_as_given and value.ndim == 1:
+            roles[name] = tuple(range(len(statement.beta)))
+        elif len(covers) == 1:
+            roles[name] = covers
+    return roles
+
+
+def _serves_only(trace: Trace, statement: Statement, abstract: dict[str, Array], role: Any) -> bool:
+    sites = [
+        (s["fn"], s["value"])
+        for k, s in trace.items()
+        if s["type"] == "sample" and k not in abstract
+    ]
+    betas = [beta for index, beta in enumerate(statement.beta) if index not in (role or ())]
+    families = [kernel.family() for kernel in statement.kernels.values()]
+    alpha = None if role is None else statement.alpha
+    return not is_traced((sites, betas, alpha, families, list((statement.cells or {}).values())))

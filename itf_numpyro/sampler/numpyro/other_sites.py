@@ -1,0 +1,68 @@
+"""NUTS within Gibbs, for the latent sites that the sweep does not own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro import handlers
+
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Data, Family, Relational, abilities
+from itf_numpyro.kernels._shared.family import num_clusters, occupied
+from itf_numpyro.model import Statement, interpreting
+from itf_numpyro.sampler import sticks
+from itf_numpyro.sampler.layout import Layout, make_problem
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.state import Chain, Problem, views
+from itf_numpyro.sampler.sticks import log_likelihood_of_labels, log_likelihood_of_partition
+from itf_numpyro.sampler.sweeps.target import Target
+
+
+def conditional_model(sites: ModelSites, scheme: str) -> Callable[[Chain], Any]:
+    """The model of the other sites, given a chain's labels and occupied atoms."""
+
+    def model(chain: Chain) -> Any:
+        def weigh(statement: Statement) -> None:
+            layout = Layout.of(statement)
+            problem = make_problem(statement, layout, (), (), jnp.zeros(2, jnp.int32))
+            alpha, beta = Target(statement, layout, problem).concentrations()
+            cells = _log_cells(problem, chain.replace(beta=beta[:, None]))
+            numpyro.factor(statement.name, _log_labels(chain, alpha, beta, scheme) + cells)
+
+        owned = {k: v for k, v in sites.initial.items() if k not in sites.others}
+        with interpreting(weigh), handlers.condition(data=owned):
+            return sites.model()
+
+    return model
+
+
+def _log_labels(chain: Chain, alpha: Array, beta: Array, scheme: str) -> Array:
+    counts = sticks.count(chain.top_labels, chain.sizes.top)
+    if scheme == "blocked":  # it draws the top labels afresh before it reads them
+        top = log_likelihood_of_partition(counts, alpha)
+    else:
+        top = log_likelihood_of_labels(sticks.tail_sums(counts), alpha)
+    lower = sticks.tail_sums(sticks.count_lower(chain))
+    per_cluster = log_likelihood_of_labels(lower, beta[: len(lower), None])
+    return top + jnp.where(lower[..., 0] > 0, per_cluster, 0).sum()
+
+
+def _log_cells(problem: Problem, chain: Chain) -> Array:
+    def one(family: Family, atoms: Atoms, data: Data, labels: Array) -> Array:
+        if isinstance(family, Relational):
+            return (
+                family.joint_log_likelihood(atoms, data, labels)
+                + abilities.log_prior(family, atoms).sum()
+            )
+        if isinstance(family, Conjugate) and abilities.follows_beta(family):  # probs underflow
+            ones = jnp.ones(labels.shape)
+            return family.log_marginal(family.statistics(data, labels, ones, chain.sizes.top)).sum()
+        # Empty clusters are summed out. Lending them a used atom keeps gradients finite.
+        size = num_clusters(atoms)
+        used = occupied(labels, size)
+        atoms = abilities.take(family, atoms, jnp.where(used, jnp.arange(size), used.argmax()))
+        rows = jnp.where(labels >= 0, abilities.log_likelihood_of(family, atoms, data, labels), 0)
+        return rows.sum() + jnp.where(used, abilities.log_prior(family, atoms), 0).sum()
+
+    return jnp.stack([view.map(one).sum() for view in views(problem, chain)]).sum()

@@ -1,0 +1,262 @@
+"""The sampler as a NumPyro `MCMCKernel`."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+from numpyro.infer import NUTS, init_to_value
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from itf_numpyro._numerics import random
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.model import has_beta
+from itf_numpyro.sampler.layout import head_for
+from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.numpyro.other_sites import conditional_model
+from itf_numpyro.sampler.state import Chain, Problem, Sizes, resize
+from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
+from itf_numpyro.sampler.sweeps.target import Target
+from itf_numpyro.sampler.sweeps.transition import check_options, redo_overflow, transition
+
+_HIDDEN = "_mixture"  # in `z`, the sites that `MCMC.print_summary` should pass over
+
+
+class Labels(NamedTuple):
+    """A draw's labels, numbered by cluster size. ArviZ passes over a tuple in the extra fields."""
+
+    top: Array  # (rows,)
+    lower: Array  # (variables with their own clusters, rows), in the order written
+
+
+class SliceGibbsState(NamedTuple):
+    z: dict[str, Any]
+    labels: Labels
+    scalars: Scalars
+    #: Set for good once a sweep has not fitted its buffers; the chain then stands still.
+    overflow: Array
+    #: Each Metropolis move's acceptance rate: so far in warm-up, then since warm-up.
+    acceptance: dict[str, Array]
+    #: How often each was accepted and proposed: in the last sweep, and over that same span.
+    moves: dict[str, Array]
+    tallies: dict[str, Array]
+    chain: Chain
+    nuts: Any
+    rng_key: Array
+
+
+class SliceGibbs(MCMCKernel):
+    """An exact, untruncated slice sampler for a model that calls `itf.mixture`.
+
+    :param model: the model. Latent sites other than α and β get NUTS within Gibbs.
+    :param scheme: "blocked", row-parallel with split-merge; or "paper", the paper's five steps.
+    :param init: "one" (all rows in one top cluster), "spread", or None for either at random.
+    :param max_clusters: the size of the buffers that sweeps work in and draws are kept in. A
+        sweep that needs more is redone in buffers eight times as large. If even those are too
+        small, or this many clusters are occupied, the run is flagged and `from_mcmc` refuses it.
+    :param head: how many labels are open to every row in the blocked scheme. It affects mixing
+        only. By default it nearly fills `max_clusters`.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        scheme: str = "blocked",
+        init: str | None = None,
+        max_clusters: int = 32,
+        head: int | None = None,
+    ) -> None:
+        check_options(scheme, init)
+        if max_clusters < 4:
+            raise ValueError(f"max_clusters must be at least 4, not {max_clusters}.")
+        if head is not None and not 1 <= head < max_clusters:
+            raise ValueError(f"head must be from 1 to max_clusters − 1, not {head}.")
+        self._model, self._scheme, self._init, self.max_clusters = model, scheme, init, max_clusters
+        self._sizes = Sizes(max_clusters, max_clusters)
+        self._head = head_for(self._sizes) if head is None else np.full(2, head, np.int32)
+        self._spare = Sizes(8 * max_clusters, 8 * max_clusters)
+        self._sites: ModelSites | None = None
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "labels", "scalars", "overflow", "acceptance", "moves"
+
+    def get_diagnostics_str(self, state: SliceGibbsState) -> str:
+        return f"{int(state.labels.top.max()) + 1} top clusters"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sites": None}
+
+    def _bind(self, model_args: Any, model_kwargs: Any) -> ModelSites:
+        """The sites found by `init`, on these arguments, which `MCMC` may be tracing."""
+        model = partial(self._model, *model_args, **(model_kwargs or {}))
+        if self._sites is None:
+            self._sites = ModelSites.of(model)
+        return replace(self._sites, model=model)
+
+    def _nuts(self, sites: ModelSites, start: dict[str, Array]) -> NUTS:
+        model = conditional_model(sites, self._scheme)
+        return NUTS(model, init_strategy=init_to_value(values=start))
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> SliceGibbsState:
+        """`init_params`, if given, holds starting values of latent sites, on their own scale."""
+        self._sites = None
+        sites = self._bind(model_args, model_kwargs)
+        if unknown := set(init_params or {}) - set(sites.initial):
+            raise ValueError(f"init_params has {sorted(unknown)}, which are not latent sites.")
+
+        def start(key: Array, given: dict[str, Array]) -> SliceGibbsState:
+            target = sites.target(given, self._head)
+            problem = target.problem
+            chain_key, spread_key, nuts_key, next_key = jax.random.split(key, 4)
+            toss = jax.random.bernoulli(spread_key)
+            chain = target.start(chain_key, self._init, toss, num_warmup, self._sizes)
+            others = {name: (sites.initial | given)[name] for name in sites.others}
+            _, outcome = transition.eval_shape(problem, chain, self._scheme)
+            outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
+            shapes = jax.eval_shape(lambda: _as_sites(sites, target, Snapshot(chain, *outcome[:2])))
+            z, labels, scalars = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            chain, nuts = resize(problem, chain, self._spare), None
+            if others:
+                chain = update_atoms(random.adopt(nuts_key), problem, chain)
+                nuts = self._nuts(sites, others).init(nuts_key, num_warmup, None, (chain,), {})
+                self._num_warmup = num_warmup
+            rates = {name: tally[0] for name, tally in outcome.moves.items()}
+            stats = jnp.array(False), rates, outcome.moves, outcome.moves
+            return SliceGibbsState(z | others, labels, scalars, *stats, chain, nuts, next_key)
+
+        batched = start if is_prng_key(rng_key) else jax.vmap(start)
+        return jax.jit(batched)(rng_key, init_params or {})
+
+    def sample(self, state: SliceGibbsState, model_args: Any, model_kwargs: Any) -> SliceGibbsState:
+        step = partial(self._step, self._bind(model_args, model_kwargs))
+        moved = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
+        warn = partial(jax.debug.callback, partial(_warn_of_overflow, self._sizes.top))
+        newly = jnp.any(moved.overflow & ~state.overflow)
+        lax.cond(newly, warn, lambda _: None, jnp.any(moved.overflow))
+        return moved
+
+    def _step(self, sites: ModelSites, state: SliceGibbsState) -> SliceGibbsState:
+        next_key, sweep_key, nuts_key, latent_key = jax.random.split(state.rng_key, 4)
+        others = {name: state.z[name] for name in sites.others}
+        chain, nuts = state.chain, state.nuts
+        if others:
+            kernel = self._nuts(sites, sites.initial)
+            kernel.init(nuts_key, self._num_warmup, nuts.z, (chain,), {})
+            nuts = kernel.refresh(nuts._replace(rng_key=nuts_key), (chain,), {})
+            nuts = kernel.sample(nuts, (chain,), {})
+            constrained = kernel.get_constrain_fn((chain,), {})(nuts.z)
+            others = {name: constrained[name] for name in others}
+        target = sites.target(others, self._head)
+        problem = target.problem
+        if others:
+            chain = _adopt_concentrations(problem, chain, *target.concentrations())
+            chain = update_latent(random.adopt(latent_key), problem, chain)
+
+        chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
+        chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)
+        z, labels, scalars = _as_sites(sites, target, snapshot)
+        kept = (chain.step != chain.num_warmup + 1).astype(float)
+        tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
+        rates = {name: tally[0] / jnp.maximum(tally[1], 1) for name, tally in tallies.items()}
+        stats = state.overflow, rates, moves, tallies
+        moved = SliceGibbsState(z | others, labels, scalars, *stats, chain, nuts, next_key)
+        stuck = state._replace(overflow=jnp.array(True))
+        return jax.tree.map(lambda a, b: jnp.where(fitted & ~state.overflow, a, b), moved, stuck)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
+        sites = self._bind(model_args, model_kwargs)
+
+        def postprocess(z: dict[str, Any]) -> dict[str, Any]:
+            trace, _ = sites.run({name: z[name] for name in sites.initial})
+            derived = {
+                k: jnp.asarray(s["value"]) for k, s in trace.items() if s["type"] == "deterministic"
+            }
+            return {k: v for k, v in z.items() if k != _HIDDEN} | z[_HIDDEN] | derived
+
+        return jax.jit(postprocess)
+
+
+def _as_sites(
+    sites: ModelSites, target: Target, snapshot: Snapshot
+) -> tuple[dict[str, Any], Labels, Scalars]:
+    """A snapshot as the sites of the model, with its scalars as further sites."""
+    (statement, layout, problem), chain = target, snapshot.chain
+    found, draw = measure(problem, snapshot), target.draw(snapshot)
+    z, scalars = sites.owned_values(layout, found.alpha, found.beta), target.scalars(found)
+    for scalar in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
+        z[statement.site(scalar)] = getattr(scalars, scalar)
+    if isinstance(statement.alpha, Distribution):
+        z[statement.site("alpha")] = chain.alpha
+
+    rows = draw.weights.reshape(-1, chain.sizes.lower)
+    hidden = {statement.site("factors"): jnp.concatenate([draw.top_weights[None], rows])}
+    for index, shared in enumerate(layout.unstack(chain.shared)):
+        name, beta = layout.names[index], chain.beta[layout.places[index]]
+        hidden |= {statement.site(name, "atom", k): x for k, x in draw.atoms[index].items()}
+        learnt = abilities.hyperparameters(layout.families[index].replace(shared=shared))
+        hidden |= {statement.site(name, parameter): x for parameter, x in learnt.items()}
+        random_beta = isinstance(statement.beta[index], Distribution)
+        if random_beta and has_beta(statement.kernels[name], statement.prior):
+            where, value = (hidden, beta) if problem.beta_per_cluster else (z, beta[0])
+            where[statement.site(name, "beta")] = value
+    return z | {_HIDDEN: hidden}, Labels(draw.top_labels, draw.labels), scalars
+
+
+def _adopt_concentrations(problem: Problem, chain: Chain, alpha: Array, beta: Array) -> Chain:
+    """Take from the model those concentrations that the sweep does not move."""
+    own = jnp.zeros(len(beta), bool)
+    for prior in problem.beta_priors:
+        own = own.at[prior.places].set(True)
+    alpha = chain.alpha if problem.alpha_priors else alpha
+    return chain.replace(alpha=alpha, beta=jnp.where(own[:, None], chain.beta, beta[:, None]))
+
+
+def _sweep(
+    problem: Problem, chain: Chain, scheme: str, sizes: Sizes
+) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
+    """A sweep in buffers of `sizes` or, if they are too small, in the chain's own."""
+
+    def attempt(within: Sizes) -> tuple[tuple[Chain, Snapshot, dict[str, Array]], Array]:
+        moved, outcome = transition(problem, resize(problem, chain, within), scheme)
+        snapshot = take_snapshot(problem, moved, outcome, sizes)
+        return (resize(problem, moved, chain.sizes), snapshot, outcome.moves), outcome.needs
+
+    def larger(tried: Sizes, _: Array) -> Sizes | None:
+        return chain.sizes if tried == sizes else None
+
+    (moved, snapshot, moves), _, fitted = redo_overflow(attempt, sizes, larger)
+    largest = jnp.maximum(snapshot.chain.top_labels.max(), snapshot.chain.labels.max(initial=0))
+    return moved, snapshot, moves, fitted & (largest < sizes.top - 1)
+
+
+def overflow_message(max_clusters: int) -> str:
+    return (
+        f"A sweep needed more room than max_clusters={max_clusters} gives, so its chain stopped "
+        f"moving and its draws are not valid. Run again with SliceGibbs(model, max_clusters="
+        f"{2 * max_clusters}), or use itf.fit, which grows its buffers."
+    )
+
+
+def _warn_of_overflow(max_clusters: int, overflow: np.ndarray) -> None:
+    if overflow:
+        warnings.warn(overflow_message(max_clusters), RuntimeWarning, stacklevel=1)

@@ -1,0 +1,146 @@
+"""What is kept of a sweep: a finite mixture, and scalars that do not depend on labels' numbers.
+
+Clusters are sorted by size. Empty ones are independent draws from the prior, so all but a few
+can be pooled into one without biasing any prediction for a row. Later slots have weight zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro._numerics import once
+from itf_numpyro._numerics.mixing import sum_out_labels
+from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
+from itf_numpyro.sampler import sticks
+from itf_numpyro.sampler.moves.row_labels import Cut, over_rows
+from itf_numpyro.sampler.state import (
+    Chain,
+    Outcome,
+    Problem,
+    Sizes,
+    rename,
+    take_lower,
+    take_top,
+    views,
+)
+
+SPARE = 3  # empty clusters that are kept, among them the pooled one
+_BLOCK = 4
+
+
+class Snapshot(NamedTuple):
+    chain: Chain
+    top_weights: Array  # (top clusters,)
+    weights: Array  # (free variables, top clusters, clusters)
+
+
+class Scalars(NamedTuple):
+    alpha: Array
+    beta: Array  # (variables,): the mean over rows, where each top cluster has its own
+    num_top_clusters: Array
+    num_clusters: Array  # (variables,)
+    total_log_likelihood: Array
+
+
+def _rank(counts: Array, weights: Array) -> Array:
+    """Each cluster's place: by size, then the empty ones by weight."""
+    score = counts + jnp.where(counts > 0, 0, weights / 2)
+    ahead = score[None] > score[:, None]
+    ahead |= (score[None] == score[:, None]) & jnp.tri(len(score), k=-1, dtype=bool)
+    return ahead.sum(1, dtype=jnp.int32)
+
+
+def _pool(weights: Array, rank: Array, counts: Array, size: int) -> Array:
+    last = jnp.minimum((counts > 0).sum() + SPARE, size) - 1
+    return weights @ jax.nn.one_hot(jnp.minimum(rank, last), size)
+
+
+def _holders(rank: Array, size: int) -> Array:
+    return jax.nn.one_hot(rank, size, axis=0).argmax(1)
+
+
+def take_snapshot(problem: Problem, chain: Chain, outcome: Outcome, sizes: Sizes) -> Snapshot:
+    """Valid if, at each level, fewer clusters than `sizes` are occupied."""
+    with jax.default_matmul_precision("highest"):
+        top_weights, weights = jnp.exp(outcome.log_top_weights), jnp.exp(outcome.log_weights)
+        top_counts = sticks.count(chain.top_labels, chain.sizes.top)
+        top_rank = _rank(top_counts, top_weights)
+        counts = jax.vmap(sticks.count, (0, None))(chain.labels, chain.sizes.lower)
+        rank = jax.vmap(_rank)(counts, jnp.einsum("h,jhk->jk", top_weights, weights))
+        top_holders = _holders(top_rank, sizes.top)
+        chain = take_top(problem, chain, top_holders)
+        chain = take_lower(problem, chain, jax.vmap(_holders, (0, None))(rank, sizes.lower))
+        return Snapshot(
+            chain.replace(
+                top_labels=rename(chain.top_labels, top_rank), labels=rename(chain.labels, rank)
+            ),
+            _pool(top_weights, top_rank, top_counts, sizes.top),
+            jax.vmap(_pool, (0, 0, 0, None))(weights[:, top_holders], rank, counts, sizes.lower),
+        )
+
+
+def count_clusters(problem: Problem, chain: Chain) -> tuple[Array, Array]:
+    """How many top clusters, and how many of each variable's, hold an observed cell."""
+    size = max(chain.sizes)
+
+    def distinct(labels: Array) -> Array:
+        return (sticks.count(labels, size) > 0).sum(dtype=jnp.int32)
+
+    observed = jnp.concatenate([stack.observed for stack in problem.stacks]).any(0)
+    labels = jnp.concatenate([view.labels for view in views(problem, chain)])
+    return distinct(jnp.where(observed, chain.top_labels, -1)), jax.vmap(distinct)(labels)
+
+
+def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
+    chain = snapshot.chain
+    beta = chain.beta[:, chain.top_labels].mean(1) if problem.beta_per_cluster else chain.beta[:, 0]
+    with jax.default_matmul_precision("highest"):
+        total = _total_log_likelihood(problem, snapshot)
+    return Scalars(chain.alpha, beta, *count_clusters(problem, chain), total)
+
+
+def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Array:
+    """The work follows the clusters that have weight, which come first."""
+    size = len(live)
+
+    def fill(block: Array, logs: Array) -> Array:
+        start = jnp.minimum(block * _BLOCK, size - _BLOCK)
+        part = family.log_density(abilities.take(family, atoms, start + jnp.arange(_BLOCK)), cells)
+        return lax.dynamic_update_slice_in_dim(logs, part, start, 0)
+
+    blocks = jnp.where(live, jnp.arange(size), 0).max() // _BLOCK + 1
+    return lax.fori_loop(0, blocks, fill, jnp.full((size, len(cells)), -jnp.inf))
+
+
+def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
+    """With the labels summed out, except for a network's, on which it conditions."""
+    stacks = list(views(problem, snapshot.chain))
+
+    def by_row(cut: Cut) -> Array:
+        rows = cut(snapshot.chain.top_labels[None]).shape[1]
+        scores = jnp.repeat(jnp.log(snapshot.top_weights)[:, None], rows, 1)
+        for view in stacks:
+            stack = view.stack
+            weights = None if stack.tied else snapshot.weights[stack.span]
+            known = cut(view.labels if stack.relational else stack.cells)
+            variables = (view.family, view.atoms, known, cut(stack.observed), weights)
+            scores = lax.scan(add_variable, scores, variables)[0]
+        return jax.nn.logsumexp(once(scores), axis=0)[None]
+
+    def add_variable(scores: Array, variable: tuple[Any, ...]) -> tuple[Array, None]:
+        family, atoms, known, observed, weights = variable
+        live = (snapshot.top_weights if weights is None else weights.sum(0)) > 0
+        if isinstance(family, Relational):
+            logs = jnp.log(jax.nn.one_hot(known, len(live), axis=0))
+        else:
+            logs = _log_density(family, atoms, known, live)
+        logs = logs if weights is None else sum_out_labels(weights, logs).log_given_top
+        return scores + jnp.where(observed[None], logs, 0), None
+
+    def joint(family: Relational, atoms: Atoms, data: Array, labels: Array) -> Array:
+        return family.joint_log_likelihood(atoms, data, labels)
+
+    total = over_rows(by_row, problem.num_rows, max(problem.chunk_size, 512)).sum()
+    return total + sum(view.map(joint).sum() for view in stacks if view.stack.relational)

@@ -1,0 +1,55 @@
+"""The posterior that chains sample, and the way from a sweep's arrays back to the user's order."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from itf_numpyro._numerics import is_traced
+from itf_numpyro.model import Statement
+from itf_numpyro.results.states import Draw
+from itf_numpyro.sampler.layout import Layout
+from itf_numpyro.sampler.state import Chain, Problem, Sizes
+from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
+from itf_numpyro.sampler.sweeps.transition import start_chain
+
+
+class Target(NamedTuple):
+    statement: Statement
+    layout: Layout
+    problem: Problem
+
+    def start(self, key: Array, init: str | None, toss: Any, warmup: int, sizes: Sizes) -> Chain:
+        """A new chain. Where `init` leaves the start open, it is spread if `toss` holds."""
+        spread = toss if init is None else init == "spread"
+        return start_chain(key, self.problem, *self.concentrations(), spread, warmup, sizes)
+
+    def concentrations(self) -> tuple[Array, Array]:
+        """α, and β in the sampler's order, as the statement has them. A prior gives a start."""
+        betas = [_value(self.statement.beta[index]) for index in self.layout.order]
+        beta = jnp.stack([jnp.asarray(x, float) for x in betas]) if is_traced(betas) else betas
+        return jnp.asarray(_value(self.statement.alpha), float), jnp.asarray(beta, float)
+
+    def scalars(self, found: Scalars) -> Scalars:
+        """With the variables in the order written, and the likelihood in the data's units."""
+        total = found.total_log_likelihood.astype(float) + self.statement.log_jacobian
+        beta, clusters = (x[..., self.layout.places] for x in (found.beta, found.num_clusters))
+        return found._replace(beta=beta, num_clusters=clusters, total_log_likelihood=total)
+
+    def draw(self, snapshot: Snapshot) -> Draw:
+        """With the variables in the order written, and without the padding of rows and atoms."""
+        layout, (chain, top_weights, weights) = self.layout, snapshot
+        free, rows = layout.places[~np.array(layout.tied)], slice(layout.num_rows)
+        labels = chain.top_labels[rows].astype(np.int16), chain.labels[free, rows].astype(np.int16)
+        return Draw(top_weights, weights[free], *labels, layout.atoms(chain.atoms))
+
+
+def _value(given: Any) -> Any:
+    if not isinstance(given, dist.Distribution):
+        return given
+    low, high = given.support.lower_bound, getattr(given.support, "upper_bound", np.inf)
+    if is_traced((low, high)):
+        return dist.biject_to(given.support)(0.0)
+    return 1.0 if low < 1 < high else min(float(low) + 1, float(low + high) / 2)

@@ -1,0 +1,101 @@
+"""Posteriors built without running the sampler."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pandas as pd
+
+from itf_numpyro import kernels
+from itf_numpyro.api.posterior import Posterior
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.model import is_tied
+from itf_numpyro.results.record import Record
+from itf_numpyro.results.states import States, VariableStates
+from itf_numpyro.tables.table import Table
+
+
+def assemble(table, top_weights, top_labels, variables, prior="itf"):
+    """Two chains, whose trace is noise."""
+    count, rng = len(top_weights), np.random.default_rng(0)
+    draw, chain = np.divmod(np.arange(count), 2)
+    shape, width = (2, 200), len(table.kernels)
+    trace = {
+        "alpha": rng.gamma(2, size=shape),
+        "beta": rng.gamma(2, size=(*shape, width)),
+        "num_top_clusters": rng.integers(2, 5, shape),
+        "num_clusters": rng.integers(2, 5, (*shape, width)),
+        "total_log_likelihood": rng.normal(size=shape),
+    }
+    states = States(chain, draw, np.float32(top_weights), np.int16(top_labels), variables)
+    return Posterior(Record(table, prior, trace, {}, states))
+
+
+def given_groups(frame, chosen, groups, prior="itf", count=20, own_groups=None):
+    """Weights and atoms drawn given that every label is `groups`, or a variable's `own_groups`."""
+    table, rng, size = Table.resolve(frame, chosen), np.random.default_rng(0), groups.max() + 1
+    variables = []
+    for index, (name, kernel) in enumerate(table.kernels.items()):
+        family, cells = kernel.family(), table.encode(name)[0]
+        own = (own_groups or {}).get(name, groups)
+        labels = np.where(family.observed(cells), own, -1)
+        keys = jax.random.split(jax.random.key(index), count + 20)
+        atoms = jax.tree.map(
+            lambda x: np.asarray(x)[20:], _atoms(family, keys, cells, labels, int(own.max()) + 1)
+        )
+        if is_tied(kernel, prior):
+            variables.append(VariableStates(atoms))
+            continue
+        counts = np.full((size, own.max() + 1), 0.01)
+        np.add.at(counts, (groups[labels >= 0], own[labels >= 0]), 1)
+        weights = np.stack([rng.dirichlet(row, count) for row in counts], 1).astype(np.float32)
+        variables.append(VariableStates(atoms, weights, np.tile(np.int8(labels), (count, 1))))
+    top_weights = rng.dirichlet(np.bincount(groups), count)
+    return assemble(table, top_weights, np.tile(groups, (count, 1)), variables, prior)
+
+
+@jax.jit(static_argnums=4)
+def _atoms(family, keys, cells, labels, size):
+    data = family.prepare(cells)
+    completed = abilities.complete(family, data, abilities.start(family, data))
+    start = {
+        name: np.full(x.shape, 0.5, x.dtype)
+        for name, x in abilities.atom_shapes(family, size).items()
+    }
+
+    def step(atoms, key):
+        return (family.update(key, atoms, completed, labels),) * 2
+
+    return jax.lax.scan(step, start, keys)[1]
+
+
+def objects(*cells):
+    return np.fromiter(cells, object, len(cells))
+
+
+@cache
+def with_objects():
+    """Three groups show in a curve, an image, a text, a count and a network, but not in `coin`."""
+    rng, groups = np.random.default_rng(0), np.arange(90) % 3
+    t, words = np.linspace(0, 1, 12), np.array([["ox", "elk"], ["cod", "eel"], ["jay", "owl"]])
+    frame = pd.DataFrame(
+        {
+            "curve": objects(*(np.sin(3 * (g + 1) * t) + rng.normal(0, 0.1, 12) for g in groups)),
+            "image": objects(*(np.eye(4, k=g - 1) + rng.normal(0, 0.1, (4, 4)) for g in groups)),
+            "text": [" ".join(rng.choice([*words[g], "the"], 12)) for g in groups],
+            "count": rng.poisson(np.array([1, 15, 50])[groups]),
+            "coin": rng.random(90) < 0.5,
+            "id": np.arange(90),
+        }
+    )
+    frame.loc[:2, ["curve", "image", "text"]] = None
+    links = np.triu(rng.random((90, 90)) < np.where(groups[:, None] == groups, 0.3, 0.02), 1)
+    chosen = {
+        "curve": kernels.Curve(num_basis=10),
+        "image": kernels.Image(rank=2),
+        "text": kernels.Document(),
+        "count": kernels.Poisson(),
+        "coin": kernels.Categorical(centred=True),
+        "friends": kernels.Network(graph=(links | links.T) * 1.0),
+    }
+    return given_groups(frame, chosen, groups), groups
