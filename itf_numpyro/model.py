@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution
 from itf_numpyro._numerics import is_traced
 from itf_numpyro.distributions import ITF, ITM
 from itf_numpyro.kernels import Categorical, Kernel
+from itf_numpyro.kernels._links import link, parents_of
 from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
 from itf_numpyro.kernels._shared.base import naming
 
@@ -108,11 +109,18 @@ def mixture(
     statement, num_rows = _check(name, alpha, beta, kernels, obs, num_rows, prior, beta_per_cluster)
     interpreter = _interpreter.get()
     if interpreter is None:
+        _refuse_parents(statement.kernels, "only itf.fit and itf.SliceGibbs can sample")
         return _truncated(statement, num_rows, truncation)
     if statement.obs is None:
         raise ValueError(f"The mixture {name!r} has no `obs` to fit. Use Predictive to simulate.")
     interpreter(statement)
     return statement.obs
+
+
+def _refuse_parents(kernels: Mapping[Hashable, Kernel], reason: str) -> None:
+    for name, kernel in kernels.items():
+        if parents_of(kernel) is not None:
+            raise ValueError(f"{name!r} takes part in local dependence, which {reason}.")
 
 
 def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Hashable, Any]:
@@ -192,6 +200,9 @@ def _check(
         with naming(kernel.columns or [variable]):
             resolved[variable] = kernel.resolve(None if is_traced(values) else values)
             cells[variable] = None if obs is None else resolved[variable].encode(values)
+    resolved = link(resolved, cells.__getitem__)
+    if prior != "itf" or beta_per_cluster:
+        _refuse_parents(resolved, 'needs prior="itf", with one beta a variable')
     if len({str(variable).replace("/", "_") for variable in kernels}) < len(kernels):
         raise ValueError(f"Two variables are written alike in {list(kernels)}. Rename one.")
     families = [kernel.family() for kernel in resolved.values()]

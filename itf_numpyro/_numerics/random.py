@@ -23,6 +23,7 @@ from itf_numpyro._numerics.fusion import once
 Positions = tuple[Array, ...]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_CONGRUENCES = np.array([[0x915F77F5, 0xADB4A92D], [0x9E3779B9, 0x85EBCA6B]], np.uint32)
 _WRITTEN_OUT = 128  # the most choices whose sums are unrolled
 
 
@@ -39,21 +40,13 @@ def _threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Ar
     return x0, x1
 
 
-def _scramble(x: Array) -> Array:
-    """MurmurHash3's finaliser, a bijection on 32 bits."""
-    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)
-
-
-@jax.jit
 def fold_in(key: Array, index: ArrayLike) -> Array:
-    """A key per index. Threefry asks only that keys differ, so a short mix is enough."""
-    words = jax.random.key_data(key)
-    left = words[0] ^ _scramble(words[1] + np.uint32(0x9E3779B9))
-    right = _scramble(left + jnp.asarray(index).astype(jnp.uint32)) + words[1]
-    mixed = jnp.stack([left ^ _scramble(right), right], axis=-1)
-    return jax.random.wrap_key_data(once(mixed), impl="threefry2x32")
+    """A key per index. Threefry asks only that keys differ, so each word takes one step of its
+    own congruential generator, which costs no compiled code of its own."""
+    steps = (index if isinstance(index, Array) else np.asarray(index)).astype(np.uint32)[..., None]
+    words = jax.random.key_data(key).reshape(*[1] * (steps.ndim - 1), 2)
+    scale, stride = (x.reshape(words.shape) for x in _CONGRUENCES)
+    return jax.random.wrap_key_data(words * scale + (steps + 1) * stride, impl="threefry2x32")
 
 
 def split(key: Array, count: int = 2) -> Array:

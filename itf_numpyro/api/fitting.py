@@ -19,7 +19,8 @@ from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.diagnostics import is_settled
 from itf_numpyro.results.record import Record, Settings
 from itf_numpyro.sampler.driver import stretches
-from itf_numpyro.sampler.driver.cores import make_room
+from itf_numpyro.sampler.driver.programs import make_room
+from itf_numpyro.sampler.driver.teams import METHODS
 from itf_numpyro.sampler.numpyro.mcmc_results import results_of
 from itf_numpyro.sampler.sweeps.transition import check_options
 from itf_numpyro.storage.checkpoints import take_up
@@ -27,7 +28,7 @@ from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.table import Table
 
-_EDITION = 2  # raise it with any change to the default kernels or lengths
+_EDITION = 3  # raise it with any change to the default kernels or lengths
 
 
 def fit(
@@ -36,6 +37,7 @@ def fit(
     *,
     prior: str = "itf",
     group: bool = True,
+    local: bool = True,
     alpha: Any = None,
     beta: Any = None,
     beta_per_cluster: bool = False,
@@ -49,6 +51,7 @@ def fit(
     seed: int = 0,
     progress_bar: bool = True,
     devices: Sequence[Any] | None = None,
+    chain_method: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Posterior:
     """Fit one joint model to a table of mixed columns with holes.
@@ -59,6 +62,9 @@ def fit(
     :param prior: "itf"; "dpm", one label for all variables; or "parafac", in which a
         categorical's value is its label.
     :param group: whether related numeric columns may share one multivariate variable.
+    :param local: whether the numbers regress on the categories inside the clusters. Only columns
+        whose kernels `fit` chooses take part. Another `prior` or `scheme`, or `beta_per_cluster`,
+        turns it off.
     :param alpha: the top concentration. A number is fixed, and a NumPyro distribution is a
         prior. The default is Gamma(1, 1).
     :param beta: the same for each variable's concentration, or {name: either}.
@@ -70,19 +76,26 @@ def fit(
     :param num_states: full states kept over all chains, which queries average over.
     :param sweeps_per_draw: sweeps from one draw to the next.
     :param scheme: "blocked" or "paper"; see `SliceGibbs`.
-    :param devices: JAX devices to shard the rows over, such as `jax.devices()`.
+    :param devices: JAX devices to use, such as `jax.devices()`. Chains are spread over them
+        first, and then each chain's rows.
+    :param chain_method: "parallel", a thread a chain; "vectorized", all chains as one batched
+        program; or "sequential", one after another, each with its rows over all `devices`. Left
+        out, it is "parallel" on a CPU and "vectorized" on a GPU or TPU.
     :param init: "one" (all rows in one top cluster), "spread", or None for the two in turn.
     :param checkpoint: a file that the run is saved to as it goes. The same call again goes on
         from it, and ends with the draws of a run that never stopped.
     """
     check_options(scheme, init)
+    if chain_method not in METHODS:
+        raise ValueError(f"chain_method must be one of {METHODS}, not {chain_method!r}.")
     frame = as_frame(table).copy()
     if len(frame) == 0 or (frame.shape[1] == 0 and not kernels):
         raise ValueError(
             f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns."
         )
     named_betas = beta if isinstance(beta, Mapping) else {}
-    chosen = choose_kernels(frame, kernels or {}, group, named_betas, centred=not beta_per_cluster)
+    local = local and prior == "itf" and scheme == "blocked" and not beta_per_cluster
+    chosen = choose_kernels(frame, kernels or {}, group, named_betas, not beta_per_cluster, local)
     fitted = Table.resolve(frame, chosen)
 
     default = dist.Gamma(1.0, 1.0)
@@ -128,7 +141,9 @@ def fit(
         left_out = [name for name, value in given.items() if value is None]
         record = take_up(record, checkpoint, kernels or {}, left_out)
         save = partial(storage.save, path=checkpoint)
-    return checked(stretches.run(record, None, progress_bar, save, devices, is_settled))
+    return checked(
+        stretches.run(record, None, progress_bar, save, devices, is_settled, chain_method)
+    )
 
 
 def load(

@@ -12,7 +12,15 @@ import pandas as pd
 from itf_numpyro import storage
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.queries import checks, clusters, dependence, diagnostics, prediction, profiles
+from itf_numpyro.queries import (
+    checks,
+    clusters,
+    dependence,
+    diagnostics,
+    effects,
+    prediction,
+    profiles,
+)
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
@@ -150,6 +158,17 @@ class Posterior:
     def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
         """The figures of `dependence` for one set of columns, of any size."""
         return dependence.total_correlation(self._predictive, columns, _check_prob(prob))
+
+    def effects(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """How each level of each category shifts each number, with the other categories held fixed.
+
+        :param prob: the probability of the central credible interval.
+        :return: a row per `category`, `level` and numeric `column`, with the shift's posterior
+            `mean` and its interval from `low` to `high`. A shift is in the number's units (seconds
+            for dates), from the average over the category's levels. It leaves out what the
+            clusters carry. The table is empty for a model without local dependence.
+        """
+        return effects.effects(self._predictive, _check_prob(prob))
 
     # Plots. Each returns its Matplotlib axes.
 

@@ -9,7 +9,6 @@ from typing import Any
 
 from itf_numpyro.cli.arguments import parser
 from itf_numpyro.cli.commands import INTERRUPTED
-from itf_numpyro.sampler.driver.compile_cache import keep_compiled_code
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,7 +20,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a column's letters
         sys.stdout.reconfigure(errors="backslashreplace")
-    keep_compiled_code()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning

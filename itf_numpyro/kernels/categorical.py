@@ -14,6 +14,8 @@ from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_trace
 from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._shared import Atoms, Conjugate, Site
 from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro.kernels._shared.linked import LinkedLevels
+from itf_numpyro.kernels._shared.matrices import pad_to
 
 
 class LevelKernel(Kernel):
@@ -96,11 +98,16 @@ class Categorical(LevelKernel):
 
     `centred=True` takes that to its limit, where a level is a cluster: each top cluster has its
     own probs ~ Dirichlet(β × number of levels × the column's frequencies).
+
+    `parents=[name]` gives a centred category its own probabilities at each level of another one,
+    centred on their cross-table. It may have up to 16 levels, and its parent up to 8.
     """
 
     prior_concentration: Any = None
     centred: bool = False
+    parents: Sequence[Hashable] | None = None
     _frequencies: np.ndarray | None = derived()
+    _by_context: np.ndarray | None = derived()  # the frequencies at each level of the parent
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +116,7 @@ class Categorical(LevelKernel):
             raise ValueError(
                 "A centred Categorical takes its concentration from beta. Give only one."
             )
+        self._check_parents(self.centred, "centred=True")
 
     def resolve(self, values: Values | None) -> Self:
         kernel = self._with_levels(values)
@@ -119,7 +127,9 @@ class Categorical(LevelKernel):
         counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=size) + 1.0
         return kernel._filled(_frequencies=counts / counts.sum())
 
-    def family(self) -> "CategoricalFamily":
+    def family(self) -> Conjugate:
+        if self._by_context is not None:
+            return LinkedLevels(base=self._by_context * len(self.levels), shared=1.0)
         if self._frequencies is not None:
             return CategoricalFamily(base=self._frequencies * len(self.levels), shared=1.0)
         return CategoricalFamily(base=self.prior_concentration * np.ones(len(self.levels)))
@@ -202,7 +212,7 @@ class CategoricalFamily(Conjugate):
 
     def pad_like(self, others: list[Self]) -> Self:
         width = max(len(other.base) for other in others)
-        return self.replace(base=jnp.pad(self.base, (0, width - len(self.base))))
+        return self.replace(base=pad_to(self.base, (width,)))
 
 
 def _log_probs(atoms: Atoms) -> Array:

@@ -1,5 +1,6 @@
 """Real numbers and vectors of them."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from itf_numpyro._numerics import is_traced
 from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
 from itf_numpyro.kernels._shared.gaussian import Gaussian
+from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.kernels._shared.margins import Margin, centre_and_scale, find_grid, is_fine
 from itf_numpyro.kernels._shared.scores import SCORE_GRID, LearntScores, Scores
 
@@ -26,6 +28,8 @@ class _Numeric(Kernel):
     transform: bool = False
     #: With a transform, learn the prior's kappa and degrees of freedom too.
     hierarchical: bool = False
+    #: Centred categories that shift the mean, on the transformed scale, alike in every cluster.
+    parents: Sequence[Hashable] | None = None
     _margins: tuple[Margin, ...] | None = derived()
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: Any = derived()
@@ -38,6 +42,7 @@ class _Numeric(Kernel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_positive("prior_kappa")
+        self._check_parents(self.hierarchical, "transform=True and hierarchical=True")
         fixed = [self.prior_mean, self.resolution, getattr(self, self._scale_option)]
         if self.transform and any(option is not None for option in fixed):
             raise ValueError(
@@ -80,7 +85,9 @@ class _Numeric(Kernel):
             return self._filled(resolution=0.0, _shift=zeros, _unit=zeros + 1, _origin=zeros)
         columns = [column[~np.isnan(column)] for column in self._matrix(values).T]
         if self.transform:
-            return self._with(_margins=tuple(map(Margin.fit, columns)))
+            return self._with(
+                _margins=tuple(Margin.fit(x, self.parents is not None) for x in columns)
+            )
         centres, scales = np.array([centre_and_scale(column) for column in columns]).T
         steps, origins = np.array([find_grid(column) for column in columns]).T
         if getattr(self, self._scale_option) is not None:
@@ -114,14 +121,15 @@ class _Numeric(Kernel):
             )
         scatter = _WITHIN * (dof - size + 1) * np.eye(size)
         start = {"scatter": scatter, "kappa": 0.2, "spare": 8.0}
-        return (LearntScores if self.hierarchical else Scores)(
+        learnt = LearntScores if self.parents is None else Regressed
+        return (learnt if self.hierarchical else Scores)(
             **common,
             centre=np.zeros(size),
             scatter=scatter,
             shared=start if self.hierarchical else scatter,
             resolution=np.zeros(size),
             origin=np.zeros(size),
-            rounded=any(margin.step > 0 for margin in self._margins),
+            rounded=self.parents is not None or any(margin.step > 0 for margin in self._margins),
             table=np.stack([(m.inverse(SCORE_GRID) - m.centre) / m.scale for m in self._margins]),
         )
 

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.queries.component import choose
+from itf_numpyro.queries.links import as_cells
 from itf_numpyro.queries.outcomes import empty_cells
-from itf_numpyro.queries.predictive import Predictive, choose
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import as_floats, as_objects, content
 
 _ROWS, _REPLICATES = 2000, 40
@@ -40,7 +42,7 @@ def replicate(predictive: Predictive, columns: Any) -> list[Check]:
         name = table.variable_of(column)
         if name in predictive.networks:
             raise ValueError(f"The network {name!r} has no marginal. Use `plot_network`.")
-        wanted += [column] if column in table.owners else table.columns_of(name)
+        wanted += table.columns_named(column)
     names = dict.fromkeys(table.owners[column] for column in wanted)
     checks = {check.column: check for name in names for check in _checks(predictive, name)}
     return [checks[column] for column in wanted]
@@ -52,7 +54,7 @@ def _checks(predictive: Predictive, name: Hashable) -> list[Check]:
     cells = predictive.fitted_cells[name]
     objects = kernel.kind == "object" or (len(columns) == 1 and cells[0].size > 2)
     most = _OBJECTS if objects else _ROWS
-    rows = rng.permutation(np.flatnonzero(component.observed(cells)))[:most]
+    rows = rng.permutation(np.flatnonzero(predictive.observed(name)))[:most]
     if not len(rows):
         return [
             Check(column, kernel, "number", np.zeros(0), np.zeros((1, 0))) for column in columns
@@ -60,8 +62,15 @@ def _checks(predictive: Predictive, name: Hashable) -> list[Check]:
     count = 1 if objects else _REPLICATES
     state = np.repeat(rng.integers(len(predictive.states), size=count), len(rows))
     top = predictive.states.top_labels[state, np.tile(rows, count)]
-    label = top if component.tied else choose(rng, component.weights[state, top].T)
-    drawn = component.sample(rng, state, label, empty_cells(predictive, name, len(state)))
+    if name in predictive.links.names:
+        pairs = zip(state[:: len(rows)], top.reshape(count, -1), strict=True)
+        made = [predictive.links.simulate(rng, *pair) for pair in pairs]
+        drawn = np.concatenate(
+            [as_cells(x[name]) if name in x else levels[name] for levels, x in made]
+        )
+    else:
+        label = top if component.tied else choose(rng, component.weights[state, top].T)
+        drawn = component.sample(rng, state, label, empty_cells(predictive, name, len(state)))
     if kernel.kind == "category":
         return [Check(columns[0], kernel, "category", cells[rows], drawn.reshape(count, -1))]
     if hasattr(kernel, "period"):

@@ -7,8 +7,9 @@ import pandas as pd
 
 from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
+from itf_numpyro.queries.component import choose
 from itf_numpyro.queries.consensus import LOSSES, by_size, consensus
-from itf_numpyro.queries.predictive import Predictive, choose
+from itf_numpyro.queries.predictive import Predictive
 
 
 def _labels(predictive: Predictive, column: Hashable | None) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +22,9 @@ def _labels(predictive: Predictive, column: Hashable | None) -> tuple[np.ndarray
     component = predictive.components[name]
     if value_is_label(predictive.table.kernels[name], predictive.prior):
         codes = np.nan_to_num(predictive.fitted_cells[name], nan=-1).astype(np.int16)
-        return np.broadcast_to(codes, top_labels.shape), component.atoms["probs"]
+        return np.broadcast_to(codes, top_labels.shape), predictive.links.given_top(
+            name
+        ) if name in predictive.links.probs else component.atoms["probs"]
     return component.labels, component.weights
 
 
@@ -78,6 +81,9 @@ def complete_log_likelihood(predictive: Predictive) -> np.ndarray:
     for chunk in predictive.given(predictive.fitted_cells, np.arange(top_labels.shape[1]), True):
         top = top_labels[:, chunk.rows]
         total += _log(predictive.states.top_weights[states, top]).sum(1)
+        if predictive.links.names:  # with their own labels and missing levels summed out
+            place = states, top, np.arange(len(chunk.rows))
+            total += (chunk.log_joint[place] - chunk.log_unlinked[place]).sum(1)
         for name, logs in chunk.log_densities.items():
             component = predictive.components[name]
             label = component.labels[:, chunk.rows]

@@ -50,7 +50,14 @@ def _observed(family: Family, cells: Array) -> Array:
     return family.observed(cells)
 
 
-def _blocks(count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
+def choose(rng: np.random.Generator | np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """An index along the first axis for each of the other positions. `rng` may be its uniforms."""
+    uniforms = rng if isinstance(rng, np.ndarray) else rng.random(weights.shape[1:])
+    cumulative = weights.cumsum(0, dtype=float)
+    return (cumulative <= uniforms * cumulative[-1]).sum(0)
+
+
+def blocks(count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
     """Indices in blocks of `size`, the last filled up with repeats, and how many are real."""
     for start in range(0, count, size):
         yield np.minimum(np.arange(start, start + size), count - 1), min(size, count - start)
@@ -83,7 +90,7 @@ class Component:
         size = 256 if math.prod(self.family.cell_shape) <= 32 else 32
         return [
             (index, real, jax.device_put({k: x[index] for k, x in self._flat_atoms.items()}))
-            for index, real in _blocks(int(self.live.sum()), size)
+            for index, real in blocks(int(self.live.sum()), size)
         ]
 
     def observed(self, cells: np.ndarray) -> np.ndarray:
@@ -91,7 +98,7 @@ class Component:
             return np.ones(len(cells), bool)
         parts = [
             np.asarray(_observed(self.family, cells[rows]))[:real]
-            for rows, real in _blocks(len(cells), ROWS)
+            for rows, real in blocks(len(cells), ROWS)
         ]
         return np.concatenate([np.zeros(0, bool), *parts])
 
@@ -99,7 +106,7 @@ class Component:
         """(states, clusters, rows): zero for an empty row, and −inf in a slot without weight."""
         flat = np.zeros((int(self.live.sum()), len(cells)), self.weights.dtype)
         seen = np.flatnonzero(self.observed(cells))
-        for rows, real in _blocks(len(seen), ROWS):
+        for rows, real in blocks(len(seen), ROWS):
             chunk = jax.device_put(cells[seen[rows]])
             parts = [
                 (_log_density(self.family, atoms, chunk), count)
@@ -117,7 +124,7 @@ class Component:
         atoms = jax.device_put({name: value[state] for name, value in self.atoms.items()})
         parts = [
             np.asarray(_log_density(self.family, atoms, cells[rows]))[:, :real]
-            for rows, real in _blocks(len(cells), 4 * ROWS)
+            for rows, real in blocks(len(cells), 4 * ROWS)
         ]
         return np.where(self.live[state, :, None], np.maximum(np.hstack(parts), -1e30), -np.inf)
 
@@ -133,7 +140,7 @@ class Component:
     def mean(self, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The family's mean under `weights` (states, clusters, rows), which sum to one a row."""
         flat, means = weights[self.live], []
-        for rows, real in _blocks(len(cells), ROWS):
+        for rows, real in blocks(len(cells), ROWS):
             chunk, total = jax.device_put(cells[rows]), np.zeros(())
             for index, count, atoms in self._atom_blocks:
                 block = flat[index[0] : index[0] + count][:, rows]
@@ -150,8 +157,8 @@ class Component:
     ) -> np.ndarray:
         """`cells` with each row's holes drawn from the atom of its state and label."""
         key, drawn = jax.random.key(rng.integers(2**31)), []
-        size = 4096 if cells[0].size <= 32 else 32
-        for block, (rows, real) in enumerate(_blocks(len(cells), size)):
+        size = 4096 if cells[0].size <= 32 else 256 if cells[0].size <= 96 else 32
+        for block, (rows, real) in enumerate(blocks(len(cells), size)):
             atoms = {name: value[state[rows], label[rows]] for name, value in self.atoms.items()}
             own = _sample(self.family, key, block, atoms, np.arange(size), cells[rows])
             drawn.append(np.asarray(own, float)[:real])

@@ -3,6 +3,7 @@
 import itertools
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,22 @@ from scipy.special import chdtri
 
 from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
-from itf_numpyro.queries import information
+from itf_numpyro.queries import information, mixing
+from itf_numpyro.queries import simulated_information as simulated
 from itf_numpyro.queries.information import Information
 from itf_numpyro.queries.outcomes import Bins, Outcomes, normalised
 from itf_numpyro.queries.predictive import Predictive
 
 #: The share of independent pairs that may be called dependent.
 LEVEL = 0.01
-_FIGURES = {"mi": float, "mi_low": float, "mi_high": float, "latent_mi": float, "dependent": bool}
+_FIGURES = {
+    "mi": float,
+    "mi_low": float,
+    "mi_high": float,
+    "latent_mi": float,
+    "dependent": bool,
+    "mi_error": float,
+}
 #: A fit's last table of all pairs, and its `prob`: the plot and the report ask for it again.
 _LAST: weakref.WeakKeyDictionary[Predictive, tuple[float, pd.DataFrame]] = (
     weakref.WeakKeyDictionary()
@@ -45,19 +54,23 @@ def is_dependent(found: Information, rows: int) -> bool:
 class _Column(NamedTuple):
     variable: Hashable
     axis: int
-    values: np.ndarray  # (states, top clusters, outcomes)
+    values: Any  # (states, top clusters, outcomes), unless it takes part in local dependence
     seen: np.ndarray  # (rows,)
 
 
-class _Columns:
+class Columns:
     """The columns asked about, tabulated once for all their sets."""
 
     def __init__(self, predictive: Predictive, asked: Any) -> None:
         table = predictive.table
         self.top_weights = normalised(predictive.states.top_weights)
-        self.outcomes = {name: Outcomes.of(predictive, name) for name in table.kernels}
+        self.predictive, self.linked = predictive, predictive.links.names
+        self.outcomes = {
+            k: Outcomes.of(predictive, k) for k in table.kernels if k not in self.linked
+        }
         self.columns: dict[Hashable, _Column] = {}
         self.labels: dict[Hashable, np.ndarray] = {}
+        self._latent: dict[Hashable, float] = {}
         names = self._names(predictive, asked)
         check_memory(
             600.0 * self.top_weights.size * len(names) + 200.0 * len(names) ** 2,
@@ -66,6 +79,10 @@ class _Columns:
         )
         for name in names:
             variable = table.variable_of(name)
+            if variable in self.linked:
+                axis, seen = table.columns_of(variable).index(name), table.frame[name].notna()
+                self.columns[name] = _Column(variable, axis, None, seen.to_numpy())
+                continue
             outcomes, component = self.outcomes[variable], predictive.components[variable]
             if isinstance(outcomes, Bins):
                 axis = table.columns_of(variable).index(name)
@@ -73,7 +90,7 @@ class _Columns:
             elif component.relational:
                 axis, seen = 0, np.ones(len(table.frame), bool)
             else:
-                axis, seen = 0, component.observed(predictive.fitted_cells[variable])
+                axis, seen = 0, predictive.observed(variable)
             values = outcomes.given_top(axis)
             self.columns[name] = _Column(variable, axis, values, seen)
             if value_is_label(table.kernels[variable], predictive.prior):
@@ -92,21 +109,51 @@ class _Columns:
         for name in asked:
             variable = table.variable_of(name)
             columns = table.columns_of(variable)
-            if len(columns) == 1 or isinstance(self.outcomes[variable], Bins):
-                names += [name] if name in columns else columns
+            apart = variable in self.linked or isinstance(self.outcomes[variable], Bins)
+            if len(columns) == 1 or apart:
+                names += table.columns_named(name)
             else:
                 names.append(variable)
         return list(dict.fromkeys(names))
 
-    def figures(self, names: Sequence[Hashable], prob: float) -> tuple[Any, ...]:
-        columns = [self.columns[name] for name in names]
+    @cached_property
+    def _simulated(self) -> simulated.Simulated:
+        places = {name: (column.variable, column.axis) for name, column in self.columns.items()}
+        return simulated.Simulated(self.predictive, places, self.outcomes)
+
+    def information(self, names: Sequence[Hashable]) -> tuple[Information, np.ndarray]:
+        """Between these columns' values, and the chain of each state that it was found in."""
+        groups, chains = self._groups(names), self.predictive.states.chain
+        if not any(variable in self.linked for variable in groups):
+            return self._of_values(groups), chains
+        found = simulated.total([self._simulated.values[name] for name in names])
+        return found, chains[self._simulated.states]
+
+    def _groups(self, names: Sequence[Hashable]) -> dict[Hashable, list[_Column]]:
         groups: dict[Hashable, list[_Column]] = {}
-        for column in columns:
-            groups.setdefault(column.variable, []).append(column)
-        found = self._of_values(groups)
-        rows = int(np.all([column.seen for column in columns], axis=0).sum())
+        for name in names:
+            groups.setdefault(self.columns[name].variable, []).append(self.columns[name])
+        return groups
+
+    def figures(self, names: Sequence[Hashable], prob: float) -> tuple[Any, ...]:
+        (found, chains), variables = (
+            self.information(names),
+            [self.columns[x].variable for x in names],
+        )
+        rows = int(np.all([self.columns[name].seen for name in names], axis=0).sum())
+        if any(variable in self.linked for variable in variables):
+            rows = min(
+                rows, len(chains) * simulated.ROWS // 100
+            )  # or the simulation's noise would tell
+            if (key := tuple(variables)) not in self._latent:
+                labels = [self._simulated.labels[variable] for variable in variables]
+                self._latent[key] = float(simulated.total(labels).by_state.mean())
+            latent = self._latent[key]
+        else:
+            latent = self._of_labels(self._groups(names))
         low, high = np.quantile(found.by_state, [(1 - prob) / 2, (1 + prob) / 2])
-        return found.by_state.mean(), low, high, self._of_labels(groups), is_dependent(found, rows)
+        error = mixing.error_of_mean(mixing.by_chain(found.by_state, chains))
+        return found.by_state.mean(), low, high, latent, is_dependent(found, rows), float(error)
 
     def _of_values(self, groups: dict[Hashable, list[_Column]]) -> Information:
         if all(len(group) == 1 for group in groups.values()):
@@ -136,28 +183,28 @@ class _Columns:
 
 def pairs(predictive: Predictive, columns: Any, prob: float) -> pd.DataFrame:
     if columns is not None:
-        asked = _Columns(predictive, columns)
+        asked = Columns(predictive, columns)
         _check_several(asked)
         return _pairs(asked, prob)
     if predictive not in _LAST or _LAST[predictive][0] != prob:
-        _LAST[predictive] = prob, _pairs(_Columns(predictive, None), prob)
+        _LAST[predictive] = prob, _pairs(Columns(predictive, None), prob)
     return _LAST[predictive][1].copy()
 
 
-def _pairs(asked: _Columns, prob: float) -> pd.DataFrame:
+def _pairs(asked: Columns, prob: float) -> pd.DataFrame:
     rows = [(*two, *asked.figures(two, prob)) for two in itertools.combinations(asked.columns, 2)]
     return pd.DataFrame(rows, columns=["a", "b", *_FIGURES], dtype=object).astype(_FIGURES)
 
 
 def total_correlation(predictive: Predictive, columns: Any, prob: float) -> pd.Series:
-    asked = _Columns(predictive, columns)
+    asked = Columns(predictive, columns)
     _check_several(asked)
-    *numbers, dependent = asked.figures(list(asked.columns), prob)
-    figures = [*map(float, numbers), dependent]
+    *numbers, dependent, error = asked.figures(list(asked.columns), prob)
+    figures = [*map(float, numbers), dependent, error]
     return pd.Series(figures, list(_FIGURES), object, "total_correlation")
 
 
-def _check_several(asked: _Columns) -> None:
+def _check_several(asked: Columns) -> None:
     if len(asked.columns) < 2:
         raise ValueError(
             f"Dependence needs two different columns or more, and got {list(asked.columns)}. The "

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from itf_numpyro.queries.component import choose
 from itf_numpyro.queries.outcomes import Bins
-from itf_numpyro.queries.predictive import choose
 
 _BLOCK = 2**19  # entries of joint tables held at once
 _LARGEST_TABLE = 2**14  # for three columns or more

@@ -15,6 +15,7 @@ from jax import Array
 from scipy import special
 
 from itf_numpyro.kernels._shared.gaussian import Gaussian
+from itf_numpyro.queries.links import normal_moments
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import content
 
@@ -27,7 +28,7 @@ _QUANTILES = np.sin(np.linspace(0, np.pi / 2, _BINS + 1)) ** 2
 
 
 class Outcomes:
-    """One variable's. `axis` is a column's place in it, and 0 for a variable that is not split."""
+    """The outcomes of one variable. `axis` is a column's place in it, or 0 if it is not split."""
 
     def __init__(self, predictive: Predictive, name: Hashable) -> None:
         self.predictive, self.name = predictive, name
@@ -112,7 +113,7 @@ class Bins(Outcomes):
         return np.asarray(self.kernel.encode(values))
 
     @cached_property
-    def _edges(self) -> list[np.ndarray]:
+    def edges(self) -> list[np.ndarray]:
         box = self.component.family.prepare(self._stratified(_DRAWS))
         edges = []
         for ends in np.asarray(box.low + box.width, float).T:
@@ -123,15 +124,13 @@ class Bins(Outcomes):
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        atoms = {name: value.astype(float) for name, value in self.component.atoms.items()}
-        if "variance" in atoms:
-            return atoms["mean"][..., None], atoms["variance"][..., None, None]
-        return atoms["mean"], atoms["scale_tril"] @ np.swapaxes(atoms["scale_tril"], 2, 3)
+        mean, tril = (x.astype(float) for x in normal_moments(self.component.atoms))
+        return mean, tril @ np.swapaxes(tril, 2, 3)
 
     def _standard_edges(self, axis: int) -> np.ndarray:
         mean, covariance = self._moments
         scale = np.sqrt(covariance[..., axis, axis, None])
-        return np.clip((self._edges[axis] - mean[..., axis, None]) / scale, -30, 30)
+        return np.clip((self.edges[axis] - mean[..., axis, None]) / scale, -30, 30)
 
     def given_cluster(self, axis: int) -> np.ndarray:
         return np.diff(special.ndtr(self._standard_edges(axis)))
@@ -141,7 +140,7 @@ class Bins(Outcomes):
 
         Given the finer one's bin, the other is taken as normal with the exact moments.
         """
-        first, second = sorted((first, second), key=lambda axis: -len(self._edges[axis]))
+        first, second = sorted((first, second), key=lambda axis: -len(self.edges[axis]))
         covariance = self._moments[1]
         variances = covariance[..., first, first] * covariance[..., second, second]
         correlation = covariance[..., first, second] / np.sqrt(variances)

@@ -10,9 +10,12 @@ from scipy.special import logsumexp
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels._shared.base import Values
 from itf_numpyro.limits import check_memory
-from itf_numpyro.queries.predictive import Cells, Conditioned, Predictive
+from itf_numpyro.queries.conditioned import Cells, Conditioned
+from itf_numpyro.queries.links import as_cells
+from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import content, from_floats
 from itf_numpyro.tables.frames import as_frame
+from itf_numpyro.tables.table import Table
 
 _DRAWS = 1000  # per row, behind a predicted spread and interval
 _BATCH = 2**16  # rows drawn at once
@@ -74,7 +77,22 @@ class _Holes:
             for k, x in gaps.items()
             if x.any() and set(self.table.columns_of(k)) & set(self.frame.columns)
         }
-        self.rows = np.flatnonzero(np.any([np.zeros(len(self.frame)), *self.gaps.values()], axis=0))
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.rows_of(self.gaps)
+
+    def rows_of(self, names: Collection[Hashable]) -> np.ndarray:
+        gaps = (self.gaps[name] for name in names)
+        return np.flatnonzero(np.any([np.zeros(len(self.frame)), *gaps], axis=0))
+
+    def spread(self, name: Hashable, values: np.ndarray) -> np.ndarray:
+        """What the chains kept for a linked variable's holes, laid out in its rows with gaps."""
+        if (cells := self.cells[name][self.gaps[name]]).ndim == 1:
+            return values
+        laid_out = np.zeros(cells.shape[:2])
+        laid_out[np.isnan(cells[..., 0])] = values
+        return laid_out
 
     def filled(self, parts: Mapping[Hashable, list[Values]]) -> pd.DataFrame:
         """The frame, given each variable's values for its rows with gaps, in order."""
@@ -90,9 +108,16 @@ class _Holes:
 def impute(predictive: Predictive, new: Any) -> pd.DataFrame:
     holes = _Holes(predictive, new)
     parts: dict[Hashable, list[Values]] = {name: [] for name in holes.gaps}
-    for chunk in predictive.given(holes.cells, holes.rows, holes.fitted):
-        for name, gaps in holes.gaps.items():
-            if (among := gaps[chunk.rows]).any():
+    record = predictive.record
+    if holes.fitted and record.sums and record.settings:  # averages over every sweep
+        sweeps = record.num_draws * record.settings.sweeps_per_draw
+        for (name, kernel), sums in zip(record.table.kernels.items(), record.sums, strict=True):
+            if sums is not None and name in parts:
+                parts[name].append(kernel.decode_mean(holes.spread(name, sums.mean(0) / sweeps)))
+    rest = [name for name, found in parts.items() if not found]
+    for chunk in predictive.given(holes.cells, holes.rows_of(rest), holes.fitted):
+        for name in rest:
+            if (among := holes.gaps[name][chunk.rows]).any():
                 parts[name].append(
                     predictive.table.kernels[name].decode_mean(chunk.mean(name, among))
                 )
@@ -109,7 +134,21 @@ def imputations(
     parts: list[dict[Hashable, list[Values]]] = [
         {name: [] for name in holes.gaps} for _ in range(count)
     ]
-    for chunk in predictive.select(states).given(holes.cells, holes.rows, holes.fitted):
+    kept = predictive.links.holes
+    if (
+        holes.fitted and count == len(states) and holes.gaps.keys() <= kept.keys()
+    ):  # the chains' own
+        for part, place in zip(parts, states, strict=True):
+            for name in holes.gaps:
+                cells = holes.spread(name, kept[name][place])
+                part[name].append(
+                    holes.table.kernels[name].decode(as_cells(cells) if cells.ndim > 1 else cells)
+                )
+        return [holes.filled(own) for own in parts]
+    selected = predictive.select(states)
+    for chunk in selected.given(
+        selected.fitted_cells if holes.fitted else holes.cells, holes.rows, holes.fitted
+    ):
         names = [name for name, gaps in holes.gaps.items() if gaps[chunk.rows].any()]
         size = len(chunk.rows)
         for which in np.array_split(np.arange(count), min(count, 1 + count * size // _BATCH)):
@@ -145,7 +184,7 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
         )
 
     rng = np.random.default_rng(0)  # the same question gets the same answer
-    rows = [row for chunk in chunks for row in _summaries(chunk, name, column, prob, rng)]
+    rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, prob, rng)]
     result = pd.DataFrame(rows, frame.index, ["mean", "sd", "low", "high"])
     if content(table.frame[column]) in ("time", "span"):
         span = pd.Series([pd.Timedelta(0)])
@@ -157,10 +196,14 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
 
 
 def _summaries(
-    chunk: Conditioned, name: Hashable, column: Hashable, prob: float, rng: np.random.Generator
+    table: Table,
+    chunk: Conditioned,
+    name: Hashable,
+    column: Hashable,
+    prob: float,
+    rng: np.random.Generator,
 ) -> list[tuple[Any, ...]]:
     """Per row, the exact mean, and the spread and interval of stratified draws."""
-    table, component = chunk.predictive.table, chunk.predictive.components[name]
     kernel, columns = table.kernels[name], table.columns_of(name)
 
     def own_part(values: Values) -> Values:
@@ -169,20 +212,12 @@ def _summaries(
         return np.stack(list(values)).reshape(len(values), -1)[:, columns.index(column)]
 
     means = own_part(kernel.decode_mean(chunk.mean(name)))
-    cumulative = chunk.label_probabilities(name).reshape(-1, len(means)).cumsum(0, dtype=float).T
     draws = _DRAWS if kernel.kind == "number" else _DRAWS // 5
     period = getattr(kernel, "period", None)
     summaries: list[tuple[Any, ...]] = []
     batches = min(len(means), 1 + len(means) * draws * chunk.cells[name][0].size // 2**20)
-    for rows in np.array_split(np.arange(len(means)), batches):
-        strata = (np.arange(draws) + 0.5) / draws
-        picks = np.concatenate(
-            [np.searchsorted(cumulative[i], strata * cumulative[i, -1]) for i in rows]
-        )
-        state, label = np.divmod(picks, component.live.shape[1])
-        drawn = component.sample(
-            rng, state, label, np.repeat(chunk.cells[name][rows], draws, axis=0)
-        )
+    parts = np.array_split(np.arange(len(means)), batches)
+    for rows, drawn in zip(parts, chunk.stratified(rng, name, parts, draws), strict=True):
         for mean, values in zip(
             means[rows], np.split(own_part(kernel.decode(drawn)), len(rows)), strict=True
         ):
@@ -227,8 +262,7 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
             type(given) is tuple and given in table.owners
         )
         names = [given] if one else list(given)
-        own = ([x] if x in table.owners else table.columns_of(table.variable_of(x)) for x in names)
-        shown = {column for columns in own for column in columns}
+        shown = {column for name in names for column in table.columns_named(name)}
         marginal = pointwise(predictive, _hidden(frame, set(table.owners) - shown), average=True)
         if np.isneginf(marginal).any():
             raise ValueError(

@@ -1,23 +1,18 @@
 """The posterior predictive distribution of rows, from the kept states."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
-from itf_numpyro._numerics.mixing import FLOOR, SummedOut, sum_out_labels
+from itf_numpyro.queries.completions import MOST_LISTED, count_completions
 from itf_numpyro.queries.component import ROWS, Component
+from itf_numpyro.queries.conditioned import Cells, Conditioned, LinkedConditioned
+from itf_numpyro.queries.links import Links
 from itf_numpyro.results.record import Record
 
-Cells = Mapping[Hashable, np.ndarray]
-
-
-def choose(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
-    """An index along the first axis for each of the other positions."""
-    cumulative = weights.cumsum(0, dtype=float)
-    return (cumulative <= rng.random(weights.shape[1:]) * cumulative[-1]).sum(0)
+_COMPLETIONS = 2048  # drawn for a row over all states, where they are too many to list
 
 
 class Predictive:
@@ -31,6 +26,7 @@ class Predictive:
             for (name, kernel), own in zip(table.kernels.items(), states.variables, strict=True)
         }
         self.networks = [name for name, each in self.components.items() if each.relational]
+        self.links = Links(table, states, self.components)
 
     @cached_property
     def fitted_cells(self) -> dict[Hashable, np.ndarray]:
@@ -40,105 +36,66 @@ class Predictive:
             if name not in self.networks
         }
 
+    def observed(self, name: Hashable) -> np.ndarray:
+        """Whether each fitted row shows anything of a variable."""
+        cells = self.fitted_cells[name]
+        if name in self.links.names:
+            return ~np.isnan(cells).reshape(len(cells), -1).all(1)
+        return self.components[name].observed(cells)
+
     def select(self, states: np.ndarray) -> "Predictive":
         return Predictive(replace(self.record, states=self.states.select(states)))
 
-    def given(self, cells: Cells, rows: np.ndarray, fitted: bool) -> Iterator["Conditioned"]:
+    def given(self, cells: Cells, rows: np.ndarray, fitted: bool) -> Iterator[Conditioned]:
         """These rows of `cells`, a chunk at a time, each conditioned on what it shows."""
-        per_row = (
-            sum(each.live.size for each in self.components.values())
-            + 4 * self.states.top_weights.size
-        )
-        size = ROWS * int(np.clip(2**26 // (per_row * ROWS), 1, 16))
-        for start in range(0, len(rows), size):
-            chunk = rows[start : start + size]
+        links, states = self.links, self.states
+        plain = [name for name in cells if name not in links.names]
+        known = self._known_levels() if cells is vars(self).get("fitted_cells") else None
+        for chunk in self._chunks(cells, rows):
             own = {name: values[chunk] for name, values in cells.items()}
-            logs = {name: self.components[name].log_density(x) for name, x in own.items()}
+            logs = {name: self.components[name].log_density(own[name]) for name in plain}
             logs |= {
                 name: self.components[name].log_indicator(chunk) for name in self.networks if fitted
             }
-            yield Conditioned(self, chunk, own, logs, fitted)
+            parts = self.components, states.top_weights, chunk, own, logs, fitted
+            if not links.names:
+                yield Conditioned(*parts)
+                continue
+            levels = None if known is None else {k: x[:, chunk] for k, x in known.items()}
+            yield LinkedConditioned(*parts, links, self._uniforms, levels)
 
-
-@dataclass
-class Conditioned:
-    """Some rows. Arrays have states first and rows last."""
-
-    predictive: Predictive
-    rows: np.ndarray
-    cells: Cells
-    log_densities: dict[Hashable, np.ndarray]
-    fitted: bool
-
-    def _summed_out(self, name: Hashable) -> SummedOut:
-        return sum_out_labels(self.predictive.components[name].weights, self.log_densities[name])
-
-    def log_given_top(self, name: Hashable) -> np.ndarray:
-        if self.predictive.components[name].tied:
-            return self.log_densities[name]
-        return self._summed_out(name).log_given_top
-
-    @cached_property
-    def _log_joint(self) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            total = np.repeat(
-                np.log(self.predictive.states.top_weights)[..., None], len(self.rows), 2
-            )
-        for name in self.log_densities:
-            total += self.log_given_top(name)
-        return total
+    def _chunks(self, cells: Cells, rows: np.ndarray) -> list[np.ndarray]:
+        tops = self.states.top_weights.size
+        per_row = sum(each.live.size for each in self.components.values()) + 4 * tops
+        if not self.links.names:
+            size = ROWS * int(np.clip(2**26 // (per_row * ROWS), 1, 16))
+            return [rows[start : start + size] for start in range(0, len(rows), size)]
+        counts = count_completions(
+            self.links, {k: cells[k][rows] for k in self.links.probs}, len(rows)
+        )
+        counts = np.where(counts > MOST_LISTED, self._uniforms.shape[2], counts)
+        widest = max((x.means.shape[1] for x in self.links.numbers.values()), default=1)
+        work = (per_row + counts * tops * widest).cumsum() // 2**25
+        return np.split(rows, np.flatnonzero(np.diff(work)) + 1) if len(rows) else []
 
     @cached_property
-    def log_likelihood(self) -> np.ndarray:
-        """(states, rows), with labels and holes summed out, in the cells' units."""
-        return logsumexp(self._log_joint, axis=1).astype(float)
+    def _uniforms(self) -> np.ndarray:
+        """A Latin hypercube, from a fixed seed."""
+        rng, count = np.random.default_rng(0), len(self.states)
+        draws = int(np.clip(_COMPLETIONS // count, 4, 64))
+        if sum(numbers.size for numbers in self.links.numbers.values()) > 24:  # each is dear
+            draws = max(4, draws // 4)
+        strata = np.tile(np.arange(count * draws), (len(self.links.probs) + 1, 1))
+        spread = rng.permuted(strata, axis=1) + rng.random(strata.shape)
+        return spread.reshape(-1, count, draws) / (count * draws)
 
-    @cached_property
-    def top_probabilities(self) -> np.ndarray:
-        """(states, top clusters, rows), within each state."""
-        probabilities = softmax(self._log_joint, axis=1)
-        return np.where(probabilities > 1e-15, probabilities, 0)
-
-    @cached_property
-    def state_probabilities(self) -> np.ndarray:
-        """(states, rows). The states have seen a fitted row already; a new one reweights them."""
-        if self.fitted:
-            return np.full((len(self._log_joint), len(self.rows)), 1 / len(self._log_joint))
-        return softmax(self.log_likelihood, axis=0)
-
-    def label_probabilities(
-        self, name: Hashable, among: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
-        """(states, clusters, rows): the joint probability of a state and a variable's label."""
-        component, top = self.predictive.components[name], self.top_probabilities[..., among]
-        if component.tied:
-            within = top
-        else:
-            density, summed, _ = self._summed_out(name)
-            within = density[..., among] * (
-                np.swapaxes(component.weights, 1, 2) @ (top / summed[..., among]) + FLOOR
-            )
-            within /= within.sum(1, keepdims=True)
-        return within * self.state_probabilities[:, None, among].astype(within.dtype)
-
-    def mean(self, name: Hashable, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-        weights = self.label_probabilities(name, among)
-        return self.predictive.components[name].mean(weights, self.cells[name][among])
-
-    def draw(
-        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
-    ) -> dict[Hashable, np.ndarray]:
-        """One joint draw of these variables' holes for each pair of a row and a state."""
-        top = choose(rng, self.top_probabilities[state, :, row].T)
-        drawn = {}
-        for name in names:
-            component, label = self.predictive.components[name], top
-            if not component.tied:
-                with np.errstate(divide="ignore"):
-                    logs = (
-                        np.log(component.weights[state, top])
-                        + self.log_densities[name][state, :, row]
-                    )
-                label = choose(rng, softmax(logs, axis=1).T)
-            drawn[name] = component.sample(rng, state, label, self.cells[name][row])
-        return drawn
+    def _known_levels(self) -> dict[Hashable, np.ndarray] | None:
+        """Per linked category, (states, rows): the fitted levels, and the chains' in the holes."""
+        if not self.links.holes:
+            return None
+        known = {}
+        for name in self.links.probs:
+            cells = self.fitted_cells[name]
+            known[name] = np.tile(np.nan_to_num(cells).astype(np.int16), (len(self.states), 1))
+            known[name][:, np.isnan(cells)] = self.links.holes[name]
+        return known

@@ -1,10 +1,13 @@
 """Everything that a fit consists of, as plain host data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from itf_numpyro.model import mixture
 from itf_numpyro.results.states import States
 from itf_numpyro.tables.table import Table
 
@@ -40,9 +43,27 @@ class Record:
     states: States | None = None
     #: None for a run made with NumPyro's `MCMC`.
     settings: Settings | None = None
-    #: Where the chains stand, and their working buffers. Only the sampler reads these.
+    #: Where the chains stand, their buffers and their open labels. Only the sampler reads these.
     ends: tuple[Any, ...] = ()
     sizes: Any = None
+    head: Any = None
+    #: Per variable under local dependence, and else None: each hole's expected value, or its
+    #: levels' probabilities, summed over all sweeps after warm-up. (chains, holes, ...)
+    sums: list[Any] | None = None
+
+    @property
+    def model(self) -> Callable[[], Any]:
+        """The NumPyro model that `fit` ran."""
+        table, settings = self.table, self.settings
+        assert settings is not None
+        values = {name: table.values(name) for name in table.kernels}
+        options: dict[str, Any] = {
+            "prior": self.prior,
+            "beta_per_cluster": settings.beta_per_cluster,
+        }
+        return partial(
+            mixture, "y", settings.alpha, settings.beta, table.kernels, values, **options
+        )
 
     @property
     def num_draws(self) -> int:

@@ -18,6 +18,8 @@ class Draw(NamedTuple):
     top_labels: Any
     labels: Any
     atoms: list[dict[str, Any]]
+    effects: list[Any]
+    holes: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class VariableStates:
     atoms: dict[str, Any]  # (states, clusters, ...)
     weights: np.ndarray | None = None  # (states, top clusters, clusters)
     labels: np.ndarray | None = None  # (states, rows); −1 in a hole
+    #: Of regressed numbers, for each parent: (states, levels, coordinates).
+    effects: list[np.ndarray] | None = None
+    #: Under local dependence in `fit`, the score or level in each hole: (states, holes).
+    holes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,8 @@ class States:
                 },
                 None if v.weights is None else _fit(v.weights, (top, size), "constant"),
                 v.labels,
+                v.effects,
+                v.holes,
             )
             for v, family, size in zip(self.variables, families, sizes, strict=True)
         ]
@@ -96,11 +104,16 @@ def keep(
     chain: Any, draw: Any, stacked: Draw, tied: Sequence[bool], families: Sequence[Family]
 ) -> States:
     """Kept states from draws that are stacked on a first axis, and where each was made."""
-    top_weights, weights, top_labels, labels, atoms = jax.tree.map(np.asarray, stacked)
+    top_weights, weights, top_labels, labels, atoms, effects, holes = jax.tree.map(
+        np.asarray, stacked
+    )
     labels = labels.astype(np.int8 if weights.shape[-1] < 128 else np.int16)
     free = zip(weights.swapaxes(0, 1), labels.swapaxes(0, 1), strict=True)
-    pairs = zip(atoms, tied, strict=True)
-    variables = [VariableStates(own, *(() if is_tied else next(free))) for own, is_tied in pairs]
+    parts = zip(atoms, tied, effects, holes or [None] * len(tied), strict=True)
+    variables = []
+    for own, is_tied, shifts, filled in parts:
+        clustering: tuple[Any, Any] = (None, None) if is_tied else next(free)
+        variables.append(VariableStates(own, *clustering, shifts, filled))
     states = States(np.array(chain), np.array(draw), top_weights, top_labels, variables)
     return states.trimmed(families)
 

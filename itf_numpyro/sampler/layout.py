@@ -12,10 +12,13 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import is_traced, on_cpu
+from itf_numpyro.kernels._links import parents_of
 from itf_numpyro.kernels._shared import Atoms, Conjugate, Family, abilities
+from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed
+from itf_numpyro.kernels._shared.matrices import pad_to
 from itf_numpyro.model import Statement
 from itf_numpyro.sampler.moves.slices import TOP_TAIL
-from itf_numpyro.sampler.state import Prior, Problem, Sizes, Stack
+from itf_numpyro.sampler.state import Effects, Prior, Problem, Sizes, Stack
 
 _TAIL = 8  # slots that a lower buffer keeps beyond the head
 _CACHE = 2**18  # numbers in one chunk's largest array, on a CPU
@@ -28,6 +31,7 @@ class Layout:
     groups: list[list[int]]  # each stack's variables
     tied: list[bool]
     num_rows: int
+    parents: list[list[int]]  # each variable's, as written
 
     @classmethod
     def of(cls, statement: Statement) -> "Layout":
@@ -35,6 +39,7 @@ class Layout:
         families = [kernel.family() for kernel in statement.kernels.values()]
         tied = [name in tied_names for name in names]
         num_rows = len((statement.cells or {})[names[0]])
+        parents = [list(map(names.index, parents_of(x) or ())) for x in statement.kernels.values()]
         groups: dict[Hashable, list[int]] = defaultdict(list)
         for index, family in enumerate(families):
             groups[tied[index], type(family), abilities.size_class(family)].append(index)
@@ -43,7 +48,7 @@ class Layout:
             family = families[group[0]]
             return tied[group[0]], not isinstance(family, Conjugate), type(family).__name__
 
-        return cls(names, families, sorted(groups.values(), key=rank), tied, num_rows)
+        return cls(names, families, sorted(groups.values(), key=rank), tied, num_rows, parents)
 
     @property
     def order(self) -> np.ndarray:
@@ -60,13 +65,46 @@ class Layout:
         for group in self.groups:
             members = [self.families[index] for index in group]
             padded = [abilities.pad_like(family, members) for family in members]
-            own = [_pad_cells(cells[index], (rows, *padded[0].cell_shape)) for index in group]
+            own = [pad_to(cells[index], (rows, *padded[0].cell_shape), np.nan) for index in group]
             family, stacked = jax.tree.map(_stack, *zip(padded, own, strict=True))
-            data, observed = _prepare(family, stacked)
+            data, observed = _prepare(family, stacked, np.int32(self.num_rows))
             arrays = {"cells": stacked, "data": data, "observed": observed}
+            arrays["parents"] = self._parents(group)
             stacks.append(Stack(family=family, **arrays, tied=self.tied[group[0]], start=start))
             start += len(group)
         return tuple(stacks)
+
+    def groups_of(self, kind: type) -> list[list[int]]:
+        return [group for group in self.groups if isinstance(self.families[group[0]], kind)]
+
+    def _parents(self, group: list[int]) -> Any:
+        own = [self.parents[index] for index in group]
+        if group in self.groups_of(LinkedLevels):
+            return np.array([group.index(x[0]) if x else -1 for x in own], np.int32)
+        if group in self.groups_of(Regressed):
+            return tuple(
+                np.array([np.isin(x, y) for y in own]) for x in self.groups_of(LinkedLevels)
+            )
+        return None
+
+    def effects(self, per_stack: Sequence[Sequence[Effects]]) -> list[list[Any] | None]:
+        """For each variable that is regressed, each parent's effects: (levels, coordinates)."""
+        found: list[list[Any] | None] = [None] * len(self.names)
+        places = {
+            index: (stack, j)
+            for stack, group in enumerate(self.groups_of(LinkedLevels))
+            for j, index in enumerate(group)
+        }
+        families: list[Any] = self.families
+        for group, effects in zip(self.groups_of(Regressed), per_stack, strict=True):
+            for v, index in enumerate(group):
+                found[index] = [
+                    effects[places[x][0]].shifts[
+                        v, places[x][1], : families[x].num_levels, : families[index].size
+                    ]
+                    for x in self.parents[index]
+                ]
+        return found
 
     def unstack(self, per_stack: Sequence[Any]) -> list[Any]:
         """Each variable's part, as written, of pytrees with the variables first."""
@@ -104,15 +142,11 @@ def _stack(*leaves: Any) -> Array:
     return jnp.asarray(stacked, float if stacked.dtype.kind == "f" else None)
 
 
-def _pad_cells(cells: Any, shape: tuple[int, ...]) -> Any:
-    widths = [(0, want - has) for want, has in zip(shape, cells.shape, strict=True)]
-    return (jnp if is_traced(cells) else np).pad(cells, widths, constant_values=np.nan)
-
-
 @jax.jit
-def _prepare(family: Family, cells: Array) -> tuple[Any, Array]:
+def _prepare(family: Family, cells: Array, num_real: Array) -> tuple[Any, Array]:
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(lambda f, x: (f.prepare(x), f.observed(x)))(family, cells)
+        data, observed = jax.vmap(lambda f, x: (f.prepare(x), f.observed(x)))(family, cells)
+    return data, observed & (jnp.arange(observed.shape[1]) < num_real)[None]
 
 
 def head_for(sizes: Sizes) -> Any:
@@ -132,17 +166,18 @@ def make_problem(
     """Empty rows, which change no posterior, bring the number of rows up to `rows`."""
     assert statement.cells is not None
     stacks = layout.stacks(list(statement.cells.values()), rows or layout.num_rows)
-    num_variables, num_rows = len(layout.names), stacks[0].observed.shape[1]
-    widest = 64 * max(stack.size for stack in stacks)
+    num_variables = len(layout.names)
+    widest = 64 * max(1 if stack.linked_levels else stack.size for stack in stacks)
     budget = _CACHE if on_cpu() else 2**27
     return Problem(
         stacks=stacks,
         alpha_priors=alpha_priors,
         beta_priors=beta_priors,
+        num_real=np.int32(layout.num_rows),  # type: ignore[arg-type]
         head=head,
         # Steep enough that hardly ever does a cell open the whole tail.
         decay=jnp.asarray(
-            np.float64(min(0.5, (1e5 * num_variables * num_rows) ** (-1 / _TAIL))), float
+            np.float64(min(0.5, (1e5 * num_variables * layout.num_rows) ** (-1 / _TAIL))), float
         ),
         beta_per_cluster=statement.beta_per_cluster,
         chunk_size=max(128, budget // widest),

@@ -1,6 +1,6 @@
 """What a sweep reads (`Problem`) and what it changes (`Chain`)."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 
 from itf_numpyro._numerics import Labels, Lower, PerTop, Pytree, on_cpu, once, static
 from itf_numpyro.kernels._shared import Atoms, Data, Family, Relational, abilities
+from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed
 
 _MANY_ROWS = 2000
 
@@ -25,6 +26,9 @@ class Stack(Pytree):
     cells: Float[Array, "variables rows ..."]
     data: Data
     observed: Bool[Array, "variables rows"]
+    #: Of linked categories, each one's parent in this stack, or −1. Of regressed numbers, for
+    #: each stack of linked categories, which are their parents: (variables, categories).
+    parents: Any = None
     tied: bool = static()  # labelled by the top label
     start: int = static()  # its first variable's place in the sampler's order
 
@@ -40,6 +44,14 @@ class Stack(Pytree):
     def relational(self) -> bool:
         return isinstance(self.family, Relational)
 
+    @property
+    def regressed(self) -> bool:
+        return isinstance(self.family, Regressed)
+
+    @property
+    def linked_levels(self) -> bool:
+        return isinstance(self.family, LinkedLevels)
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
@@ -49,9 +61,11 @@ class Prior:
     places: np.ndarray
 
     @cached_property
-    def _identity(self) -> Hashable:
-        leaves, structure = jax.tree.flatten(self.distribution)
-        return structure, *(np.asarray(x).tobytes() for x in (*leaves, self.places))
+    def _identity(self) -> str:
+        return repr((_outline(self.distribution), self.places.tolist()))
+
+    def __repr__(self) -> str:
+        return self._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -60,12 +74,31 @@ class Prior:
         return isinstance(other, Prior) and self._identity == other._identity
 
 
+def _outline(value: Any) -> Any:
+    """The same in every process for NumPyro's own classes. Any other shows its address."""
+    structure: Any
+    children, structure = jax.tree.flatten(value, lambda node: node is not value)
+    if jax.tree_util.treedef_is_leaf(structure) and children:
+        return np.asarray(value).tolist()
+    name = type(value).__name__
+    if not type(value).__module__.startswith(("numpyro.", "builtins")):
+        name += f" at {id(type(value)):#x}"
+    fields = getattr(value, "gather_pytree_data_fields", None)  # in an order that varies
+    parts = list(map(_outline, children))
+    return (
+        name,
+        structure.node_data()[1],
+        sorted(zip(fields(), parts, strict=True)) if fields else parts,
+    )
+
+
 class Problem(Pytree):
     """The data and the priors. Variables are in the sampler's order: tied ones come last."""
 
     stacks: tuple[Stack, ...]
     alpha_priors: tuple[Prior, ...] = static()  # none where α is held fixed
     beta_priors: tuple[Prior, ...] = static()
+    num_real: Array  # the rows after these are padding, whose every label is −1
     head: Array  # (2,): how many top and lower labels are always open
     decay: Array  # the ratio of successive slice heights beyond the head
     beta_per_cluster: bool = static()
@@ -95,6 +128,13 @@ class Sizes(NamedTuple):
     lower: int
 
 
+class Effects(NamedTuple):
+    """What one stack of linked categories does to one stack of regressed numbers."""
+
+    shifts: Float[Array, "variables categories levels coordinates"]  # B
+    variances: Float[Array, "variables categories coordinates"]  # τ²
+
+
 class Chain(Pytree):
     """One chain's state. Weights are not part of it: each sweep draws them from the labels."""
 
@@ -108,6 +148,8 @@ class Chain(Pytree):
     atoms: tuple[Atoms, ...]  # per stack
     latent: tuple[Data, ...]
     shared: tuple[Any, ...]
+    #: Per stack of regressed numbers, and within that per stack of linked categories.
+    effects: tuple[tuple[Effects, ...], ...] = ()
     sizes: Sizes = static()
 
 
@@ -118,13 +160,16 @@ class Outcome(NamedTuple):
     log_weights: Lower  # ψ of the free variables
     needs: Array  # (2,): the buffers that the sweep asked for
     moves: dict[str, Array]  # per Metropolis move, (2,): accepted and proposed
+    #: Per stack that takes part in local dependence, and else None: estimates of each cell's
+    #: mean, or of its levels' probabilities, were it a hole.
+    expected: tuple[Any, ...] = ()
 
 
 class View(NamedTuple):
     """One stack as the chain stands; `map` runs a function on each of its variables."""
 
     stack: Stack
-    family: Family
+    family: Any  # the stack's, with what the chain has learnt
     atoms: Atoms
     data: Data  # completed
     labels: Labels

@@ -9,7 +9,7 @@ from itf_numpyro.kernels._shared.margins import Margin
 from itf_numpyro.kernels.image import Completed
 from itf_numpyro.results.record import Settings
 from itf_numpyro.results.states import States, VariableStates
-from itf_numpyro.sampler.state import Chain, Sizes
+from itf_numpyro.sampler.state import Chain, Effects, Sizes
 from itf_numpyro.storage.codec import Form
 
 #: The name under which each class is saved. Files hold these names, so none may change or go.
@@ -18,6 +18,7 @@ SAVED_CLASSES: dict[str, type] = {
     "States": States,
     "VariableStates": VariableStates,
     "Chain": Chain,
+    "Effects": Effects,
     "Sizes": Sizes,
     "Margin": Margin,
     "Completed": Completed,

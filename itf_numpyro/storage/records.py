@@ -18,7 +18,7 @@ from itf_numpyro.storage.prior_forms import UnsavedPrior, storable
 from itf_numpyro.tables.table import Table
 
 FORMS = [*python_forms.FORMS, *pandas_forms.FORMS, *prior_forms.FORMS, *package_forms.FORMS]
-_AS_THEY_ARE = ("prior", "trace", "moves", "states", "ends", "sizes")
+_AS_THEY_ARE = ("prior", "trace", "moves", "states", "ends", "sizes", "head", "sums")
 
 
 def save(record: Record, path: str | PathLike[str], source: Any = None) -> None:
@@ -53,7 +53,7 @@ def load_with_source(
         record = Record(
             Table(parts["frame"], parts["kernels"]),
             settings=_with_priors(parts["settings"], parts["priors"]),
-            **{name: parts[name] for name in _AS_THEY_ARE},
+            **{name: parts[name] for name in _AS_THEY_ARE if name in parts},
         )
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(

@@ -11,12 +11,16 @@ from itf_numpyro import kernels as library
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._shared.base import CellError, naming
+from itf_numpyro.kernels._shared.linked import MOST_LINKED_LEVELS
 from itf_numpyro.kernels.categorical import LevelKernel
 from itf_numpyro.model import check_kernels
 from itf_numpyro.tables.describe import Description, describe
-from itf_numpyro.tables.groups import related
+from itf_numpyro.tables.groups import related, together
+from itf_numpyro.tables.links import forest
 
 _TRANSFORMED: dict[str, Any] = {"transform": True, "hierarchical": True}
+# A parent's hole weighs every level in every sweep. A larger category is linked by clusters alone.
+_MOST_LEVELS, _MOST_CELLS = 1000, 2e7
 _BY_ROLE: dict[str, Callable[[], Kernel]] = {
     "number": partial(library.Normal, **_TRANSFORMED),
     "clock": library.Circular,
@@ -34,8 +38,12 @@ def choose_kernels(
     group: bool,
     apart: Collection[Hashable] = (),
     centred: bool = True,
+    local: bool = False,
 ) -> dict[Hashable, Kernel]:
-    """{variable: kernel} in the table's order. Columns in `apart` join no group."""
+    """{variable: kernel} in the table's order. Columns in `apart` join no group.
+
+    With `local`, the numbers and categories that are chosen here take part in local dependence.
+    """
     check_kernels(
         {k: v for k, v in named.items() if v is not None} if isinstance(named, Mapping) else named
     )
@@ -44,17 +52,22 @@ def choose_kernels(
     chosen = {k: _with_declared(columns_are, k, v) for k, v in named.items() if v is not None}
     defaults = {name: _default(name, found, centred) for name, found in columns_are.items()}
     chosen |= {name: kernel for name, kernel in defaults.items() if kernel is not None}
-    numeric = {
-        name: found.numbers
-        for name, found in columns_are.items()
-        if group and found.numbers is not None and name in chosen and name not in apart
+    numbers: dict[Hashable, Any] = {
+        k: x.numbers for k, x in columns_are.items() if x.role == "number"
     }
-    for members in related(np.stack(list(numeric.values()), 1)) if len(numeric) > 1 else ():
+    options = _TRANSFORMED
+    if local:
+        categories = _linked_categories(columns_are)
+        options = options | {"parents": tuple(categories)}
+        chosen |= categories | {name: library.Normal(**options) for name in numbers}
+    numeric = {name: x for name, x in numbers.items() if group and name not in apart}
+    grouped = together if local else related
+    for members in grouped(np.stack(list(numeric.values()), 1)) if len(numeric) > 1 else ():
         columns = [list(numeric)[index] for index in members]
         name = " + ".join(str(column) for column in numeric if column in columns)
         if len(columns) > 1 and name not in frame.columns and name not in chosen:
             chosen = {k: v for k, v in chosen.items() if k not in columns}
-            chosen[name] = library.MultivariateNormal(columns=columns, **_TRANSFORMED)
+            chosen[name] = library.MultivariateNormal(columns=columns, **options)
     if not chosen:
         raise ValueError(
             "The table has no column to model: each is empty, an identifier or left out."
@@ -65,6 +78,26 @@ def choose_kernels(
         return min(place.get(column, len(place)) for column in chosen[name].columns or [name])
 
     return {name: chosen[name] for name in sorted(chosen, key=first_column)}
+
+
+def _linked_categories(columns: Mapping[Hashable, Description]) -> dict[Hashable, Kernel]:
+    """Each category that is small enough to be a parent, with its own parent if it has one."""
+    names, codes, levels = [], [], []
+    for name, found in columns.items():
+        if found.role in ("category", "ordered") and found.numbers is not None:
+            count = len(found.levels) if found.levels else int(np.nanmax(found.numbers)) + 1
+            affordable = count <= _MOST_LEVELS and count * len(found.numbers) <= _MOST_CELLS
+            if count <= MOST_LINKED_LEVELS or affordable:
+                names.append(name)
+                codes.append(found.numbers)
+                levels.append(count)
+    parents = {child: [names[parent]] for child, parent in forest(codes, levels).items()}
+    return {
+        name: library.Categorical(
+            levels=columns[name].levels, centred=True, parents=parents.get(j, [])
+        )
+        for j, name in enumerate(names)
+    }
 
 
 def _claimed_columns(frame: pd.DataFrame, named: Mapping[Hashable, Kernel | None]) -> set[Hashable]:

@@ -22,13 +22,14 @@ class Description(NamedTuple):
     role: str
     levels: tuple[Any, ...] | None = None  # as its type declares them
     ordered: bool = False
-    numbers: np.ndarray | None = None  # of a "number"
+    #: A number's values; a category's positions among its levels. NaN is a hole.
+    numbers: np.ndarray | None = None
 
 
 def describe(column: pd.Series, named: bool = False) -> Description:
     """A column that is `named` is not searched for its role, nor for faults."""
     typed = isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 0
-    declared = (
+    declared: tuple[Any, bool] = (
         (tuple(column.cat.categories.tolist()), column.cat.ordered) if typed else (None, False)
     )
     if named or (holds := content(column)) == "empty":
@@ -37,7 +38,9 @@ def describe(column: pd.Series, named: bool = False) -> Description:
         if not column.cat.ordered and _are_labels_of_rows(column.count(), column.nunique()):
             return Description("identifier")
         ordered = column.cat.ordered and len(column.cat.categories) > 2
-        return Description("ordered" if ordered else "category", *declared)
+        return Description(
+            "ordered" if ordered else "category", *declared, _codes(column.cat.codes)
+        )
     with naming([column.name], column.index):
         if holds != "other":
             numbers = as_numbers(as_floats(column))
@@ -45,7 +48,14 @@ def describe(column: pd.Series, named: bool = False) -> Description:
         cells = as_objects(column)
         if any(pd.api.types.is_list_like(cell) for cell in cells):
             return Description(_of_arrays([cell for cell in cells if cell is not None]))
-        return Description(_of_labels(cells))
+        role = _of_labels(cells)
+        return Description(
+            role, numbers=_codes(pd.factorize(cells)[0]) if role == "category" else None
+        )
+
+
+def _codes(positions: Any) -> np.ndarray:
+    return np.where(positions < 0, np.nan, positions)
 
 
 def _of_numbers(name: Hashable, values: np.ndarray, holds: str) -> str:

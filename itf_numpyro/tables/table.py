@@ -10,6 +10,7 @@ import pandas as pd
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels._links import link
 from itf_numpyro.kernels._shared.base import CellError, Values, as_numbers, naming
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables import columns as column_io
@@ -26,18 +27,18 @@ class Table:
     @classmethod
     def resolve(cls, frame: pd.DataFrame, kernels: Mapping[Hashable, Kernel]) -> Self:
         """Check every cell, and scale every kernel to its columns."""
-        unresolved, resolved = cls(frame, dict(kernels)), {}
+        unresolved, resolved, cells = cls(frame, dict(kernels)), {}, {}
         for name, kernel in kernels.items():
             values = unresolved.values(name)
             with unresolved.naming(name):
                 resolved[name] = kernel.resolve(values)
-                resolved[name].encode(values)
+                cells[name] = resolved[name].encode(values)
                 if (levels := len(getattr(resolved[name], "levels", ()))) > MAX_LEVELS:
                     raise CellError(
                         f"it has {levels:,} levels, and the limit is {MAX_LEVELS:,}. Pool the "
                         "rare ones, or leave the column out."
                     )
-        return cls(frame, resolved)
+        return cls(frame, link(resolved, cells.__getitem__))
 
     def columns_of(self, name: Hashable) -> list[Hashable]:
         """Empty for a variable, such as a network, whose kernel brings its own values."""
@@ -56,11 +57,31 @@ class Table:
         """The variable that holds this column, or has this name."""
         if isinstance(column, Hashable) and (column in self.owners or column in self.kernels):
             return self.owners.get(column, column)
+        if columns := self._joined(column):
+            return self.owners[columns[0]]
         if isinstance(column, Hashable) and column in self.frame.columns:
             raise ValueError(
                 f"Column {column!r} was left out of the model. Give it a kernel in `fit`."
             )
         raise ValueError(f"There is no column {column!r}. The columns are {list(self.owners)}.")
+
+    def columns_named(self, name: Hashable) -> list[Hashable]:
+        """The columns that a name stands for: a column's, a variable's or a group's."""
+        if name not in self.kernels and (joined := self._joined(name)):
+            return joined
+        return [name] if name in self.owners else self.columns_of(self.variable_of(name))
+
+    def _joined(self, name: Hashable) -> list[Hashable]:
+        """The columns of a name such as "a + b", which `fit` would give to a group of them."""
+        if not isinstance(name, str) or name in self.frame.columns:
+            return []
+        known, found, pending = {str(column): column for column in self.owners}, [], []
+        for part in name.split(" + "):
+            pending.append(part)
+            if " + ".join(pending) in known:
+                found.append(known[" + ".join(pending)])
+                pending = []
+        return [] if pending else found
 
     def naming(self, name: Hashable, frame: pd.DataFrame | None = None) -> Any:
         return naming(

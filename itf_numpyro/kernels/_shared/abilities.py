@@ -54,6 +54,12 @@ def augment(
 
 
 @optional
+def given_parents(family: Family, cells: Cells, latent: Data) -> Cells:
+    """The cells whose `log_density` is that of the row given its parents' present levels."""
+    return cells
+
+
+@optional
 def follows_beta(family: Family) -> bool:
     """Whether `shared` is the variable's β. Its atoms then belong to the top clusters."""
     return False

@@ -137,6 +137,15 @@ class Kernel(_Options):
                     f"{type(self).__name__}'s {name} must be a positive number, not {value!r}."
                 )
 
+    def _check_parents(self, allowed: bool, needs: str) -> None:
+        if (parents := vars(self)["parents"]) is None:
+            return
+        if isinstance(parents, str):
+            raise TypeError(f"`parents` takes a list of names: write [{parents!r}].")
+        if not allowed:
+            raise ValueError(f"A {type(self).__name__} with `parents` needs {needs}.")
+        vars(self)["parents"] = tuple(dict.fromkeys(parents))
+
     def __repr__(self) -> str:
         shown = [
             f"{field.name}={_brief(value)}"

@@ -26,6 +26,7 @@ from itf_numpyro.kernels._shared.matrices import (
     invert_lower,
     log_determinant,
     pad_identity,
+    pad_to,
     transpose,
 )
 
@@ -134,6 +135,9 @@ class Gaussian(Conjugate):
     def augment(self, key: Array, atoms: Atoms, data: Box, labels: Labels, latent: Any) -> Any:
         if latent is None:
             return None
+        return self._redraw(key, atoms, data, labels, self.complete(data, latent))
+
+    def _redraw(self, key: Array, atoms: Atoms, data: Box, labels: Labels, values: Array) -> Array:
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril)
         precision = transpose(root) @ root
@@ -151,8 +155,8 @@ class Gaussian(Conjugate):
             drawn = centre + scale * truncated_normal(uniforms[axis], *bounds)
             return offsets.at[:, axis].set(once(drawn * self.active[axis]))
 
-        offsets = lax.fori_loop(0, self.size, redraw, self.complete(data, latent) - centres)
-        return jnp.where(labels[:, None] >= 0, centres + offsets, latent)
+        offsets = lax.fori_loop(0, self.size, redraw, values - centres)
+        return jnp.where(labels[:, None] >= 0, centres + offsets, values)
 
     def statistics(self, data: Array, labels: Labels, weights: Array, size: int) -> Array:
         """The moments of (1, value − centre): (clusters, 1 + coordinates, 1 + coordinates)."""
@@ -209,7 +213,7 @@ class Gaussian(Conjugate):
     # With the latent values summed out.
 
     def _condition(
-        self, mean: Array, covariance: Array, box: Box, floor: Array
+        self, mean: Array, covariance: Array, box: Box, floor: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Each row's log density, and its moments given the box, which may end early.
 
@@ -217,6 +221,8 @@ class Gaussian(Conjugate):
         refitted to the truncated moments (Mendell and Elston 1974). That is exact for points,
         holes and one last interval, and always a distribution that sums to one.
         """
+
+        floor = _least_variance(covariance) if floor is None else floor
 
         def observe(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[Any, None]:
             (total, mean, covariance), (axis, low, width, seen) = carry, inputs
@@ -313,8 +319,7 @@ class Gaussian(Conjugate):
 
         def add(total: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
             mean, covariance, weight = inputs
-            floor = _least_variance(covariance)
-            _, mean, covariance = self._condition(mean, covariance, box, floor)
+            _, mean, covariance = self._condition(mean, covariance, box)
             expected = self._expected(mean, jnp.einsum("aan->an", covariance))
             return total + weight[None] * expected, None
 
@@ -328,7 +333,7 @@ class Gaussian(Conjugate):
     def pad_like(self, others: list[Self]) -> Self:
         size = max(other.size for other in others)
         vectors = {
-            name: jnp.pad(getattr(self, name), (0, size - self.size))
+            name: pad_to(getattr(self, name), (size,))
             for name in ("centre", "resolution", "origin", "active")
         }
         return self.replace(

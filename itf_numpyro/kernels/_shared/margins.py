@@ -74,8 +74,11 @@ class Margin:
     scores: np.ndarray
 
     @classmethod
-    def fit(cls, values: np.ndarray) -> Self:
-        """Normal scores for a skewed or heavily tied column; otherwise nearly linear."""
+    def fit(cls, values: np.ndarray, eager: bool = False) -> Self:
+        """Normal scores for a skewed or heavily tied column; otherwise nearly linear.
+
+        If `eager`, a column that ends abruptly gets them too.
+        """
         tame = _tame(values)
         centre, scale = centre_and_scale(tame)
         step, origin = find_grid(tame)
@@ -89,7 +92,7 @@ class Margin:
         scores = np.array([-1.0, 1.0])
         margin = cls(centre, scale, step, origin, edge, softness, scores, scores)
         knots = scores + (centre - margin._anchor) / scale
-        if needs_scores(tame):
+        if needs_scores(tame) or (eager and ends_abruptly(tame)):
             points, normal = _normal_scores(tame, step, edge)
             stretched, distinct = np.unique(margin._stretch(points)[0], return_index=True)
             if len(distinct) > 1:
@@ -215,6 +218,17 @@ def needs_scores(values: np.ndarray) -> bool:
     around = np.convolve(counts, [0.5, 0, 0.5], mode="same")
     spike = ((counts > 0.05 * len(values)) & (counts > 3 * around + 5)).any()
     return bool(spike or abs(stats.skew(standard)) > 0.75 or stats.kurtosis(standard) > 3)
+
+
+def ends_abruptly(values: np.ndarray) -> bool:
+    """Whether a tail is less than half as long as a normal's, as a uniform column's are.
+
+    It takes many normal clusters to build such an edge. Well-separated groups have normal tails.
+    """
+    if len(values) < 50 or len(np.unique(values)) < 3:
+        return False
+    low, high = np.abs(np.diff(np.quantile(values, [[0.005, 0.05, 0.25], [0.995, 0.95, 0.75]])))
+    return bool(low[0] < 0.45 * low[1] or high[0] < 0.45 * high[1])
 
 
 def _normal_scores(values: np.ndarray, step: float, edge: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,12 @@
 """Batches of small matrices. One by one, they skip the linear algebra library."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from itf_numpyro._numerics import random
+from itf_numpyro._numerics import is_traced, random
 
 
 def transpose(matrices: Array) -> Array:
@@ -27,8 +29,14 @@ def log_determinant(tril: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(tril, axis1=-2, axis2=-1)).sum(-1)
 
 
+def pad_to(array: Any, shape: tuple[int, ...], value: float = 0) -> Any:
+    """On the host where it can be, since JAX would compile a program for each shape."""
+    widths = [(0, want - has) for want, has in zip(shape, array.shape, strict=True)]
+    return (jnp if is_traced(array) else np).pad(array, widths, constant_values=value)
+
+
 def pad_identity(matrix: Array, size: int) -> Array:
-    return jax.scipy.linalg.block_diag(matrix, jnp.eye(size - len(matrix)))
+    return pad_to(matrix, (size, size)) + np.diag(1.0 * (np.arange(size) >= len(matrix)))
 
 
 def bartlett(key: Array, dof: Array, active: Array) -> Array:

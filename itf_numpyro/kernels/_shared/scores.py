@@ -17,6 +17,7 @@ from itf_numpyro.kernels._shared.matrices import (
     cholesky,
     invert_lower,
     pad_identity,
+    pad_to,
     transpose,
 )
 
@@ -55,7 +56,7 @@ class Scores(Gaussian):
         known = jnp.nan_to_num(cells)
         return Box(known[..., 0], known[..., 1], ~jnp.isnan(cells[..., 0]))
 
-    def start(self, data: Box) -> Array | None:
+    def start(self, data: Box) -> Any:
         if super().start(data) is None:
             return None
         # Near the top of an interval that has no lower end.
@@ -87,27 +88,32 @@ class Scores(Gaussian):
         drawn = self._draw(key, atoms, labels, self.prepare(cells))
         return jnp.where(jnp.isnan(cells), jnp.stack([drawn, jnp.zeros_like(drawn)], -1), cells)
 
+    def values_at(self, scores: Array) -> Array:
+        """The standardised values of scores, whose last axis is the coordinate."""
+        table, step = jnp.asarray(self.table).ravel(), np.diff(SCORE_GRID)[0].item()
+        place = (scores - SCORE_GRID[0].item()) / step
+        left = jnp.clip(jnp.floor(place), 0, len(SCORE_GRID) - 2)
+        index = once(
+            left.astype(int)
+            + len(SCORE_GRID) * lax.broadcasted_iota(int, left.shape, left.ndim - 1)
+        )
+        low, high = once([x.take(index, mode="clip") for x in (table[:-1], table[1:])])
+        return low + jnp.maximum(place - left, 0) * (high - low)
+
     def _expected(self, mean: Array, variance: Array) -> Array:
         """Gauss-Hermite quadrature of the inverse transform."""
-        step, table = np.diff(SCORE_GRID)[0].item(), jnp.asarray(self.table).ravel()
-        spread = jnp.sqrt(jnp.maximum(variance, 0))
-        middle, spread = once(((mean - SCORE_GRID[0].item()) / step, spread / step))
-        starts = len(SCORE_GRID) * jnp.arange(self.size)[:, None]
+        middle, spread = once((mean.T, jnp.sqrt(jnp.maximum(variance.T, 0))))
 
         def add(total: Array, node: Array) -> tuple[Array, None]:
-            place = middle + node[0] * spread
-            left = jnp.clip(jnp.floor(place), 0, len(SCORE_GRID) - 2)
-            index = once(starts + left.astype(int))
-            low, high = once([x.take(index, mode="clip") for x in (table[:-1], table[1:])])
-            return total + node[1] * (low + jnp.maximum(place - left, 0) * (high - low)), None
+            return total + node[1] * self.values_at(middle + node[0] * spread), None
 
         nodes = jnp.asarray(np.stack([_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()], 1))
-        return lax.scan(add, jnp.zeros_like(mean), nodes)[0]
+        return lax.scan(add, jnp.zeros_like(middle), nodes)[0].T
 
     def pad_like(self, others: list[Self]) -> Self:
         padded = super().pad_like(others)
         return padded.replace(
-            table=jnp.pad(self.table, ((0, padded.size - self.size), (0, 0))),
+            table=pad_to(self.table, (padded.size, len(SCORE_GRID))),
             shared=jax.tree.map(
                 lambda x: pad_identity(x, padded.size) if jnp.ndim(x) else x, self.shared
             ),

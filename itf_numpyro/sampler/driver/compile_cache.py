@@ -1,18 +1,84 @@
-"""Compiled code on disk."""
+"""Compiled programs on disk, so that a later process neither traces nor compiles them.
 
+A program takes the data and the hyperparameters as arguments, so its file holds none of them. A
+folder that is damaged, full or read-only costs only time.
+"""
+
+import hashlib
 import os
+import pickle
+import platform
+import tempfile
 from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
-import jax
 import platformdirs
 
+MOST_BYTES = 500 * 2**20
+_SUFFIX = ".itf-program"
 
-def keep_compiled_code() -> None:
-    """Compiling is most of a small fit's time, and a table of the same shape can reuse it."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):
-            folder = platformdirs.user_cache_path("itf-numpyro", appauthor=False) / "jax"
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+def folder() -> Path | None:
+    """`ITF_CACHE_DIR` names another folder, or turns the cache off if it is "off" or empty."""
+    given = os.environ.get("ITF_CACHE_DIR")
+    if given is None:
+        return platformdirs.user_cache_path("itf-numpyro", appauthor=False) / "programs"
+    return None if given.lower() in ("", "off") else Path(given).expanduser()
+
+
+@cache
+def _surroundings() -> bytes:
+    """All that a program depends on besides its own description."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    parts = [platform.platform(), platform.python_version(), platform.processor()]
+    parts += [version(name) for name in ("jax", "jaxlib", "numpyro")]
+    with suppress(OSError):  # hosts that share a home folder may differ in their instructions
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        parts += sorted({x for x in lines if x.startswith(("flags", "Features", "model name"))})
+    return hashlib.sha256(b"".join([repr(parts).encode(), *map(Path.read_bytes, sources)])).digest()
+
+
+def _path(description: str) -> Path | None:
+    if (place := folder()) is None:
+        return None
+    return place / (hashlib.sha256(_surroundings() + description.encode()).hexdigest() + _SUFFIX)
+
+
+def read(description: str) -> Any:
+    """What `write` kept, or None. Loading runs code, so the file must be this user's alone."""
+    if (path := _path(description)) is None:
+        return None
+    try:
+        status, content = path.stat(), path.read_bytes()
+    except OSError:
+        return None
+    foreign = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    if foreign or hashlib.sha256(content[32:]).digest() != content[:32]:
+        return None
+    with suppress(OSError):
+        path.touch()
+    return pickle.loads(content[32:])
+
+
+def write(description: str, program: Any) -> None:
+    """Keep a program, and drop those that have gone unused the longest past `MOST_BYTES`."""
+    if (path := _path(description)) is None:
+        return
+    content = pickle.dumps(program)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        handle, draft = tempfile.mkstemp(_SUFFIX, dir=path.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(hashlib.sha256(content).digest() + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        total = 0
+        for each in sorted(path.parent.glob("*" + _SUFFIX), key=os.path.getmtime, reverse=True):
+            total += each.stat().st_size
+            if total > MOST_BYTES:
+                each.unlink()

@@ -56,6 +56,7 @@ def shard(
         stack.replace(
             family=_put(stack.family, mesh, None),
             **{name: _put(getattr(stack, name), mesh, 1) for name in ("cells", "data", "observed")},
+            parents=_put(stack.parents, mesh, None),
         )
         for stack in problem.stacks
     )

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  (JAX borrows its BLAS, which must be loaded to be limited)
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.results.record import Record, Settings
 from itf_numpyro.results.states import is_kept, join
 from itf_numpyro.sampler.driver.chains import Chains, Draws
-from itf_numpyro.sampler.driver.cores import make_room
+from itf_numpyro.sampler.driver.programs import make_room
 
 _WARMUP_STRETCH = 25  # sweeps; fixed, since the buffers adapt between stretches
 _STRETCH_SECONDS = 1.0
@@ -28,13 +30,16 @@ def run(
     checkpoint: Callable[[Record], None] | None = None,
     devices: Sequence[Any] | None = None,
     is_settled: Callable[[Record], bool] = lambda _: True,
+    chain_method: str | None = None,
 ) -> Record:
     """Finish the warm-up, and sample until there are `num_draws` or, without that number, as many
     as the settings ask for. Ctrl-C keeps those so far."""
     assert record.settings is not None
     make_room()
-    with jax.enable_x64(record.settings.x64):
-        running = _Run(record, Chains.of(record, devices), checkpoint)
+    # A BLAS that splits a small solve over busy cores takes sixty times as long.
+    with jax.enable_x64(record.settings.x64), threadpool_limits(1, "blas"):
+        running = _Run(record, Chains.of(record, devices, chain_method), checkpoint)
+        ahead = running.progress.chains.compile_ahead()
         try:
             with tqdm(disable=not progress_bar, desc="compiling", unit=" sweeps") as bar:
                 running.reach(num_draws or record.settings.num_samples, bar)
@@ -50,6 +55,9 @@ def run(
                 "`resume` goes on from here."
             )
             return record
+        finally:
+            if ahead is not None:
+                ahead.join()
         return running.save()
 
 
@@ -88,7 +96,7 @@ class _Run:
         settings, done = self.settings, self.gather().num_draws
         kept = _keeping(settings)
         alone = jax.process_count() == 1  # hosts must take the same steps, so no clock may steer
-        step = bar.n = int(self.progress.chains.members[0].step)
+        step = bar.n = self.progress.chains.step
         total = bar.total = settings.num_warmup + num_draws * settings.sweeps_per_draw
         while step < total:
             record, chains, parts = self.progress
@@ -130,7 +138,7 @@ def _keeping(settings: Settings) -> Callable[[Any], Any]:
 
 
 def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Record:
-    record = replace(record, ends=chains.ends(), sizes=chains.sizes)
+    record = replace(record, ends=chains.ends(), sizes=chains.sizes, head=chains.head)
     if not parts:
         return record
     traces = [(part.scalars._asdict(), part.moves) for part in parts]
@@ -142,5 +150,8 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
         record,
         trace=trace,
         moves=moves,
+        sums=jax.tree.map(
+            lambda *x: sum(x), *([record.sums] if record.sums else []), *(x.sums for x in parts)
+        ),
         states=join(states, chains.target.layout.families) if states else None,
     )

@@ -42,7 +42,7 @@ def update_beta(key: Array, problem: Problem, chain: Chain, counts: Lower) -> tu
 
     information = gather((tails > 0).sum(-1, dtype=float))
     for view, statistics in followers:
-        used = (statistics > 0).sum((1, 2), dtype=float)
+        used = (statistics > 0).reshape(view.stack.size, -1).sum(1, dtype=float)
         information = information.at[0, view.stack.span].set(used / 4)
     beta, moves = walk(key, problem.beta_priors, chain.beta.T, log_likelihood, information)
     return chain.replace(beta=beta.T), moves

@@ -24,7 +24,7 @@ def draw_fresh_top_labels(key: Array, problem: Problem, chain: Chain, size: int)
     earlier = (arrival[None] < arrival[:, None]) | (
         (arrival[None] == arrival[:, None]) & jnp.tri(len(counts), k=-1, dtype=bool)
     )
-    unplaced = problem.num_rows - jnp.where(earlier, counts[None], 0).sum(1)
+    unplaced = counts.sum() - jnp.where(earlier, counts[None], 0).sum(1)
     gaps = jnp.where(counts > 0, jnp.floor(for_gap / jnp.log1p(unplaced / chain.alpha)), 0)
     new_label = (
         (gaps + jnp.where(earlier, 1 + gaps[None], 0).sum(1)).clip(max=1e9).astype(jnp.int32)

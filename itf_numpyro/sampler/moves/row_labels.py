@@ -11,10 +11,12 @@ from jax import Array, lax
 from itf_numpyro._numerics import ByCluster, Labels, Lower, PerTop, add_up, once, random
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Data, Relational, abilities
+from itf_numpyro.kernels._shared.family import num_clusters
 from itf_numpyro.sampler.moves.slices import log_heights, top_reach
 from itf_numpyro.sampler.state import Chain, Problem, View, views
 
 Cut = Callable[[Array], Array]
+_BLOCK = 4
 
 
 def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) -> Any:
@@ -51,6 +53,23 @@ def log_likelihoods(view: View, cut: Cut = lambda x: x) -> ByCluster:
     family = view.family
     logs = jax.vmap(type(family).log_likelihood)(family, view.atoms, jax.tree.map(cut, view.data))
     return jnp.where(cut(view.stack.observed)[:, None], logs, 0)
+
+
+def _open_log_likelihoods(view: View, cut: Cut, open_labels: Labels) -> ByCluster:
+    """The work follows the labels that any cell has open, a block at a time. Others get zero."""
+    size = num_clusters(jax.tree.map(lambda x: x[0], view.atoms))
+    block = min(_BLOCK, size)
+
+    def fill(index: Array, logs: Array) -> Array:
+        start = jnp.minimum(index * block, size - block)
+        atoms = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block, 1), view.atoms)
+        return lax.dynamic_update_slice_in_dim(
+            logs, log_likelihoods(view._replace(atoms=atoms), cut), start, 1
+        )
+
+    blocks = (jnp.minimum(open_labels.max(), size) + block - 1) // block
+    empty = jnp.zeros((len(open_labels), size, open_labels.shape[1]))
+    return lax.fori_loop(jnp.int32(0), blocks, fill, empty)
 
 
 def relabel(key: Array, view: View, log_prior: ByCluster) -> Labels:
@@ -103,8 +122,9 @@ def draw_row_labels(
                 logs = jnp.log(jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1))
             else:
                 # A cell that no atom allows yet, as may happen early on, follows the weights.
-                logs = jnp.maximum(log_likelihoods(view, cut), -1e30) + lifts
-                logs = once(_where_open(logs, cut(open_lower[view.stack.span])))
+                open_labels = cut(open_lower[view.stack.span])
+                logs = jnp.maximum(_open_log_likelihoods(view, cut, open_labels), -1e30) + lifts
+                logs = once(_where_open(logs, open_labels))
             likelihood, summed, _ = sum_out_labels(weights[view.stack.span], logs)
             likelihoods.append(likelihood)
             summed = once(jnp.log(summed))
@@ -125,7 +145,7 @@ def draw_row_labels(
         scores = top_scores(lambda x: x)[0]
         return chain.replace(top_labels=relabel(network_key, networks[0], scores[None])[0])
     drawn = over_rows(draw, problem.num_rows, problem.chunk_size)
-    top_labels, labels = drawn[0], drawn[1:]
+    top_labels, labels = jnp.where(chain.top_labels < 0, -1, drawn[0]), drawn[1:]
     for view in free:
         if view.stack.relational:
             span = view.stack.span

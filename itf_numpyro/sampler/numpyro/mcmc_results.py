@@ -8,7 +8,9 @@ from numpyro.infer import MCMC
 
 from itf_numpyro._private import model_as_run
 from itf_numpyro.distributions import ITF
+from itf_numpyro.kernels._links import parents_of
 from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.model import Statement
 from itf_numpyro.results.states import Draw, States, is_kept, keep
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
@@ -36,6 +38,13 @@ def results_of(mcmc: MCMC, num_states: int) -> tuple[Statement, Any, Any, States
         {k: kept[statement.site(name, "atom", k)] for k in abilities.atom_shapes(family, 1)}
         for name, family in zip(statement.kernels, families, strict=True)
     ]
-    stacked = Draw(*ITF.factors(kept[statement.site("factors")]), labels.top, labels.lower, atoms)
+    effects = [
+        [kept[statement.site(name, "effect", parent)] for parent in parents_of(kernel) or ()]
+        if isinstance(family, Regressed)
+        else None
+        for (name, kernel), family in zip(statement.kernels.items(), families, strict=True)
+    ]
+    weights = ITF.factors(kept[statement.site("factors")])
+    stacked = Draw(*weights, labels.top, labels.lower, atoms, effects)
     states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
     return statement, fields["scalars"]._asdict(), fields["moves"], states

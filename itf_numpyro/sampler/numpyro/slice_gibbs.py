@@ -213,6 +213,8 @@ def _as_sites(
     for index, shared in enumerate(layout.unstack(chain.shared)):
         name, beta = layout.names[index], chain.beta[layout.places[index]]
         hidden |= {statement.site(name, "atom", k): x for k, x in draw.atoms[index].items()}
+        for parent, shifts in zip(layout.parents[index], draw.effects[index] or (), strict=False):
+            hidden[statement.site(name, "effect", layout.names[parent])] = shifts
         learnt = abilities.hyperparameters(layout.families[index].replace(shared=shared))
         hidden |= {statement.site(name, parameter): x for parameter, x in learnt.items()}
         random_beta = isinstance(statement.beta[index], Distribution)
@@ -238,7 +240,7 @@ def _sweep(
 
     def attempt(within: Sizes) -> tuple[tuple[Chain, Snapshot, dict[str, Array]], Array]:
         moved, outcome = transition(problem, resize(problem, chain, within), scheme)
-        snapshot = take_snapshot(problem, moved, outcome, sizes)
+        snapshot = take_snapshot(problem, moved, outcome[:2], sizes)
         return (resize(problem, moved, chain.sizes), snapshot, outcome.moves), outcome.needs
 
     def larger(tried: Sizes, _: Array) -> Sizes | None:

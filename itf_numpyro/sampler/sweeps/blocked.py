@@ -1,16 +1,20 @@
 """The default sweep: row-parallel blocked slice sampling, with split-merge at both levels."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro._numerics import random
+from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import label_switching
 from itf_numpyro.sampler.moves.alpha import alpha_given_partition
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
 from itf_numpyro.sampler.moves.beta import refresh_empty_beta, update_beta
+from itf_numpyro.sampler.moves.effects import linked_views, update_effects
 from itf_numpyro.sampler.moves.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.moves.lower_split_merge import split_merge_lower
+from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
 from itf_numpyro.sampler.moves.row_labels import draw_row_labels
 from itf_numpyro.sampler.moves.slices import draw_slices, top_reach
 from itf_numpyro.sampler.moves.top_split_merge import split_merge_top
@@ -51,5 +55,18 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = update_atoms(next(keys), problem, chain)
     chain = draw_row_labels(next(keys), problem, chain, top_weights, weights, open_top, open_lower)
     chain = update_latent(next(keys), problem, chain)
+    chain, chances = update_parent_holes(next(keys), problem, chain)
+    chain = update_effects(next(keys), problem, chain)
     chain = update_shared(next(keys), problem, chain)
-    return chain, Outcome(top_weights, weights, jnp.stack([top_need, lower_need]) + 1, moves)
+    needs = jnp.stack([top_need, lower_need]) + 1
+    return chain, Outcome(top_weights, weights, needs, moves, _expected(problem, chain, chances))
+
+
+def _expected(
+    problem: Problem, chain: Chain, chances: dict[int, Array]
+) -> tuple[Array | None, ...]:
+    found = dict(chances)
+    for place, view in linked_views(problem, chain)[0].items():
+        arguments = view.family, view.atoms, view.stack.data, view.labels, chain.latent[place]
+        found[place] = jax.vmap(Regressed.expected_scores)(*arguments)
+    return tuple(map(found.get, range(len(problem.stacks))))

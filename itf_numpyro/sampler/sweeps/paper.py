@@ -9,7 +9,9 @@ from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.alpha import alpha_given_labels
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
 from itf_numpyro.sampler.moves.beta import refresh_empty_beta, update_beta
+from itf_numpyro.sampler.moves.effects import update_effects
 from itf_numpyro.sampler.moves.label_switching import invert, reorder
+from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
 from itf_numpyro.sampler.moves.row_labels import log_likelihoods, relabel
 from itf_numpyro.sampler.moves.switching_given_sticks import switch_given_sticks
 from itf_numpyro.sampler.moves.top_labels_in_turn import draw_top_labels
@@ -65,6 +67,8 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     is_open = (by_row > log_slices) | (chain.labels[:, None] < 0)
     chain = _draw_lower_labels(next(keys), problem, chain, is_open)
     chain = update_latent(next(keys), problem, chain)
+    chain = update_parent_holes(next(keys), problem, chain)[0]
+    chain = update_effects(next(keys), problem, chain)
     chain = update_shared(next(keys), problem, chain)
     needs = jnp.maximum(at_entry, jnp.stack([top_need, lower_need]))
     return chain, Outcome(top_weights, weights, needs, moves)

@@ -15,16 +15,7 @@ from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.row_labels import Cut, over_rows
-from itf_numpyro.sampler.state import (
-    Chain,
-    Outcome,
-    Problem,
-    Sizes,
-    rename,
-    take_lower,
-    take_top,
-    views,
-)
+from itf_numpyro.sampler.state import Chain, Problem, Sizes, rename, take_lower, take_top, views
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _BLOCK = 4
@@ -61,10 +52,13 @@ def _holders(rank: Array, size: int) -> Array:
     return jax.nn.one_hot(rank, size, axis=0).argmax(1)
 
 
-def take_snapshot(problem: Problem, chain: Chain, outcome: Outcome, sizes: Sizes) -> Snapshot:
-    """Valid if, at each level, fewer clusters than `sizes` are occupied."""
+def take_snapshot(problem: Problem, chain: Chain, log_weights: Any, sizes: Sizes) -> Snapshot:
+    """Valid if, at each level, fewer clusters than `sizes` are occupied.
+
+    `log_weights` are the top and the lower ones of the sweep that left the chain.
+    """
     with jax.default_matmul_precision("highest"):
-        top_weights, weights = jnp.exp(outcome.log_top_weights), jnp.exp(outcome.log_weights)
+        top_weights, weights = map(jnp.exp, log_weights)
         top_counts = sticks.count(chain.top_labels, chain.sizes.top)
         top_rank = _rank(top_counts, top_weights)
         counts = jax.vmap(sticks.count, (0, None))(chain.labels, chain.sizes.lower)
@@ -95,7 +89,9 @@ def count_clusters(problem: Problem, chain: Chain) -> tuple[Array, Array]:
 
 def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
     chain = snapshot.chain
-    beta = chain.beta[:, chain.top_labels].mean(1) if problem.beta_per_cluster else chain.beta[:, 0]
+    beta = chain.beta[:, 0]
+    if problem.beta_per_cluster:
+        beta = chain.beta[:, chain.top_labels].mean(1, where=chain.top_labels[None] >= 0)
     with jax.default_matmul_precision("highest"):
         total = _total_log_likelihood(problem, snapshot)
     return Scalars(chain.alpha, beta, *count_clusters(problem, chain), total)
@@ -115,16 +111,20 @@ def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Arr
 
 
 def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
-    """With the labels summed out, except for a network's, on which it conditions."""
+    """With the labels summed out, except for a network's. It conditions on those, and on the
+    levels that the chain has put in the holes of linked categories."""
     stacks = list(views(problem, snapshot.chain))
+
+    pairs = zip(stacks, snapshot.chain.latent, strict=True)
+    cells = [jax.vmap(abilities.given_parents)(v.family, v.stack.cells, x) for v, x in pairs]
 
     def by_row(cut: Cut) -> Array:
         rows = cut(snapshot.chain.top_labels[None]).shape[1]
         scores = jnp.repeat(jnp.log(snapshot.top_weights)[:, None], rows, 1)
-        for view in stacks:
+        for view, own in zip(stacks, cells, strict=True):
             stack = view.stack
             weights = None if stack.tied else snapshot.weights[stack.span]
-            known = cut(view.labels if stack.relational else stack.cells)
+            known = cut(view.labels if stack.relational else own)
             variables = (view.family, view.atoms, known, cut(stack.observed), weights)
             scores = lax.scan(add_variable, scores, variables)[0]
         return jax.nn.logsumexp(once(scores), axis=0)[None]

@@ -1,5 +1,7 @@
 """The posterior that chains sample, and the way from a sweep's arrays back to the user's order."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from itf_numpyro._numerics import is_traced
+from itf_numpyro.kernels._shared.linked import LinkedLevels
 from itf_numpyro.model import Statement
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.layout import Layout
@@ -21,10 +24,16 @@ class Target(NamedTuple):
     layout: Layout
     problem: Problem
 
-    def start(self, key: Array, init: str | None, toss: Any, warmup: int, sizes: Sizes) -> Chain:
-        """A new chain. Where `init` leaves the start open, it is spread if `toss` holds."""
+    def start(
+        self, key: Array, init: str | None, toss: Any, warmup: int, sizes: Sizes, run: Any = None
+    ) -> Chain:
+        """A new chain. Where `init` leaves the start open, it is spread if `toss` holds.
+
+        `run(function, *arguments, **options)` stands in for `jax.jit`.
+        """
         spread = toss if init is None else init == "spread"
-        return start_chain(key, self.problem, *self.concentrations(), spread, warmup, sizes)
+        start = start_chain if run is None else partial(run, start_chain)
+        return start(key, self.problem, *self.concentrations(), spread, warmup, sizes=sizes)
 
     def concentrations(self) -> tuple[Array, Array]:
         """α, and β in the sampler's order, as the statement has them. A prior gives a start."""
@@ -43,7 +52,42 @@ class Target(NamedTuple):
         layout, (chain, top_weights, weights) = self.layout, snapshot
         free, rows = layout.places[~np.array(layout.tied)], slice(layout.num_rows)
         labels = chain.top_labels[rows].astype(np.int16), chain.labels[free, rows].astype(np.int16)
-        return Draw(top_weights, weights[free], *labels, layout.atoms(chain.atoms))
+        return Draw(
+            top_weights,
+            weights[free],
+            *labels,
+            layout.atoms(chain.atoms),
+            layout.effects(chain.effects),
+        )
+
+    def in_holes(self, per_stack: Sequence[Any]) -> list[Any]:
+        """Per variable, what these host arrays hold for its holes, in the order of its cells.
+
+        A stack's array is (variables, rows, coordinates) for numbers, and (variables, ..., rows)
+        for categories. None stays None.
+        """
+        found = self.layout.unstack(per_stack)
+        for index, cells in enumerate((self.statement.cells or {}).values()):
+            if found[index] is None:
+                continue
+            if isinstance(family := self.layout.families[index], LinkedLevels):
+                own = found[index].T[np.flatnonzero(np.isnan(cells))]
+                found[index] = own[:, : family.num_levels] if own.ndim > 1 else own
+            else:
+                found[index] = found[index][np.nonzero(np.isnan(cells[..., 0]))]
+        return found
+
+    def filled(self, chain: Chain) -> list[Any]:
+        """The scores and levels that a chain on the host has in the holes of linked variables."""
+        per_stack: list[Any] = [None] * len(chain.latent)
+        for place, (stack, latent) in enumerate(
+            zip(self.problem.stacks, chain.latent, strict=True)
+        ):
+            if isinstance(stack.family, LinkedLevels):
+                per_stack[place] = (latent % stack.family.num_levels).astype(np.int16)
+            elif stack.regressed:
+                per_stack[place] = latent[0]
+        return self.in_holes(per_stack)
 
 
 def _value(given: Any) -> Any:

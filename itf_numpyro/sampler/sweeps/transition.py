@@ -10,7 +10,7 @@ from jax import Array
 
 from itf_numpyro._numerics import is_traced, random
 from itf_numpyro.kernels._shared import Conjugate, abilities
-from itf_numpyro.sampler.state import Chain, Outcome, Problem, Sizes, fits
+from itf_numpyro.sampler.state import Chain, Effects, Outcome, Problem, Sizes, Stack, fits
 from itf_numpyro.sampler.sweeps import blocked, paper
 
 T = TypeVar("T")
@@ -74,6 +74,8 @@ def start_chain(
     number = jnp.where(spread, min(SPREAD, sizes.top // 3), 1).astype(float)
     top_labels = (random.uniform(top_key, (problem.num_rows,)) * number).astype(jnp.int32)
 
+    top_labels = jnp.where(jnp.arange(problem.num_rows) < problem.num_real, top_labels, -1)
+
     # Each variable's rows start in a few groups. Under a spread start these follow the top
     # clusters, which then differ enough to compete for rows before they are merged.
     groups = min(_SEEDS, sizes.lower // 2)
@@ -102,5 +104,18 @@ def start_chain(
         atoms=tuple(atoms),
         latent=tuple(jax.vmap(abilities.start)(s.family, s.data) for s in problem.stacks),
         shared=tuple(stack.family.shared for stack in problem.stacks),
+        effects=tuple(_no_effects(problem, stack) for stack in problem.stacks if stack.regressed),
         sizes=sizes,
+    )
+
+
+def _no_effects(problem: Problem, numbers: Stack) -> tuple[Effects, ...]:
+    """With scales wide enough for the first draws to follow the data."""
+    variables, _, size = numbers.data.low.shape
+    shapes = [x.family.base.shape for x in problem.stacks if x.linked_levels]  # type: ignore[attr-defined]
+    return tuple(
+        Effects(
+            jnp.zeros((variables, count, levels, size)), jnp.full((variables, count, size), 0.3)
+        )
+        for count, _, levels in shapes
     )

@@ -1,0 +1,217 @@
+"""Rows under each kept state, given the cells that they show."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from itf_numpyro._numerics.mixing import FLOOR, SummedOut, sum_out_labels
+from itf_numpyro.queries.completions import Completions
+from itf_numpyro.queries.component import Component, choose
+from itf_numpyro.queries.links import Levels, Links
+
+Cells = Mapping[Hashable, np.ndarray]
+_ALL = slice(None)
+_DRAWN = 32  # completions that one joint draw is chosen among, where they are too many to list
+
+
+@dataclass
+class Conditioned:
+    """A chunk of rows. Arrays have states first and rows last."""
+
+    components: Mapping[Hashable, Component]
+    top_weights: np.ndarray
+    rows: np.ndarray
+    cells: Cells
+    log_densities: dict[Hashable, np.ndarray]
+    fitted: bool
+
+    def _summed_out(self, name: Hashable) -> SummedOut:
+        return sum_out_labels(self.components[name].weights, self.log_densities[name])
+
+    def log_given_top(self, name: Hashable) -> np.ndarray:
+        if self.components[name].tied:
+            return self.log_densities[name]
+        return self._summed_out(name).log_given_top
+
+    @cached_property
+    def log_unlinked(self) -> np.ndarray:
+        """(states, top clusters, rows): the log joint with the variables in `log_densities`."""
+        with np.errstate(divide="ignore"):
+            total = np.repeat(np.log(self.top_weights)[..., None], len(self.rows), 2)
+        for name in self.log_densities:
+            total += self.log_given_top(name)
+        return total
+
+    @cached_property
+    def log_joint(self) -> np.ndarray:
+        """(states, top clusters, rows): the log joint with all that a row shows."""
+        return self.log_unlinked
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """(states, rows), with labels and holes summed out, in the cells' units."""
+        return logsumexp(self.log_joint, axis=1).astype(float)
+
+    @cached_property
+    def top_probabilities(self) -> np.ndarray:
+        """(states, top clusters, rows), within each state."""
+        probabilities = softmax(self.log_joint, axis=1)
+        return np.where(probabilities > 1e-15, probabilities, 0)
+
+    @cached_property
+    def state_probabilities(self) -> np.ndarray:
+        """(states, rows). The states have seen a fitted row already; a new one reweights them."""
+        if self.fitted:
+            return np.full((len(self.top_weights), len(self.rows)), 1 / len(self.top_weights))
+        return softmax(self.log_likelihood, axis=0)
+
+    def label_probabilities(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
+        """(states, clusters, rows): the joint probability of a state and a variable's label."""
+        component, top = self.components[name], self.top_probabilities[..., among]
+        if component.tied:
+            within = top
+        else:
+            density, summed, _ = self._summed_out(name)
+            within = density[..., among] * (
+                np.swapaxes(component.weights, 1, 2) @ (top / summed[..., among]) + FLOOR
+            )
+            within /= within.sum(1, keepdims=True)
+        return within * self.state_probabilities[:, None, among].astype(within.dtype)
+
+    def mean(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
+        weights = self.label_probabilities(name, among)
+        return self.components[name].mean(weights, self.cells[name][among])
+
+    def draw(
+        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
+    ) -> dict[Hashable, np.ndarray]:
+        """One joint draw of these variables' holes for each pair of a row and a state."""
+        top = choose(rng, self.top_probabilities[state, :, row].T)
+        return self._draw_given_top(rng, names, row, state, top)
+
+    def _draw_label(
+        self, rng: np.random.Generator, name: Hashable, state: Any, top: Any, logs: Any
+    ) -> np.ndarray:
+        if self.components[name].tied:
+            return top
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.components[name].weights[state, top]) + logs
+        return choose(rng, softmax(logs, axis=1).T)
+
+    def _draw_given_top(
+        self, rng: np.random.Generator, names: list[Hashable], row: Any, state: Any, top: Any
+    ) -> dict[Hashable, np.ndarray]:
+        drawn = {}
+        for name in names:
+            label = self._draw_label(rng, name, state, top, self.log_densities[name][state, :, row])
+            drawn[name] = self.components[name].sample(rng, state, label, self.cells[name][row])
+        return drawn
+
+    def _strata(self, weights: np.ndarray, draws: int) -> np.ndarray:
+        totals = weights.cumsum(dtype=float)
+        return np.searchsorted(totals, (np.arange(draws) + 0.5) / draws * totals[-1])
+
+    def stratified(
+        self, rng: np.random.Generator, name: Hashable, batches: list[np.ndarray], draws: int
+    ) -> Iterator[np.ndarray]:
+        """For each batch of rows, a variable's cells in `draws` stratified draws a row."""
+        component, chances = self.components[name], self.label_probabilities(name)
+        for rows in batches:
+            picks = np.concatenate([self._strata(chances[..., row].ravel(), draws) for row in rows])
+            cells = np.repeat(self.cells[name][rows], draws, axis=0)
+            yield component.sample(rng, *np.divmod(picks, chances.shape[1]), cells)
+
+
+@dataclass
+class LinkedConditioned(Conditioned):
+    """The same under local dependence. `log_densities` has only the variables that take no part."""
+
+    links: Links
+    #: (categories + 1, states, draws). All rows share them, so no row's answer depends on another.
+    uniforms: np.ndarray
+    #: For the fitted table's own cells, the levels that the chains had in them: (states, rows).
+    known: Levels | None
+
+    def _complete(self, state: np.ndarray, row: np.ndarray, uniforms: Any) -> Completions:
+        outside = self.log_unlinked[state, :, row]
+        return Completions.of(self.links, self.cells, state, row, outside, uniforms, self.known)
+
+    @cached_property
+    def completions(self) -> Completions:
+        row, state = np.divmod(
+            np.arange(len(self.rows) * len(self.top_weights)), len(self.top_weights)
+        )
+        return self._complete(state, row, lambda states: self.uniforms[:, states])
+
+    @cached_property
+    def log_joint(self) -> np.ndarray:
+        logs = self.completions.log_total(self.completions.log_joint)
+        return logs.reshape(len(self.rows), *self.top_weights.shape).transpose(1, 2, 0)
+
+    @cached_property
+    def _chances(self) -> np.ndarray:
+        """Of each completion with its state, given its row."""
+        own = self.completions
+        return own.chances * self.state_probabilities[own.state, own.row]
+
+    def mean(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
+        own, count = self.completions, len(self.rows)
+        if name in self.links.probs:
+            width = self.links.probs[name].shape[3]
+            sums = np.bincount(own.row * width + own.levels[name], self._chances, count * width)
+            # A level that no completion drew keeps a trace of its overall probability.
+            overall = np.einsum("sh,shl->l", self.top_weights, self.links.given_top(name))
+            sums = sums.reshape(count, width)
+            return np.where(sums > 0, sums, 1e-4 * overall / overall.sum())[among]
+        if name not in self.links.numbers:
+            return super().mean(name, among)
+        wanted = np.isin(own.row, np.arange(count)[among])
+        chances = own.label_chances(name) * (self._chances * wanted)[:, None]
+        which, label = np.nonzero(chances * (np.bincount(own.row)[own.row])[:, None] > 1e-4)
+        cells, weights = self.cells[name][own.row], chances[which, label]
+        means = self.links.numbers[name].evaluate(
+            own.state, label, cells, own.offsets[name], which, True
+        )
+        sums = np.stack([np.bincount(own.row[which], weights * x, count) for x in means.T], 1)
+        return sums[among] / np.bincount(own.row[which], weights, count)[among, None]
+
+    def draw(
+        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
+    ) -> dict[Hashable, np.ndarray]:
+        parts, depth = [], len(self.uniforms)
+        for part in np.array_split(np.arange(len(row)), 1 + len(row) // 2048):
+            own = self._complete(
+                state[part], row[part], lambda x: rng.random((depth, len(x), _DRAWN))
+            )
+            which = own.pick(rng)
+            top = choose(rng, softmax(own.log_joint[which], axis=1).T)
+            others = [name for name in names if name not in self.links.names]
+            drawn = self._draw_given_top(rng, others, row[part], state[part], top)
+            drawn |= {k: x[which].astype(float) for k, x in own.levels.items() if k in names}
+            for name in (name for name in names if name in self.links.numbers):
+                label = self._draw_label(
+                    rng, name, state[part], top, own.log_densities[name][which]
+                )
+                drawn[name] = own.sample(rng, name, which, label)
+            parts.append(drawn)
+        return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+    def stratified(
+        self, rng: np.random.Generator, name: Hashable, batches: list[np.ndarray], draws: int
+    ) -> Iterator[np.ndarray]:
+        if name not in self.links.numbers:
+            yield from super().stratified(rng, name, batches, draws)
+            return
+        own = self.completions
+        chances = own.label_chances(name) * self._chances[:, None]
+        ends, width = np.searchsorted(own.row, np.arange(len(self.rows) + 1)), chances.shape[1]
+        for rows in batches:
+            picks = [
+                ends[i] * width + self._strata(chances[ends[i] : ends[i + 1]].ravel(), draws)
+                for i in rows
+            ]
+            yield own.sample(rng, name, *np.divmod(np.concatenate(picks), width))

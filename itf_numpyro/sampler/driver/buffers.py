@@ -1,0 +1,61 @@
+"""The sizes that programs are compiled for: rows, and room for labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from itf_numpyro.sampler.layout import head_for
+from itf_numpyro.sampler.state import Problem, Sizes
+
+_LARGEST = 2**28  # numbers in a table of lower weights
+
+
+def padded_rows(rows: int) -> int:
+    """One of a few sizes, so that tables of nearly one length share their compiled code.
+
+    A small table's time hardly depends on its rows, so its steps are the widest.
+    """
+    octave = 1 << max(rows - 1, 1).bit_length() - 1
+    step = (
+        octave
+        if rows <= 256
+        else octave // 2
+        if rows <= 1024
+        else octave // (4 if rows <= 4096 else 8)
+    )
+    return -(-rows // step) * step
+
+
+def first_sizes(rows: int) -> Sizes:
+    """Working buffers that most tables of this size never outgrow."""
+    return Sizes(48, 48) if rows < 2000 else Sizes(64, 48)
+
+
+def grown(problem: Problem, sizes: Sizes, needs: np.ndarray) -> Sizes:
+    variables = sum(stack.size for stack in problem.stacks)
+    # Each new size is compiled, which costs a small problem more than idle slots do.
+    if problem.num_rows * variables * sizes.top < 2**16:
+        sizes = Sizes(4 * sizes.top, 4 * sizes.lower)
+    else:
+        sizes = doubled(sizes, needs > sizes)
+    if sizes.top * sizes.lower * variables > _LARGEST:
+        raise MemoryError(
+            f"The chain needs room for {max(sizes)} clusters, which will not fit in memory. "
+            "Give alpha and beta smaller values or priors."
+        )
+    return sizes
+
+
+def doubled(sizes: Sizes, where: Any) -> Sizes:
+    return Sizes(*np.where(where, 2 * np.array(sizes), sizes).tolist())
+
+
+def fitted_head(sizes: Sizes, labels: Sequence[Any]) -> np.ndarray:
+    """How many labels to keep open: at the lower level, those in use and a few more.
+
+    `labels` are (variables, rows) for each chain. A lone row far out does not count.
+    """
+    shared = [np.flatnonzero(np.bincount(x[x >= 0]) > 1) for own in labels for x in own]
+    largest = max((used.max(initial=0) for used in shared), default=0)
+    return np.minimum(head_for(sizes), [sizes.top, max(16, largest + 6)]).astype(np.int32)

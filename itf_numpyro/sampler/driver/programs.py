@@ -1,0 +1,149 @@
+"""The driver's compiled programs: each compiled once, kept on disk, and run on one core.
+
+XLA's CPU runtime hands the pieces of a program to a pool of threads. A sweep is a thousand small
+pieces, and the handing over takes longer than they do: about three times the CPU time in all. JAX
+has no setting for this short of shrinking the pool of the whole process. So each chain's thread
+borrows a private client whose pool has one thread, and runs a copy of the executable there.
+"""
+
+import gc
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache, partial
+from typing import Any
+from weakref import WeakSet
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from itf_numpyro._numerics import on_cpu
+from itf_numpyro._private import single_thread_client
+from itf_numpyro.sampler.driver import compile_cache, memory_maps
+
+_lock = threading.Lock()
+_idle: list[Any] = []
+_living: "WeakSet[Program]" = WeakSet()
+# Shares of the allowed mappings: from which compiled code is dropped between runs, and from which
+# chains make do with one copy of it during a run.
+_FULL, _OVERFULL = 0.5, 0.75
+_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+# Left to itself, XLA also hands sums to its matrix library, which is many times slower at them.
+_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def borrowed_client() -> Iterator[Any]:
+    with _lock:
+        client = _idle.pop() if _idle else single_thread_client()
+    try:
+        yield client
+    finally:
+        _idle.append(client)
+
+
+def _only_on(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # in newer JAX
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
+class Program:
+    """A function at given shapes and static options, and each client's copy of it."""
+
+    def __init__(self, function: Any, options: Any, structure: Any, shapes: Any, settings: Any):
+        name = function.__module__, function.__qualname__
+        plain = [(k, getattr(x, "__qualname__", x)) for k, x in options]
+        self.description = repr((name, plain, structure, shapes, settings))
+        own = partial(function, **dict(options))
+        self.function, self.shapes = jax.jit(lambda *x: own(*structure.unflatten(x))), shapes
+        self.copies: dict[Any, Any] = {}
+        self._serialised: Any = None
+        self._lock = threading.Lock()
+        _living.add(self)
+
+    def _compile(self, sharding: Any = None) -> Any:
+        leaves = (jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
+        lowered = self.function.lower(*leaves)
+        try:
+            return lowered.compile(_OPTIONS)
+        except jax.errors.JaxRuntimeError:  # this version of XLA has other options
+            return lowered.compile()
+
+    def _copy_for(self, client: Any) -> Any:
+        device = client.local_devices()[0]
+        # What comes out of JAX's own disk cache cannot be serialised again, and need not be.
+        if jax.config.values["jax_compilation_cache_dir"]:
+            return self._compile(_only_on(device))
+        # A description that shows an address has the user's code in it, which may change.
+        lasting = " at 0x" not in self.description and "<locals>" not in self.description
+        if self._serialised is None and lasting:
+            self._serialised = compile_cache.read(self.description)
+        if self._serialised is None:
+            self._serialised = serialize_executable.serialize(self._compile())  # on all cores
+            if lasting:
+                compile_cache.write(self.description, self._serialised)
+        payload, inputs, outputs = self._serialised
+        return serialize_executable.deserialize_and_load(payload, inputs, outputs, client, [device])
+
+    def on(self, client: Any) -> Any:
+        with self._lock:
+            if client not in self.copies:
+                crowded = memory_maps.share_used() >= _OVERFULL
+                for other in list(_living) if crowded and not self.copies else ():
+                    other.copies = dict.fromkeys(other.copies, other._first())
+                self.copies[client] = (crowded and self._first()) or self._copy_for(client)
+            return self.copies[client]
+
+    def _first(self) -> Any:
+        return next(iter(self.copies.values()), None)
+
+
+_program = lru_cache(maxsize=32)(Program)
+
+
+def make_room() -> None:
+    """Drop our compiled code if much more could abort the process. JAX's caches, which hold the
+    user's code too, are cleared only if the process is then still near its limit."""
+    for share, drop in ((_FULL, _program.cache_clear), (_OVERFULL, jax.clear_caches)):
+        if memory_maps.share_used() > share:
+            drop()
+            gc.collect()
+
+
+@cache
+def available() -> bool:
+    """Whether this version of JAX lets it be done. If not, programs run the ordinary way."""
+    if not on_cpu() or jax.process_count() > 1:
+        return False
+    try:
+        return bool(run(lambda x: x + 1, np.int32(1)) == 2)
+    except (AttributeError, ImportError, TypeError):  # the private client has changed
+        return False
+
+
+def run(function: Callable[..., Any], *arguments: Any, alone: bool = True, **options: Any) -> Any:
+    """A function's results as NumPy arrays, computed on one core if `alone`.
+
+    Its arguments are pytrees of arrays, and its options are static.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    settings = os.environ.get("XLA_FLAGS"), *(getattr(jax.config, name, None) for name in _SETTINGS)
+    with _lock:
+        program = _program(function, tuple(options.items()), structure, shapes, settings)
+    with borrowed_client() as client:
+        compiled = program.on(client if alone else jax.devices()[0].client)
+        return jax.tree.map(np.asarray, compiled(*leaves))
+
+
+@cache
+def jitted(function: Callable[..., Any], **options: Any) -> Any:
+    """The ordinary way, for accelerators and for several devices."""
+    return jax.jit(partial(function, **options))

@@ -1,0 +1,60 @@
+"""What the driver compiles: many sweeps of some chains, and a look at where they stand."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro.sampler.driver.sharding import keep_in_place
+from itf_numpyro.sampler.state import Chain, Outcome, Problem, Sizes, fits, resize
+from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
+from itf_numpyro.sampler.sweeps.transition import transition
+
+
+def for_each(problem: Problem, *chains: Any, step: Callable[..., Any], **options: Any) -> list[Any]:
+    """`step(problem, *arguments)` for each chain's arguments, as one batched program."""
+    one = partial(step, problem, **options)
+    if len(chains) == 1:
+        return [one(*chains[0])]
+    results = jax.vmap(one)(*jax.tree.map(lambda *x: jnp.stack(x), *chains))
+    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(chains))]
+
+
+def sweep_until(problem: Problem, chain: Chain, last: Array, scheme: str) -> tuple[Chain, Outcome]:
+    """Sweep up to step `last`, but stop before a sweep that does not fit.
+
+    The outcome is the last sweep's, with the tallies and the expected values of all added up.
+    """
+
+    def unfinished(carry: tuple[Chain, Outcome]) -> Array:
+        return (carry[0].step < last) & fits(carry[1].needs, chain.sizes)
+
+    def sweep(carry: tuple[Chain, Outcome]) -> tuple[Chain, Outcome]:
+        moved, outcome = transition(problem, carry[0], scheme)
+        fitted = fits(outcome.needs, chain.sizes)
+        moves, expected = jax.tree.map(
+            lambda a, b: a + jnp.where(fitted, b, 0), sums(carry[1]), sums(outcome)
+        )
+        outcome = outcome._replace(moves=moves, expected=expected)
+        return lax.cond(fitted, lambda: moved, lambda: carry[0]), outcome
+
+    nothing = jax.tree.map(jnp.zeros_like, transition.eval_shape(problem, chain, scheme)[1])
+    return keep_in_place(problem, *lax.while_loop(unfinished, sweep, (chain, nothing)))
+
+
+def sums(outcome: Outcome) -> Any:
+    return outcome.moves, outcome.expected
+
+
+def resized(problem: Problem, chain: Chain, sizes: Sizes) -> Chain:
+    return keep_in_place(problem, resize(problem, chain, sizes), ())[0]
+
+
+def observe(problem: Problem, chain: Chain, logs: Any, sizes: Sizes) -> tuple[Snapshot, Scalars]:
+    snapshot = take_snapshot(problem, chain, logs, sizes)
+    rest = *snapshot[1:], measure(problem, snapshot)
+    chain, (*weights, scalars) = keep_in_place(problem, snapshot.chain, rest)
+    return Snapshot(chain, *weights), scalars

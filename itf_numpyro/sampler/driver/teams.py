@@ -1,0 +1,90 @@
+"""Which chains run together, and on what."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from itf_numpyro._numerics import on_cpu
+from itf_numpyro.sampler.driver import programs
+from itf_numpyro.sampler.driver.sharding import shard
+from itf_numpyro.sampler.driver.stepping import for_each
+from itf_numpyro.sampler.state import Chain, Problem
+
+T = TypeVar("T")
+METHODS = (None, "parallel", "sequential", "vectorized")
+_SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
+
+
+class Team(NamedTuple):
+    """Chains that take their sweeps as one batched program, and the problem on their devices."""
+
+    problem: Problem
+    numbers: range  # which chains
+    chains: tuple[Chain, ...]
+    #: On a CPU, whether it keeps to one core. None where JAX places the program.
+    alone: bool | None = True
+
+    def call(self, step: Callable[..., Any], *each: Any, **options: Any) -> list[Any]:
+        """`step(problem, *arguments, **options)` for each chain's tuple of arguments."""
+        if self.alone is None or not programs.available():
+            return programs.jitted(for_each, step=step, **options)(self.problem, *each)
+        return programs.run(for_each, self.problem, *each, alone=self.alone, step=step, **options)
+
+
+def shards(num_chains: int, devices: Sequence[Any] | None, method: str | None) -> int:
+    """Over how many devices one chain's rows lie. Chains are spread first, and rows second.
+
+    Hosts must all run the same programs in the same order, so across them only rows are spread.
+    """
+    count = len(devices or [None])
+    if method == "sequential" or jax.process_count() > 1:
+        return count
+    return count // math.gcd(count, num_chains)
+
+
+def form(
+    problem: Problem, chains: Sequence[Chain], devices: Sequence[Any] | None, method: str | None
+) -> tuple[Team, ...]:
+    width = shards(len(chains), devices, method)
+    places = [devices[i : i + width] for i in range(0, len(devices), width)] if devices else [None]
+    batched = width == 1 and (method == "vectorized" or (method is None and not on_cpu()))
+    share, teams = len(chains) // len(places), []
+    spare = method in ("sequential", "vectorized") or len(chains) < programs.count_cores()
+    large = problem.num_rows * sum(stack.size for stack in problem.stacks) >= _SMALL
+    for first, place in zip(range(0, len(chains), share), places, strict=True):
+        own, members = problem, tuple(chains[first : first + share])
+        if place and width > 1:
+            own, members = shard(problem, members, place)
+        elif place or not on_cpu():
+            own, members = jax.device_put((problem, members), place[0] if place else None)
+        size, alone = share if batched else 1, None if place else not (spare and large)
+        teams += [
+            Team(own, range(first + i, first + i + size), members[i : i + size], alone)
+            for i in range(0, share, size)
+        ]
+    return tuple(teams)
+
+
+def each(function: Callable[[Team], T], teams: Sequence[Team], threads: int) -> list[T]:
+    """Compiled code runs without Python's lock, so teams can work at once."""
+    if threads == 1:
+        return list(map(function, teams))
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(in_this_context(function), teams))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_this_context(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which would not have this one's JAX settings."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+
+    def call(*arguments: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    return call

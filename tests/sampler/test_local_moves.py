@@ -1,0 +1,172 @@
+"""The moves under local dependence, alone and as a sweep, from exact posterior draws.
+
+There are holes in the parents and in the numbers, a rounded number, a category with a parent, a
+category in a stack of its own, and a number that regresses on only some of them.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+from itf_numpyro import kernels
+from itf_numpyro._numerics import random
+from itf_numpyro.distributions import StickBreaking
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.sampler.moves import atoms, effects, parent_holes
+from itf_numpyro.sampler.state import Effects, fits
+from itf_numpyro.sampler.sweeps.transition import transition
+from tests.engine import set_up
+from tests.sampler.joint import CONCENTRATION, SIZES, assert_unchanged, statistics, summarise
+
+nan, REPLICATES = np.nan, 4000
+DATA = {
+    "root": np.array([0, 1, nan, 2, nan, 1]),
+    "child": np.array([1, nan, 0, 1, nan, 0]),
+    "wide": np.array([3, 0, 0, nan, 16, 3]),
+    "pair": np.array([[0.4, 3], [-1.1, 0], [nan, 2], [0.5, nan], [1.9, 1], [nan, nan]]),
+    "other": np.array([[0.3, 1.2], [nan, 0.1], [2.4, 0.7], [-0.5, 0.2], [nan, -1.0], [1.1, 0.6]]),
+}
+LEARNT = {"transform": True, "hierarchical": True}
+KERNELS = {
+    "root": kernels.Categorical(centred=True),
+    "child": kernels.Categorical(centred=True, parents=["root"]),
+    "wide": kernels.Categorical(centred=True, levels=17),
+    "pair": kernels.MultivariateNormal(**LEARNT, parents=["root", "child", "wide"]),
+    "other": kernels.MultivariateNormal(**LEARNT, parents=["child"]),
+}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _large_effects():
+    """Under the real scale most effects are tiny, and a fault in them would not show."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(effects, "EFFECT_SCALE", 0.7)
+        yield
+
+
+def draw_joint(key, target, blank):
+    keys, problem = (jax.random.fold_in(key, index) for index in range(99)), target.problem
+    numbers, small, wide = problem.stacks
+    alpha, beta = (CONCENTRATION.sample(next(keys), shape) for shape in ((), (5, 1)))
+    top = dist.Categorical(StickBreaking(alpha, SIZES.top).sample(next(keys))).sample(
+        next(keys), (6,)
+    )
+    weights = StickBreaking(beta[:2].repeat(SIZES.top, 1), SIZES.lower).sample(next(keys))
+    labels = dist.Categorical(weights[:, top]).sample(next(keys))
+
+    stacks, found, drawn, offsets = [], [], [], 0
+    for stack, is_parent in zip((small, wide), numbers.parents, strict=True):
+        base = stack.family.base
+        shape = (base * beta[stack.span, :, None])[:, None].repeat(SIZES.top, 1)
+        logs = jnp.where(shape > 0, jax.random.loggamma(next(keys), shape + (shape == 0)), -1e30)
+        levels, codes = [], []
+        for j, parent in enumerate(stack.parents):
+            context = 0 if parent < 0 else levels[parent]
+            levels.append(jax.random.categorical(next(keys), logs[j, top, context]))
+            codes.append(context * base.shape[2] + levels[-1])
+        levels = jnp.stack(levels)
+        stacks.append(stack.replace(data=jnp.where(stack.data < 0, -1, levels)))
+        found.append(({"probs": jax.nn.softmax(logs)}, jnp.stack(codes)))
+        scales = dist.HalfCauchy(0.7).sample(next(keys), (2, stack.size, 2)).clip(1e-6, 1e3)
+        shifts = scales[:, :, None] * jax.random.normal(
+            next(keys), (2, stack.size, base.shape[2], 2)
+        )
+        shifts *= (is_parent[..., None] & (base.sum(1) > 0))[..., None]
+        drawn.append(Effects(shifts, scales**2))
+        offsets += shifts[:, jnp.arange(stack.size)[:, None], levels].sum(1)
+
+    def draw_numbers(family, key, labels):
+        own = iter(jax.random.split(key, 9))
+        family = family.replace(shared=family.hyperprior(lambda _, prior: prior.sample(next(own))))
+        atoms = abilities.sample_prior(family, next(own), SIZES.lower)
+        law = dist.MultivariateNormal(atoms["mean"][labels], scale_tril=atoms["scale_tril"][labels])
+        return family.shared, atoms, law.sample(next(own))
+
+    own_keys = jax.random.split(next(keys))
+    shared, means, residuals = jax.vmap(draw_numbers)(numbers.family, own_keys, labels)
+    scores, rounded = residuals + offsets, jnp.array([False, True])
+    box = numbers.data._replace(
+        low=jnp.where(rounded, jnp.floor(scores), scores), width=1.0 * (rounded & numbers.data.seen)
+    )
+    return problem.replace(stacks=(numbers.replace(data=box), *stacks)), blank.replace(
+        key=jax.random.key_data(next(keys)),
+        alpha=alpha,
+        beta=beta,
+        top_labels=top,
+        labels=labels,
+        atoms=(means, *(each[0] for each in found)),
+        latent=((scores, offsets), *(each[1] for each in found)),
+        shared=(shared, *blank.shared[1:]),
+        effects=(tuple(drawn),),
+    )
+
+
+@cache
+def exact_draws():
+    target = set_up(DATA, KERNELS, CONCENTRATION, CONCENTRATION)
+    target = target._replace(
+        problem=jax.device_put(target.problem).replace(
+            stacks=tuple(
+                jax.device_put(x).replace(parents=x.parents) for x in target.problem.stacks
+            )
+        )
+    )
+    blank = jax.eval_shape(lambda: target.start(jax.random.key(0), "one", False, 0, SIZES))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
+    keys = jax.random.split(jax.random.key(0), REPLICATES)
+    return jax.jit(lambda keys: jax.lax.map(lambda x: draw_joint(x, target, blank), keys))(keys)
+
+
+@jax.jit
+def measure(problems, chains):
+    def one(own):
+        problem, chain = own
+        (scores, offsets), small, wide = chain.latent
+        means = jnp.take_along_axis(chain.atoms[0]["mean"], chain.labels[..., None], 1)
+        shifts, variances = chain.effects[0][0]
+        codes = jnp.concatenate([small % 3, wide])
+        found = {
+            "shifts": jnp.arcsinh(shifts),
+            "scales": jnp.log(variances),
+            "holes": jnp.arcsinh(scores),
+            "errors": jnp.arcsinh(scores - offsets - means),
+            "shifts with means": jnp.tanh(offsets) * jnp.tanh(means),
+            "shifts over scales": jnp.tanh(shifts**2 / variances[:, :, None]),
+        }
+        found |= {f"{name} squared": values**2 for name, values in found.items()}
+        levels = {"levels": codes, "shared levels": codes[:, :, None] == codes[:, None]}
+        return statistics(problem, chain) | found | levels
+
+    return jax.lax.map(one, (problems, chains))
+
+
+def whole_sweep(key, problem, chain):
+    moved, outcome = transition(problem, chain, "blocked")
+    return jax.tree.map(lambda a, b: jnp.where(fits(outcome.needs, SIZES), a, b), moved, chain)
+
+
+MOVES = {
+    "effects": (effects.update_effects, "shifts"),
+    "holes in parents": (lambda *x: parent_holes.update_parent_holes(*x)[0], "levels"),
+    "latent scores": (atoms.update_latent, "holes"),
+    "the whole sweep": (whole_sweep, "clusters"),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", MOVES)
+def test_a_move_keeps_the_posterior_and_moves(name):
+    (move, watched), (problems, chains) = MOVES[name], exact_draws()
+
+    def repeated(own):
+        key = jax.random.wrap_key_data(own[1].key)
+        return jax.lax.fori_loop(0, 4, lambda i, x: move(random.fold_in(key, i), own[0], x), own[1])
+
+    moved = jax.jit(lambda *own: jax.lax.map(repeated, own))(problems, chains)
+    before, after = (summarise(measure(problems, each)) for each in (chains, moved))
+    assert_unchanged(before, after)
+    assert np.reshape(before[watched] != after[watched], (REPLICATES, -1)).any(1).mean() > 0.3
