@@ -1,11 +1,10 @@
 """Imputation scores, held-out log probabilities and times on real tables, beside the peers."""
 
 import argparse
+import itertools
 import time
 import warnings
-from dataclasses import replace
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -23,9 +22,9 @@ from benchmarks.real_tables import (
 )
 from itf_numpyro.kernels._shared.margins import find_grid
 
-PRIORS = ("itf", "dpm")
+MODELS = {"itf": {}, "no local": {"local": False}, "dpm": {"prior": "dpm"}}
 FORESTS = {"forest": peers.forest, "miceforest": peers.mice_forest}
-METHODS = (*PRIORS, "lace", *FORESTS)
+METHODS = (*MODELS, "lace", *FORESTS)
 
 
 def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) -> dict[str, float]:
@@ -35,7 +34,7 @@ def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) 
     takes in. Else a column of mostly zeros would be covered too often whatever the model.
     """
     inside = closed = cells = 0
-    draws = posterior.imputations(200, seed=0)
+    draws = posterior.imputations(min(200, len(posterior._record.states)), seed=0)
     for name, column in table.items():
         hidden = column.notna() & shown[name].isna()
         if not is_category(column) and hidden.any():
@@ -45,7 +44,9 @@ def covered(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) 
             )
             tied = np.isclose(values, truth, rtol=1e-9, atol=0)
             below, mass = ((values < truth) & ~tied).mean(0), tied.mean(0)
-            rank = below + mass * np.random.default_rng(0).random(len(truth))
+            # The truth's rank among itself and the draws, which is uniform if they are alike.
+            count, spread = len(draws), np.random.default_rng(0).random(len(truth))
+            rank = (below * count + (mass * count + 1) * spread) / (count + 1)
             inside += ((rank >= 0.05) & (rank <= 0.95)).sum()
             closed += ((below + mass >= 0.05) & (below <= 0.95)).sum()
             cells += len(truth)
@@ -71,40 +72,23 @@ def rounding(shown: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def by_start(posterior: itf.Posterior, table: pd.DataFrame, shown: pd.DataFrame) -> dict:
-    """The score of the chains that began in one cluster, and of those that began spread."""
-    record, scores = posterior._record, {}
-    for parity, init in enumerate(("one", "spread")):
-        states = record.states.select(record.states.chain % 2 == parity)
-        filled = itf.Posterior(replace(record, states=states)).impute()
-        scores[f"score from {init}"] = score(table, shown, filled)
-    return scores
-
-
-def ours(prior: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, checks: bool):
+def ours(model: str, table: pd.DataFrame, shown: pd.DataFrame, cells: Cells, checks: bool):
     began = time.perf_counter()
-    posterior = itf.fit(shown, prior=prior, progress_bar=False)
+    posterior = itf.fit(shown, **MODELS[model], progress_bar=False)
     filled = posterior.impute()
-    seconds, summary = time.perf_counter() - began, posterior.summary()
+    figures = {"score": score(table, shown, filled), "seconds": time.perf_counter() - began}
+    figures |= {"draws": posterior.idata.posterior.sizes["draw"]}
+    for answer, r_hat, error, reliable in posterior.diagnose().itertuples():
+        figures |= {f"{answer} r_hat": r_hat, f"{answer} error": error, f"{answer} ok": reliable}
+    if not checks:
+        return figures, None
 
     without = shown.loc[[row for row, _ in cells]].reset_index(drop=True)
     restored = without.copy()
     for place, (row, name) in enumerate(cells):
         restored.at[place, name] = table.at[row, name]
     logs = posterior.log_prob(restored) - posterior.log_prob(without)
-    figures = {
-        "score": score(table, shown, filled),
-        "seconds": seconds,
-        "r_hat": summary.loc["total_log_likelihood", "r_hat"],
-        "ess": summary.loc["total_log_likelihood", "ess_bulk"],
-        "worst r_hat": summary["r_hat"].max(),
-    }
-    if checks:
-        figures |= covered(posterior, table, shown) | by_start(posterior, table, shown)
-        began = time.perf_counter()
-        posterior.dependence()
-        figures["seconds for dependence"] = time.perf_counter() - began
-    return figures, logs.to_numpy()
+    return figures | covered(posterior, table, shown), logs.to_numpy()
 
 
 def lace(table: pd.DataFrame, shown: pd.DataFrame, cells: Cells):
@@ -117,8 +101,8 @@ def lace(table: pd.DataFrame, shown: pd.DataFrame, cells: Cells):
     return {"score": best, "seconds": seconds}, np.array(logs)
 
 
-def measure(method: str, table: pd.DataFrame, checks: bool) -> dict[str, float]:
-    shown, began = hide(table), time.perf_counter()
+def measure(method: str, table: pd.DataFrame, holes: int, checks: bool) -> dict[str, float]:
+    shown, began = hide(table, holes), time.perf_counter()
     if method in FORESTS:
         filled = FORESTS[method](shown)
         return {"score": score(table, shown, filled), "seconds": time.perf_counter() - began}
@@ -126,7 +110,9 @@ def measure(method: str, table: pd.DataFrame, checks: bool) -> dict[str, float]:
     if method == "lace":
         figures, logs = lace(table, shown, cells)
     else:
-        figures, logs = ours(method, table, shown, cells, checks and method == "itf")
+        figures, logs = ours(method, table, shown, cells, checks)
+    if logs is None:
+        return figures
     logs = logs + np.log([steps[name] or 1 for _, name in cells])
     return figures | {"log probability": logs.mean(), "its error": logs.std() / len(logs) ** 0.5}
 
@@ -135,22 +121,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, NHANES is skipped")
     parser.add_argument("--tables", nargs="+", choices=[*SCORED, "NHANES", *DEVELOPMENT])
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["itf", "forest"])
+    parser.add_argument("--holes", nargs="+", type=int, default=[0, 1, 2], help="their seeds")
     parser.add_argument(
-        "--checks", action="store_true", help="also our intervals, starts and time for dependence"
+        "--checks",
+        action="store_true",
+        help="on the first holes, also intervals and log probabilities",
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_compilation_cache", False)
     rows = {}
     for name in options.tables or [*SCORED, *["NHANES"] * bool(options.nhanes)]:
         table = load(name, options.nhanes)
-        for method in options.methods:
-            rows[name, method] = figures = measure(method, table, options.checks)
-            print(name, method, {k: round(float(x), 3) for k, x in figures.items()}, flush=True)
-    results = pd.DataFrame(rows).T
+        for holes, method in itertools.product(options.holes, options.methods):
+            figures = measure(method, table, holes, options.checks and holes == options.holes[0])
+            rows[name, method, holes] = figures
+            print(
+                name, method, holes, {k: round(float(x), 3) for k, x in figures.items()}, flush=True
+            )
+    results = pd.DataFrame(rows).T.astype(float)
     for figure in results.columns.intersection(["score", "log probability", "seconds"]):
-        by_method = results[figure].dropna().unstack()
+        by_method = results[figure].groupby(level=[0, 1], sort=False).mean().dropna().unstack()
         by_method.loc["mean"] = by_method.mean()
         print(f"\n{figure}\n{by_method.round(3).to_string()}")
 

@@ -66,8 +66,8 @@ def is_category(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def hide(table: pd.DataFrame) -> pd.DataFrame:
-    return table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
+def hide(table: pd.DataFrame, seed: int = 0, share: float = 0.1) -> pd.DataFrame:
+    return table.mask(np.random.default_rng(seed).random(table.shape) < share)
 
 
 def hidden_cells(table: pd.DataFrame, shown: pd.DataFrame) -> Cells:

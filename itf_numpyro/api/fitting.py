@@ -1,6 +1,5 @@
 """The ways to a `Posterior`: from a table, from a NumPyro run, and from a file."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -8,15 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from numpyro.infer import MCMC
 
 from itf_numpyro import storage
+from itf_numpyro.api import defaults
 from itf_numpyro.api.posterior import Posterior, check_count, checked
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.limits import check_memory
-from itf_numpyro.queries.diagnostics import is_settled
+from itf_numpyro.queries.verdicts import is_settled
 from itf_numpyro.results.record import Record, Settings
 from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.sampler.driver.programs import make_room
@@ -27,8 +25,6 @@ from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.table import Table
-
-_EDITION = 3  # raise it with any change to the default kernels or lengths
 
 
 def fit(
@@ -94,52 +90,46 @@ def fit(
             f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns."
         )
     named_betas = beta if isinstance(beta, Mapping) else {}
-    local = local and prior == "itf" and scheme == "blocked" and not beta_per_cluster
-    chosen = choose_kernels(frame, kernels or {}, group, named_betas, not beta_per_cluster, local)
-    fitted = Table.resolve(frame, chosen)
-
-    default = dist.Gamma(1.0, 1.0)
-    betas = {fitted.variable_of(name): value for name, value in named_betas.items()}
-    common = default if beta is None or isinstance(beta, Mapping) else beta
-    lengths = _default_lengths(fitted)
     given = {
         "num_warmup": num_warmup,
         "num_samples": num_samples,
         "num_states": num_states,
         "sweeps_per_draw": sweeps_per_draw,
     }
-    lengths |= {
-        k: check_count(k, v, least=int(k != "num_warmup"))
-        for k, v in given.items()
-        if v is not None
+    asked = {
+        k: check_count(k, x, least=int(k != "num_warmup"))
+        for k, x in given.items()
+        if x is not None
     }
-    if num_samples is not None:
-        lengths["doublings"] = 0
-    num_chains = check_count("num_chains", num_chains)
-    per_chain = min(-(-lengths.pop("num_states") // num_chains), lengths["num_samples"])
-    check_memory(
-        len(frame) * len(fitted.kernels) * num_chains * (3.0 * per_chain + 30),
-        f"Fitting {len(frame):,} rows with {per_chain * num_chains} kept states",
-        "Lower num_states or num_chains, or fit a sample of the rows and pass the rest as `new`.",
+    num_chains, seed = check_count("num_chains", num_chains), check_count("seed", seed, least=0)
+
+    def new_run(local: bool) -> Record:
+        chosen = choose_kernels(
+            frame, kernels or {}, group, named_betas, not beta_per_cluster, local
+        )
+        fitted = Table.resolve(frame, chosen)
+        alphas, betas = defaults.concentrations(fitted, alpha, beta)
+        settings = Settings(
+            alpha=alphas,
+            beta=betas,
+            beta_per_cluster=beta_per_cluster,
+            scheme=scheme,
+            init=init,
+            seed=seed,
+            num_chains=num_chains,
+            x64=bool(jax.config.read("jax_enable_x64")),
+            edition=defaults.EDITION,
+            **defaults.lengths(fitted, asked, num_chains),
+        )
+        return Record(fitted, prior, settings=settings)
+
+    record, save = (
+        new_run(local and prior == "itf" and scheme == "blocked" and not beta_per_cluster),
+        None,
     )
-    settings = Settings(
-        alpha=default if alpha is None else alpha,
-        beta=[betas.get(name, common) for name in fitted.kernels],
-        beta_per_cluster=beta_per_cluster,
-        scheme=scheme,
-        init=init,
-        seed=check_count("seed", seed, least=0),
-        num_chains=num_chains,
-        states_per_chain=per_chain,
-        x64=bool(jax.config.read("jax_enable_x64")),
-        edition=_EDITION,
-        **lengths,
-    )
-    record = Record(fitted, prior, settings=settings)
-    save = None
     if checkpoint is not None:
-        left_out = [name for name, value in given.items() if value is None]
-        record = take_up(record, checkpoint, kernels or {}, left_out)
+        left_out = given.keys() - asked.keys()
+        record = take_up(record, checkpoint, kernels or {}, left_out, partial(new_run, False))
         save = partial(storage.save, path=checkpoint)
     return checked(
         stretches.run(record, None, progress_bar, save, devices, is_settled, chain_method)
@@ -155,25 +145,6 @@ def load(
     """
     make_room()
     return Posterior(storage.load(path, kernels))
-
-
-def _default_lengths(table: Table) -> dict[str, int]:
-    """As many sweeps as a table of this size can afford, up to what small ones need."""
-    rows = len(table.frame)
-    cells = rows * sum(
-        max(len(table.columns_of(name)), math.prod(kernel.family().cell_shape) // 2, 1)
-        for name, kernel in table.kernels.items()
-    )
-    sweeps = int(np.clip(4e7 / cells, 400, 2000)) if rows >= 50 else 1000
-    # A draw of a large table costs several sweeps, for its log-likelihood.
-    sweeps_per_draw = 1 if rows < 50 else 8 if cells < 100_000 else 10
-    return {
-        "num_warmup": max(300, sweeps // 2),
-        "num_samples": sweeps // sweeps_per_draw,
-        "sweeps_per_draw": sweeps_per_draw,
-        "num_states": int(np.clip(1e7 / cells, 60, 400)),
-        "doublings": sum(cells <= most for most in (8_000, 14_000, 20_000)),
-    }
 
 
 def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:

@@ -22,6 +22,7 @@ from itf_numpyro.queries import (
     profiles,
 )
 from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.queries.verdicts import Verdict, Verdicts, complaint
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.show import overview
@@ -61,6 +62,14 @@ class Posterior:
     def _predictive(self) -> Predictive:
         return Predictive(self._record)
 
+    @cached_property
+    def _verdicts(self) -> Verdicts:
+        return Verdicts(self._predictive)
+
+    def _heed(self, verdict: Verdict, answers: str) -> None:
+        if (message := complaint(self._record, verdict, answers)) is not None:
+            warn(message, ConvergenceWarning)
+
     # The run.
 
     @property
@@ -71,7 +80,10 @@ class Posterior:
     @cached_property
     def idata(self) -> Any:
         """ArviZ data. Nothing in it depends on how labels are numbered."""
-        return diagnostics.as_inference_data(diagnostics.datasets(self._record))
+        groups = diagnostics.datasets(self._record)
+        if self._record.states is not None:
+            groups["imputations"] = self._verdicts.traces
+        return diagnostics.as_inference_data(groups)
 
     @property
     def acceptance(self) -> pd.Series:
@@ -80,7 +92,20 @@ class Posterior:
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """ArviZ's table of means, intervals, ESS and R-hat. Options go to `arviz.summary`."""
-        return diagnostics.summary(self._record, **options)
+        table = diagnostics.summary(self._record, **options)
+        if options or self._record.states is None:
+            return table
+        return diagnostics.with_verdicts(table, self.diagnose())
+
+    def diagnose(self) -> pd.DataFrame:
+        """Which answers the chains have settled.
+
+        :return: a row for each of "imputations", "dependence", "clusters" and "log_likelihood".
+            `r_hat` compares the chains on that answer, and should be near 1. `error` is its Monte
+            Carlo error as a share of its posterior standard deviation, and counts the differences
+            between chains. `reliable` says whether both are small enough.
+        """
+        return self._verdicts.table.copy()
 
     def loo(self) -> Any:
         """ArviZ's leave-one-row-out score, with labels summed out, for `arviz.compare`."""
@@ -134,13 +159,16 @@ class Posterior:
 
     def coclustering(self, column: Hashable | None = None) -> np.ndarray:
         """(rows, rows): probabilities of sharing a cluster of a column's variable, or a top one."""
+        self._heed(self._verdicts.clusters(column), "clusters")
         return clusters.coclustering(self._predictive, column)
 
     def partition(self, column: Hashable | None = None, *, method: str = "vi") -> pd.Series:
         """The best single clustering, numbered by size: by expected variation of information
         ("vi"), by Binder's loss ("binder"), or the kept state of largest complete-data
         likelihood ("likelihood")."""
-        return clusters.partition(self._predictive, column, method)
+        found = clusters.partition(self._predictive, column, method)
+        self._heed(self._verdicts.clusters(column), "clusters")
+        return found
 
     def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
         """A row per cluster of `partition(column)`: its size and its typical values."""
@@ -202,11 +230,14 @@ class Posterior:
         """ArviZ's rank plot. Options, such as `var_names`, go to `arviz.plot_rank`."""
         return _plots().chains(self._record, "plot_rank", **options)
 
+    def _diagnosis(self) -> pd.DataFrame | None:
+        return None if self._record.states is None else self.diagnose()
+
     def __repr__(self) -> str:
-        return overview.as_text(self._record)
+        return overview.as_text(self._record, self._diagnosis())
 
     def _repr_html_(self) -> str:
-        return overview.as_html(self._record)
+        return overview.as_html(self._record, self._diagnosis())
 
     # Files.
 
@@ -214,7 +245,7 @@ class Posterior:
         """Write one self-contained HTML page on the fit. An existing file is replaced whole."""
         from itf_numpyro.show import report
 
-        report.write(self._predictive, path)
+        report.write(self._predictive, self.diagnose(), path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `itf.load` opens. An existing file is replaced whole."""
@@ -222,10 +253,11 @@ class Posterior:
 
 
 def checked(record: Record) -> Posterior:
-    """A finished run's posterior, with a warning if its chains cannot be trusted."""
-    if (complaint := diagnostics.complaint(record)) is not None:
-        warn(complaint, ConvergenceWarning)
-    return Posterior(record)
+    """A finished run's posterior, with a warning if its predictions cannot be trusted."""
+    posterior = Posterior(record)
+    if record.states is not None:
+        posterior._heed(posterior._verdicts.imputations, "predictions")
+    return posterior
 
 
 def record_of(posterior: Posterior) -> Record:

@@ -61,15 +61,18 @@ def parser() -> ArgumentParser:
         "--out", type=Path, default=Path("itf-demo"), metavar="DIR", help="default: itf-demo"
     )
     demo.set_defaults(kernel=[], leave_out=[])
+    _add_model(demo)
     _add_run(demo)
 
     read = command(commands.read, "print how a file is read, without fitting it")
     _add_table(read)
     _add_columns(read)
+    _add_model(read)
 
     fit = command(commands.fit, "fit a table, fill its holes and report on it", _FIT)
     fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the results' folder")
     _add_columns(fit)
+    _add_model(fit)
     _add_run(fit)
     _add_table(fit)
 
@@ -113,6 +116,15 @@ def _add_fit(command: ArgumentParser) -> None:
 
 def _add_progress(command: ArgumentParser) -> None:
     command.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def _add_model(command: ArgumentParser) -> None:
+    add = command.add_argument_group("the model").add_argument
+    add(
+        "--no-local",
+        action="store_true",
+        help="link the columns by clusters alone, with no regression",
+    )
 
 
 def _add_run(command: ArgumentParser) -> None:

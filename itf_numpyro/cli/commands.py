@@ -82,15 +82,15 @@ def _hints(options: Namespace) -> Hints:
 
 
 def _read(path: Path, options: Namespace) -> tuple[Sheet, dict[Hashable, Kernel | None]]:
-    """The table and an entry for its every column, checked and shown."""
+    """The table, checked and shown, and the kernels that its options name or leave out."""
     named = kernel_options.named_kernels(options.kernel, options.leave_out)
     sheet = read_sheet(path, kernel_options.for_kernels(_hints(options), named))
     frame = sheet.frame
-    chosen = choose_kernels(frame, named, group=True)
+    chosen = choose_kernels(frame, named, group=True, local=not options.no_local)
     table = Table.resolve(frame, chosen)
     print(describe(sheet, chosen), flush=True)
     left_out = dict.fromkeys(column for column in frame.columns if column not in table.owners)
-    return sheet, {**chosen, **left_out}
+    return sheet, {**named, **left_out}
 
 
 def _fit(sheet: Sheet, kernels: dict[Hashable, Kernel | None], options: Namespace) -> int:
@@ -100,6 +100,7 @@ def _fit(sheet: Sheet, kernels: dict[Hashable, Kernel | None], options: Namespac
     posterior = fitting.fit(
         sheet.frame,
         kernels,
+        local=not options.no_local,
         num_warmup=options.num_warmup,
         num_samples=options.num_samples,
         num_chains=options.num_chains,
@@ -135,7 +136,7 @@ def _refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None
 def _write_results(posterior: Posterior, typing: Typing, out: Path) -> None:
     """Every file is complete before any takes the place of an earlier one."""
     summary, record = posterior.summary(), record_of(posterior)
-    print(f"\n{summary.to_string(float_format='{:.2f}'.format)}\n", flush=True)
+    print(f"\n{posterior!r}\n", flush=True)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replacing(out / name)) for name in RESULTS}
         write_filled(drafts["imputed.csv"], record.table.frame, posterior.impute(), typing)

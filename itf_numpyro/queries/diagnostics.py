@@ -1,4 +1,4 @@
-"""ArviZ's view of a fit, on ArviZ 0.x and 1.x, and a verdict in plain words."""
+"""ArviZ's view of a fit, on ArviZ 0.x and 1.x."""
 
 import warnings
 from collections.abc import Iterator
@@ -13,8 +13,6 @@ from itf_numpyro.queries.prediction import pointwise
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.results.record import Record
 from itf_numpyro.results.traces import LIKELIHOOD, datasets
-
-_LIKELIHOOD_RHAT, _OTHER_RHAT, _LEAST_ESS = 1.05, 1.2, 100
 
 
 def arviz() -> Any:
@@ -61,54 +59,11 @@ def summary(record: Record, **options: Any) -> pd.DataFrame:
     return table
 
 
-def _mixing(record: Record) -> tuple[dict[str, float], float]:
-    """Each quantity's worst R-hat, and the log-likelihood's effective sample size."""
-    posterior = datasets(record)["posterior"]
-    if posterior.sizes["chain"] == 1:  # its two halves stand in for two chains
-        half = record.num_draws // 2
-        halves = [
-            posterior.isel(draw=slice(i * half, (i + 1) * half)).drop_vars(["draw", "chain"])
-            for i in (0, 1)
-        ]
-        posterior = xr.concat(halves, "chain")
-    with quietly():
-        rhat, ess = arviz().rhat(posterior), float(arviz().ess(posterior[[LIKELIHOOD]])[LIKELIHOOD])
-    worst = {
-        str(name): float(np.nan_to_num(rhat[name], posinf=99).max()) for name in posterior.data_vars
-    }
-    return worst, ess
-
-
-def is_settled(record: Record) -> bool:
-    """Whether the chains meet the usual standard (Vehtari and others 2021), and may stop."""
-    worst, ess = _mixing(record)
-    return worst[LIKELIHOOD] <= 1.01 and max(worst.values()) <= 1.05 and ess >= 400
-
-
-def complaint(record: Record) -> str | None:
-    """Why the chains cannot be trusted yet and what to do about it, or None."""
-    cure = "Run longer, with a larger num_warmup and num_samples or with `resume`."
-    if record.num_draws < 20:
-        return (
-            f"{record.num_draws} draws a chain are too few to tell whether the chains have "
-            f"converged. {cure}"
-        )
-    worst, ess = _mixing(record)
-    if worst[LIKELIHOOD] > _LIKELIHOOD_RHAT:
-        return (
-            f"The chains disagree on how well the model fits: R-hat of the log-likelihood is "
-            f"{worst[LIKELIHOOD]:.2f}, and should be near 1. Predictions average over the chains "
-            f"and are often still useful, but do not trust intervals or clusters yet. {cure}"
-        )
-    name = max(worst, key=worst.__getitem__)
-    if worst[name] > _OTHER_RHAT:
-        return (
-            f"The chains agree on the fit but disagree on {name} (R-hat {worst[name]:.2f}). "
-            f"Predictions can be used, but do not trust the clusters yet. {cure}"
-        )
-    if ess < _LEAST_ESS:
-        return f"The chains are worth only {ess:.0f} independent draws, too few to judge. {cure}"
-    return None
+def with_verdicts(table: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
+    """A summary with a last line per answer. It has no mean, and only the figures of mixing."""
+    names = [f"{name} ({'' if x else 'not '}reliable)" for name, x in verdicts["reliable"].items()]
+    lines = pd.DataFrame({"r_hat": verdicts["r_hat"], "ess_bulk": verdicts["error"] ** -2})
+    return pd.concat([table, lines.set_axis(names).reindex(columns=table.columns)])
 
 
 def loo(predictive: Predictive) -> Any:

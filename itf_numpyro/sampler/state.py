@@ -83,13 +83,12 @@ def _outline(value: Any) -> Any:
     name = type(value).__name__
     if not type(value).__module__.startswith(("numpyro.", "builtins")):
         name += f" at {id(type(value)):#x}"
-    fields = getattr(value, "gather_pytree_data_fields", None)  # in an order that varies
-    parts = list(map(_outline, children))
-    return (
-        name,
-        structure.node_data()[1],
-        sorted(zip(fields(), parts, strict=True)) if fields else parts,
-    )
+    parts, fixed = list(map(_outline, children)), structure.node_data()[1]
+    if not isinstance(value, Distribution):
+        return name, fixed, parts
+    # NumPyro lists a distribution's fields in an order that varies.
+    fields = *value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields()
+    return name, sorted(dict(zip(fields, (*parts, *fixed), strict=False)).items())
 
 
 class Problem(Pytree):

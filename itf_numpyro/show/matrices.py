@@ -91,7 +91,6 @@ def coclustering(
         each.tick_params(labelsize=8)
     subset = f"{len(rows)} of {len(partition):,} rows" if len(rows) < len(partition) else "rows"
     ax.set_xlabel(f"{subset}, by cluster", fontsize=9)
-    ax.set_title(
-        "top clusters" if column is None else f"clusters of {label(column, 40)}", fontsize=9
-    )
+    title = "top clusters" if column is None else f"clusters of {label(column, 40)}"
+    ax.set_title(title + ", after the categories' effects" * bool(fit.links.names), fontsize=9)
     return ax

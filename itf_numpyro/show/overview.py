@@ -3,17 +3,15 @@
 import textwrap
 
 import numpy as np
+import pandas as pd
 
-from itf_numpyro.queries import diagnostics
+from itf_numpyro.queries.verdicts import CURE
 from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import counted, escape, html_table, plain
 
 _MODELS = {"itf": "ITF mixture", "dpm": "Dirichlet process mixture", "parafac": "PARAFAC mixture"}
 _SHOWN = 12
-SOUND = (
-    "The chains agree with each other, and hold enough independent draws to show it. "
-    "No check found a reason to distrust the results."
-)
+VERDICTS = ["answer", "reliable", "R-hat", "Monte Carlo error"]
 
 
 def headline(record: Record) -> str:
@@ -36,10 +34,25 @@ def run(record: Record) -> str:
     )
 
 
-def verdict(record: Record) -> str:
-    if record.states is None:
+def verdict(diagnosis: pd.DataFrame | None) -> str:
+    if diagnosis is None:
         return "The run is unfinished. Go on with `resume`."
-    return diagnostics.complaint(record) or SOUND
+    if diagnosis["reliable"].all():
+        return "The chains agree on every kind of answer, and hold enough draws to show it."
+    doubtful = ", ".join(diagnosis.index[~diagnosis["reliable"]]).replace("_", "-")
+    return f"Do not rely yet on: {doubtful}. {CURE}"
+
+
+def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
+    """The error is a share of the answer's own posterior standard deviation."""
+    return [
+        [
+            name.replace("_", "-"),
+            "yes" if reliable else "no",
+            *(["–", "–"] if np.isnan(r_hat) else [f"{r_hat:.2f}", f"{error:.0%}"]),
+        ]
+        for name, r_hat, error, reliable in (() if diagnosis is None else diagnosis.itertuples())
+    ]
 
 
 def variables(record: Record) -> list[tuple[str, str]]:
@@ -58,19 +71,23 @@ def _abridged(record: Record) -> list[tuple[str, str]]:
     return [*rows[: _SHOWN - 1], (f"and {len(rows) - _SHOWN + 1} more: see `kernels`", "…")]
 
 
-def as_text(record: Record) -> str:
+def as_text(record: Record, diagnosis: pd.DataFrame | None) -> str:
     rows = _abridged(record)
     width = max(len(kernel) for _, kernel in rows)
     lines = [f"  {kernel:<{width}}  {plain(columns, 84 - width)}" for columns, kernel in rows]
-    closing = [textwrap.fill(text, 88) for text in (run(record), verdict(record))]
-    return "\n".join([f"Posterior: {headline(record)}", *lines, *closing])
+    judged = verdict_lines(diagnosis)
+    lines += [textwrap.fill(run(record), 88)]
+    lines += ["  {:<16}{:<10}{:<7}{}".format(*x) for x in [VERDICTS, *judged] if judged]
+    lines += [textwrap.fill(verdict(diagnosis), 88)]
+    return "\n".join([f"Posterior: {headline(record)}", *lines])
 
 
-def as_html(record: Record) -> str:
+def as_html(record: Record, diagnosis: pd.DataFrame | None) -> str:
     # The classes keep a notebook's MathJax away from dollar signs.
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>Posterior:</strong> {escape(headline(record))}</p>"
         f"{html_table(['columns', 'kernel'], _abridged(record))}"
-        f"<p>{escape(run(record))}</p><p>{escape(verdict(record))}</p></div>"
+        f"<p>{escape(run(record))}</p>{html_table(VERDICTS, verdict_lines(diagnosis), 2)}"
+        f"<p>{escape(verdict(diagnosis))}</p></div>"
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from itf_numpyro.queries import checks, clusters, dependence, diagnostics
+from itf_numpyro.queries import checks, clusters, dependence, diagnostics, effects
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show import overview, plots
 from itf_numpyro.show.chains import MAIN, moving
@@ -17,28 +17,32 @@ from itf_numpyro.show.page import document, folded, paragraph, picture
 from itf_numpyro.show.profiles import MOST_CLUSTERS
 from itf_numpyro.show.words import brief, counted, escape, html_table, plain
 from itf_numpyro.storage.atomic import replacing
+from itf_numpyro.tables.columns import as_floats
 
 _OPEN_ROWS, _FOLDED_ROWS = 15, 500
 _MOST_COLUMNS = 200  # in the sections whose work grows with their square, or whose plots grow long
 _PANELS = 24
 
 
-def write(fit: Predictive, path: str | os.PathLike[str]) -> None:
+def write(fit: Predictive, diagnosis: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     with replacing(path) as draft:
-        draft.write_text(render(fit), encoding="utf-8")
+        draft.write_text(render(fit, diagnosis), encoding="utf-8")
 
 
-def render(fit: Predictive) -> str:
+def render(fit: Predictive, diagnosis: pd.DataFrame) -> str:
     sections = {
         "Kernels": _kernels,
         "Dependence": _dependence,
+        "Effects": _effects,
         "Clusters": _clusters,
         "Predictive checks": _checks,
         "Diagnostics": _diagnostics,
     }
+    if not any(numbers.effects for numbers in fit.links.numbers.values()):
+        del sections["Effects"]
     title = overview.headline(fit.record)
     links = "".join(f'<a href="#{name.split()[-1].lower()}">{name}</a> ' for name in sections)
-    parts = [f"<h1>{escape(title)}</h1>", *_verdict(fit), f"<nav>{links}</nav>"]
+    parts = [f"<h1>{escape(title)}</h1>", *_verdict(fit, diagnosis), f"<nav>{links}</nav>"]
     with pyplot.style.context("default"), pyplot.ioff(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         for name, section in sections.items():
@@ -52,12 +56,13 @@ def _long_table(header: list[str], rows: list[list[str]], numbers_from: int, wha
     return html_table(header, rows[:_OPEN_ROWS], numbers_from) + more * bool(rest)
 
 
-def _verdict(fit: Predictive) -> Iterator[str]:
-    verdict = overview.verdict(fit.record)
-    sound = verdict == overview.SOUND
-    yield f'<div class="verdict{"" if sound else " doubtful"}">'
-    yield f"<p><strong>Can the chains be trusted? {'Yes.' if sound else 'Not yet.'}</strong></p>"
-    yield paragraph(verdict.replace("`", ""))
+def _verdict(fit: Predictive, diagnosis: pd.DataFrame) -> Iterator[str]:
+    reliable = diagnosis["reliable"]
+    answer = "Yes." if reliable.all() else "In part." if reliable["imputations"] else "Not yet."
+    yield f'<div class="verdict{"" if reliable.all() else " doubtful"}">'
+    yield f"<p><strong>Can the chains be trusted? {answer}</strong></p>"
+    yield html_table(overview.VERDICTS, overview.verdict_lines(diagnosis), 2)
+    yield paragraph(overview.verdict(diagnosis).replace("`", ""))
     yield paragraph(overview.run(fit.record))
     yield "</div>"
 
@@ -113,6 +118,22 @@ def _dependence(fit: Predictive) -> Iterator[str]:
         yield _long_table(["column", "column", "MI", "90% interval", "latent MI"], rows, 2, "pair")
 
 
+def _effects(fit: Predictive) -> Iterator[str]:
+    found = effects.effects(fit, 0.9)
+    spreads = {x: np.nanstd(as_floats(fit.table.frame[x])) or 1.0 for x in set(found["column"])}
+    size = found["mean"].abs() / [spreads[x] for x in found["column"]]
+    yield paragraph(
+        "How far a level shifts a number from the average over that category's levels, with the "
+        "other categories held fixed, in the number's own units. The largest against the "
+        "number's spread come first. What the clusters carry is not counted here."
+    )
+    rows = [
+        [x.category, x.level, x.column, brief(x.mean), f"{brief(x.low)} to {brief(x.high)}"]
+        for x in found.loc[size.nlargest(_OPEN_ROWS + _FOLDED_ROWS).index].itertuples()
+    ]
+    yield _long_table(["category", "level", "number", "shift", "90% interval"], rows, 3, "effect")
+
+
 def _clusters(fit: Predictive) -> Iterator[str]:
     partition = clusters.partition(fit, None, "vi")
     sizes = np.bincount(partition)
@@ -124,6 +145,11 @@ def _clusters(fit: Predictive) -> Iterator[str]:
         * (len(sizes) > MOST_CLUSTERS)
         + " Clusters describe the distribution, and need not be natural kinds."
     )
+    if fit.links.names:
+        yield paragraph(
+            "These clusters describe what is left after the categories' effects on the numbers "
+            "and on each other. To group the rows by all that they show, fit with local=False."
+        )
     if len(fit.table.owners) <= _MOST_COLUMNS:
         yield picture(plots.profiles(fit, partition, None, Figure())[0].figure, "Cluster profiles")
     else:

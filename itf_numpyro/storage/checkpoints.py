@@ -1,6 +1,6 @@
 """Taking up a run from the file that the same call left behind."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,18 +15,23 @@ from itf_numpyro.tables.table import Table
 
 
 def take_up(
-    fresh: Record, path: str | PathLike[str], named: Mapping[Any, Any], left_out: Collection[str]
+    fresh: Record,
+    path: str | PathLike[str],
+    named: Mapping[Any, Any],
+    left_out: Collection[str],
+    without_local: Callable[[], Record],
 ) -> Record:
     """The run as far as `path` has it. A file that holds any other run is refused.
 
     A run begun under earlier defaults keeps them: the kernels that were not `named`, a document's
-    prior, and the lengths that were `left_out`.
+    prior, and the lengths that were `left_out`. Those defaults had no local dependence.
     """
     check_writable(path)
     if not Path(path).expanduser().exists():
         return fresh
     saved = load(path, fresh.table.kernels)
     if fresh.settings and saved.settings and saved.settings.edition < fresh.settings.edition:
+        fresh = without_local() if saved.settings.edition < 3 else fresh
         fresh = _under_defaults_of(saved, fresh, named, left_out)
     ours, theirs = _identity(fresh), _identity(saved)
     different = [name for name in ours if name not in theirs or ours[name] != theirs[name]]

@@ -35,6 +35,10 @@ class Regressed(LearntScores):
     `LearntScores` on the residuals.
     """
 
+    # Left free, kappa rises until many overlapping clusters mimic one, and chains crawl along
+    # that ridge. Held near 0.1, a cluster has to stand apart to be worth its cost.
+    kappa_prior: Any = (50.0, 500.0)
+
     def observed(self, cells: Cells) -> Array:
         return jnp.ones(len(cells), bool)
 

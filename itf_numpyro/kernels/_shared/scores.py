@@ -25,7 +25,6 @@ SCORE_GRID = np.linspace(-8, 8, 1025)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 _EXTRA_DOF = 3.0
 _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
-_KAPPA, _SPARE = (1.0, 2.0), (2.0, 0.15)  # the shapes and rates of their Gamma priors
 
 
 class Scores(Gaussian):
@@ -127,6 +126,10 @@ class LearntScores(Scores):
     covariances are, and not how large.
     """
 
+    # The shapes and rates of their Gamma priors.
+    kappa_prior: Any = (1.0, 2.0)
+    spare_prior: Any = (2.0, 0.15)
+
     @property
     def base(self) -> Base:
         dof = self.active.sum() + _LEAST_SPARE + self.shared["spare"]
@@ -136,8 +139,8 @@ class LearntScores(Scores):
     def hyperprior(self, site: Site) -> Any:
         return {
             "scatter": super().hyperprior(site),
-            "kappa": site("kappa", dist.Gamma(*_KAPPA)),
-            "spare": site("spare_dof", dist.Gamma(*_SPARE)),
+            "kappa": site("kappa", dist.Gamma(*self.kappa_prior)),
+            "spare": site("spare_dof", dist.Gamma(*self.spare_prior)),
         }
 
     def hyperparameters(self) -> dict[str, Array]:
@@ -167,15 +170,14 @@ class LearntScores(Scores):
             halves = (dof - jnp.arange(float(self.size)) * self.active) / 2
             each = size * dof / 2 * jnp.log(dof / (2 * self.dof))
             each -= (log_gamma(halves) * self.active).sum()
-            return jnp.stack(
-                [
-                    (_KAPPA[0] + count * size / 2) * logs[0] - (_KAPPA[1] + distance / 2) * kappa,
-                    _SPARE[0] * logs[1] - _SPARE[1] * spare + count * each + dof * fit / 2,
-                ]
-            )
+            (shape, rate), (spare_shape, spare_rate) = self.kappa_prior, self.spare_prior
+            of_kappa = (shape + count * size / 2) * logs[0] - (rate + distance / 2) * kappa
+            of_spare = spare_shape * logs[1] - spare_rate * spare + count * each + dof * fit / 2
+            return jnp.stack([of_kappa, of_spare])
 
         start = jnp.log(jnp.stack([self.shared["kappa"], self.shared["spare"]]))
-        scale = 2.4 * lax.rsqrt(1 + count * size * jnp.stack([0.5, (size + 1) / 8]))
+        shapes = jnp.stack([self.kappa_prior[0], self.spare_prior[0]])
+        scale = 2.4 * lax.rsqrt(shapes + count * size * jnp.stack([0.5, (size + 1) / 8]))
         kappa, spare = jnp.exp(random.walk(walk_key, log_density, start, scale)[0])
         return {"scatter": scatter, "kappa": kappa, "spare": spare}
 

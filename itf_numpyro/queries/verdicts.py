@@ -1,0 +1,229 @@
+"""Whether each kind of answer can be trusted, judged by traces of that answer itself."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from itf_numpyro.model import value_is_label
+from itf_numpyro.queries import mixing
+from itf_numpyro.queries.dependence import Columns
+from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.results.record import Record
+from itf_numpyro.results.traces import LIKELIHOOD
+
+LEAST_DRAWS = 20
+CURE = "Run longer, with a larger num_warmup and num_samples or with `resume`."
+_WATCHED = 256  # rows, cells or pairs of rows
+_PAIRED = 6  # columns whose pairs stand for all
+
+
+class Verdict(NamedTuple):
+    r_hat: float
+    error: float  # the Monte Carlo error, over the answer's posterior standard deviation
+    reliable: bool
+
+
+def _judge(
+    record: Record, summaries: Sequence[np.ndarray], details: Sequence[np.ndarray]
+) -> Verdict:
+    """From traces (chains, draws, quantities). Every summary must mix, and 19 details in 20."""
+    kinds = [(x, q) for own, q in ((summaries, 1), (details, 0.95)) for x in own if x.size]
+    if not kinds:  # there is no such answer to get wrong
+        return Verdict(1.0, 0.0, True)
+    r_hat = np.max([np.quantile(mixing.r_hat(x), share) for x, share in kinds])
+    errors = (mixing.relative_error(x) for x, _ in kinds)
+    error = np.max([np.sqrt((x**2).sum() / max(np.count_nonzero(x), 1)) for x in errors])
+    # The largest of many R-hats from few draws exceeds 1 by chance alone.
+    agreed = r_hat <= 1.1 + 2 / kinds[0][0].shape[1] and error <= 0.25
+    return Verdict(float(r_hat), float(error), bool(agreed and record.num_draws >= LEAST_DRAWS))
+
+
+def of_likelihood(record: Record) -> Verdict:
+    trace = record.trace[LIKELIHOOD]
+    r_hat, error = float(mixing.r_hat(trace)), float(mixing.relative_error(trace))
+    return Verdict(r_hat, error, r_hat <= 1.05 and error <= 0.1)
+
+
+def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
+    """Per column, (states, holes): each state's draw of its holes, on the model's own scale.
+
+    Where the chains kept none, a sample of rows is drawn. A whole table gets holes to draw.
+    """
+    table, cells, rng = predictive.table, dict(predictive.fitted_cells), np.random.default_rng(0)
+    gaps = {name: _gaps(predictive, name, x) for name, x in cells.items()}
+    holed = [name for name, x in gaps.items() if x.any()]
+    if holed and set(holed) <= predictive.links.holes.keys():
+        drawn = {name: predictive.links.holes[name] for name in holed}
+    else:
+        rows = (
+            np.flatnonzero(np.any([gaps[name].any(1) for name in holed], 0))
+            if holed
+            else len(table.frame)
+        )
+        rows = rng.permutation(rows)[
+            : max(16, min(_WATCHED, 2**13 // max(1, sum(x[0].size for x in cells.values()))))
+        ]
+        if not holed and table.owners:
+            hidden = rng.integers(len(table.owners), size=(len(rows), 1)) == np.arange(
+                len(table.owners)
+            )
+            frame = table.frame.iloc[rows].loc[:, list(table.owners)].mask(hidden)
+            for name in cells:
+                cells[name] = _with_rows(cells[name], rows, table.encode(name, frame)[0])
+        gaps = {name: _gaps(predictive, name, x[rows]) for name, x in cells.items()}
+        holed, count = [name for name, x in gaps.items() if x.any()], len(predictive.states)
+        parts: dict[Hashable, list[np.ndarray]] = {name: [] for name in holed}
+        for chunk in predictive.given(cells, rows, fitted=True) if holed else ():
+            state, row = np.divmod(np.arange(count * len(chunk.rows)), len(chunk.rows))
+            for name, own in chunk.draw(rng, holed, row, state).items():
+                parts[name].append(
+                    _entries(predictive, name, own).reshape(count, len(chunk.rows), -1)
+                )
+        drawn = {
+            name: np.nan_to_num(np.concatenate(x, 1)[:, gaps[name]]) for name, x in parts.items()
+        }
+    found = {}
+    for name in holed:
+        columns, axis = table.columns_of(name), np.nonzero(gaps[name])[1]
+        apart = len(columns) == gaps[name].shape[1]
+        found |= (
+            {x: drawn[name][:, axis == i] for i, x in enumerate(columns)}
+            if apart
+            else {name: drawn[name]}
+        )
+    return {column: values for column, values in found.items() if values.size}
+
+
+def _entries(predictive: Predictive, name: Hashable, cells: np.ndarray) -> np.ndarray:
+    """(rows, entries). An interval of scores counts as its lower end."""
+    scores = getattr(predictive.table.kernels[name], "transform", False)
+    return cells[..., 0] if scores else cells.reshape(len(cells), -1)
+
+
+def _gaps(predictive: Predictive, name: Hashable, cells: np.ndarray) -> np.ndarray:
+    gaps = np.isnan(_entries(predictive, name, cells))
+    if predictive.table.kernels[name].kind == "object":  # whose padding is NaN too
+        return gaps & ~predictive.components[name].observed(cells)[:, None]
+    return gaps
+
+
+def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """`cells`, with these rows holding `own`, whose objects may have less padding."""
+    cells = cells.copy()
+    cells[rows] = np.nan
+    cells[(rows, *map(slice, own.shape[1:]))] = own
+    return cells
+
+
+def imputation_traces(predictive: Predictive) -> xr.Dataset:
+    """Each column's mean and spread over its holes, and some single holes, in each kept state."""
+    drawn, states = _drawn_holes(predictive), predictive.states
+    values, rng = [np.asarray(x, float) for x in drawn.values()], np.random.default_rng(0)
+    each = -(-_WATCHED // max(len(values), 1))
+    traces = {
+        "mean": [x.mean(1, keepdims=True) for x in values],
+        "spread": [x.std(1, keepdims=True) for x in values],
+        "cell": [x[:, rng.permutation(x.shape[1])[:each]] for x in values],
+    }
+    variables = {
+        f"imputed_{name}": (
+            ("chain", "draw", "hole" if name == "cell" else "column"),
+            mixing.by_chain(np.hstack([np.zeros((len(states), 0)), *parts]), states.chain),
+        )
+        for name, parts in traces.items()
+    }
+    coords = {
+        "chain": np.unique(states.chain),
+        "draw": mixing.by_chain(states.draw, states.chain)[0],
+    }
+    return xr.Dataset(variables, coords | {"column": list(map(str, drawn))})
+
+
+class Verdicts:
+    """Each is worked out when it is first asked for."""
+
+    def __init__(self, predictive: Predictive) -> None:
+        self.predictive, self.record = predictive, predictive.record
+        self._clusters: dict[Any, Verdict] = {}
+
+    @cached_property
+    def traces(self) -> xr.Dataset:
+        return imputation_traces(self.predictive)
+
+    @cached_property
+    def imputations(self) -> Verdict:
+        mean, spread, cells = (x.to_numpy() for x in self.traces.data_vars.values())
+        return (
+            _judge(self.record, [mean, spread], [cells])
+            if cells.size
+            else of_likelihood(self.record)
+        )
+
+    @cached_property
+    def dependence(self) -> Verdict:
+        table = self.predictive.table
+        names = [*table.owners, *self.predictive.networks]
+        columns = Columns(self.predictive, names[:: -(-len(names) // _PAIRED)])
+        found = [columns.information(two) for two in itertools.combinations(columns.columns, 2)]
+        traces = [mixing.by_chain(x.by_state, chains)[..., None] for x, chains in found]
+        return _judge(self.record, sorted(traces, key=np.size), [])
+
+    def clusters(self, column: Hashable | None) -> Verdict:
+        """Of a column's variable or of the top level: which pairs of rows share a cluster."""
+        name = None if column is None else self.predictive.table.variable_of(column)
+        if name not in self._clusters:
+            states, rng = self.predictive.states, np.random.default_rng(0)
+            labels = states.top_labels if name is None else self.predictive.components[name].labels
+            first, second = (
+                labels[:, x] for x in rng.integers(labels.shape[1], size=(2, 4 * _WATCHED))
+            )
+            shared = mixing.by_chain((first == second) & (first >= 0), states.chain)
+            fixed = name is not None and value_is_label(
+                self.record.table.kernels[name], self.record.prior
+            )
+            traces = (
+                ([], []) if fixed else ([shared.mean(2, keepdims=True)], [shared[..., :_WATCHED]])
+            )
+            self._clusters[name] = _judge(self.record, *traces)
+        return self._clusters[name]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        levels = pd.DataFrame([self.clusters(x) for x in (None, *self.record.table.kernels)])
+        clusters = Verdict(
+            levels["r_hat"].max(skipna=False),
+            levels["error"].max(skipna=False),
+            levels["reliable"].all(),
+        )
+        rows = [self.imputations, self.dependence, clusters, of_likelihood(self.record)]
+        return pd.DataFrame(rows, ["imputations", "dependence", "clusters", "log_likelihood"])
+
+
+def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
+    """Why these answers cannot be trusted yet and what to do about it, or None."""
+    if verdict.reliable:
+        return None
+    if record.num_draws < LEAST_DRAWS or np.isnan(verdict.r_hat):
+        return f"The draws or the kept states are too few to tell whether the {answers} can be trusted. {CURE}"
+    return (
+        f"The chains disagree on the {answers}: R-hat is {verdict.r_hat:.2f}, and should be near "
+        f"1, and the Monte Carlo error is {verdict.error:.0%} of their own uncertainty. {CURE} "
+        "`diagnose` judges each kind of answer."
+    )
+
+
+def is_settled(record: Record) -> bool:
+    """Whether a run may stop: its answers are precise, or more sweeps would not mend them.
+
+    A log-likelihood that is on its way to the usual standard (Vehtari and others 2021) gets
+    time to reach it. Chains that sit in different modes would stay there.
+    """
+    r_hat, error, _ = of_likelihood(record)
+    if r_hat <= 1.15 and (r_hat > 1.01 or error > 0.05):
+        return False
+    return record.states is None or Verdicts(Predictive(record)).imputations.reliable
