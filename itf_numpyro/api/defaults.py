@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from itf_numpyro.kernels._links import parents_of
+from itf_numpyro.kernels._links import all_linked, parents_of
 from itf_numpyro.limits import check_memory
 from itf_numpyro.tables.table import Table
 
@@ -27,7 +27,9 @@ def concentrations(table: Table, alpha: Any, beta: Any) -> tuple[Any, list[Any]]
     if beta is not None and not isinstance(beta, Mapping):
         betas = dict.fromkeys(betas, beta)
     betas |= {table.variable_of(name): value for name, value in named.items()}
-    return default if alpha is None else alpha, list(betas.values())
+    if alpha is None:
+        alpha = dist.Gamma(2.0, 10.0) if all_linked(table.kernels) else default
+    return alpha, list(betas.values())
 
 
 def first_lengths(table: Table) -> dict[str, int]:
@@ -38,7 +40,7 @@ def first_lengths(table: Table) -> dict[str, int]:
         for name, kernel in table.kernels.items()
     )
     # A draw of a large table costs several sweeps, for its log-likelihood.
-    if all(parents_of(kernel) is not None for kernel in table.kernels.values()):
+    if all_linked(table.kernels):
         sweeps = int(np.clip(2e7 / cells, 160, 1000))
         warmup, sweeps_per_draw = max(150, sweeps // 2), 8
     else:

@@ -19,6 +19,10 @@ def parents_of(kernel: Kernel) -> tuple[Hashable, ...] | None:
     return getattr(kernel, "parents", None)
 
 
+def all_linked(kernels: Mapping[Hashable, Kernel]) -> bool:
+    return all(parents_of(kernel) is not None for kernel in kernels.values())
+
+
 def in_order_of_descent(kernels: Mapping[Hashable, Kernel]) -> list[Hashable]:
     """The variables that take part, each after its parents."""
     graph = {k: x for k, kernel in kernels.items() if (x := parents_of(kernel)) is not None}

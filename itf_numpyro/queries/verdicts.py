@@ -87,7 +87,7 @@ def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
         drawn = {
             name: np.nan_to_num(np.concatenate(x, 1)[:, gaps[name]]) for name, x in parts.items()
         }
-    found = {}
+    found: dict[Hashable, np.ndarray] = {}
     for name in holed:
         columns, axis = table.columns_of(name), np.nonzero(gaps[name])[1]
         apart = len(columns) == gaps[name].shape[1]
@@ -116,7 +116,8 @@ def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarr
     """`cells`, with these rows holding `own`, whose objects may have less padding."""
     cells = cells.copy()
     cells[rows] = np.nan
-    cells[(rows, *map(slice, own.shape[1:]))] = own
+    place: Any = (rows, *map(slice, own.shape[1:]))
+    cells[place] = own
     return cells
 
 
@@ -209,7 +210,7 @@ def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
     if verdict.reliable:
         return None
     if record.num_draws < LEAST_DRAWS or np.isnan(verdict.r_hat):
-        return f"The draws or the kept states are too few to tell whether the {answers} can be trusted. {CURE}"
+        return f"The draws are too few to tell whether the {answers} can be trusted. {CURE}"
     return (
         f"The chains disagree on the {answers}: R-hat is {verdict.r_hat:.2f}, and should be near "
         f"1, and the Monte Carlo error is {verdict.error:.0%} of their own uncertainty. {CURE} "
@@ -218,12 +219,15 @@ def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
 
 
 def is_settled(record: Record) -> bool:
-    """Whether a run may stop: its answers are precise, or more sweeps would not mend them.
+    """Whether a run may stop: its answers are precise, or the sweeps left would not make them so.
 
-    A log-likelihood that is on its way to the usual standard (Vehtari and others 2021) gets
-    time to reach it. Chains that sit in different modes would stay there.
+    A log-likelihood that can still reach the usual standard (Vehtari and others 2021) gets time
+    to. Chains that sit in different modes would stay there.
     """
+    assert record.settings is not None
     r_hat, error, _ = of_likelihood(record)
-    if r_hat <= 1.15 and (r_hat > 1.01 or error > 0.05):
+    within_reach = 300 * error**2 <= 2**record.settings.doublings
+    if within_reach and (r_hat > 1.01 or error > 0.05):
         return False
-    return record.states is None or Verdicts(Predictive(record)).imputations.reliable
+    verdict = Verdicts(Predictive(record)).imputations
+    return verdict.reliable or verdict.r_hat > 1.25

@@ -18,7 +18,7 @@ from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, PerRow, 
 from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site
 from itf_numpyro.kernels._shared.gaussian import Box, Gaussian
-from itf_numpyro.kernels._shared.matrices import invert_lower, pad_to, transpose
+from itf_numpyro.kernels._shared.matrices import invert_lower, log_determinant, pad_to, transpose
 from itf_numpyro.kernels._shared.scores import LearntScores
 
 EFFECT_SCALE = 0.1  # of the half-Cauchy prior on τ, the spread of a category's effects on a score
@@ -60,6 +60,9 @@ class Regressed(LearntScores):
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril)
         return mean, transpose(root) @ root
+
+    def log_determinants(self, atoms: Atoms) -> PerCluster:
+        return log_determinant(self._unpack(atoms)[1])
 
     def pulls(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> Vectors:
         """The gradient of each row's log density with respect to its offset."""

@@ -27,9 +27,11 @@ def padded_rows(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def first_sizes(rows: int) -> Sizes:
+def first_sizes(rows: int, local: bool) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
-    return Sizes(48, 48) if rows < 2000 else Sizes(64, 48)
+    if local:
+        return Sizes(32, 32) if rows < 2000 else Sizes(56, 40)
+    return Sizes(48, 64) if rows < 2000 else Sizes(80, 48)
 
 
 def grown(problem: Problem, sizes: Sizes, needs: np.ndarray) -> Sizes:
@@ -58,4 +60,4 @@ def fitted_head(sizes: Sizes, labels: Sequence[Any]) -> np.ndarray:
     """
     shared = [np.flatnonzero(np.bincount(x[x >= 0]) > 1) for own in labels for x in own]
     largest = max((used.max(initial=0) for used in shared), default=0)
-    return np.minimum(head_for(sizes), [sizes.top, max(16, largest + 6)]).astype(np.int32)
+    return np.minimum(head_for(sizes), [sizes.top, max(10, largest + 5)]).astype(np.int32)

@@ -84,6 +84,8 @@ class Program:
         lasting = " at 0x" not in self.description and "<locals>" not in self.description
         if self._serialised is None and lasting:
             self._serialised = compile_cache.read(self.description)
+            # JAX loads LAPACK when it first lowers a call to it. Without that, one would crash.
+            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         if self._serialised is None:
             self._serialised = serialize_executable.serialize(self._compile())  # on all cores
             if lasting:
