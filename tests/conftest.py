@@ -20,6 +20,7 @@ if jax.__version_info__ < (0, 11):
         " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
     )
     os.environ.setdefault("XLA_FLAGS", _QUICK)
+os.environ.setdefault("ITF_CACHE_DIR", "off")
 # Many tests compile the same sweep.
 _CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR", Path(__file__).parents[1] / ".cache" / "jax")
 jax.config.update("jax_compilation_cache_dir", str(_CACHE))

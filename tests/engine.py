@@ -8,6 +8,7 @@ import numpy as np
 
 import itf_numpyro as itf
 from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.driver.teams import Team
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from itf_numpyro.sampler.state import Sizes, resize
 from tests.monte_carlo import assert_mean, batch_means
@@ -23,19 +24,24 @@ def set_up(data, kernels, alpha, beta, head=2, **options):
 def run(target, sweeps, scheme="blocked", small=24, thinning=5, seed=0):
     """One long chain under the host driver, whose buffers start `small` and grow."""
     (_, layout, problem), sizes = target, Sizes(small, small)
-    chains = Chains(target, scheme, sizes, ())
+    chains, team = Chains(target, scheme, sizes, ()), Team(problem, range(1), ())
+
+    def advance(chain, sweeps):
+        return chains.advance(team._replace(chains=(chain,)), sweeps)[0]
+
     chain = target.start(jax.random.key(seed), "spread", True, sweeps // 20, Sizes(24, 24))
     chain = resize(problem, chain, sizes)
-    chain = chains.advance(chain, sweeps // 20).chain
+    chain = advance(chain, sweeps // 20).chain
     free, draws = layout.places[~np.array(layout.tied)], []
     for _ in range(sweeps // thinning):
-        chain, _, redone = chains.advance(chain, thinning)
+        chain, outcome, redone = advance(chain, thinning)
         draws.append(
             {
                 "alpha": np.asarray(chain.alpha),
                 "beta": np.asarray(chain.beta)[layout.places, 0],
                 "top_labels": np.asarray(chain.top_labels),
                 "labels": np.asarray(chain.labels)[free],
+                "splits": np.asarray(outcome.moves.get("split", [0]))[0],
                 "grew": redone.any(),
             }
         )

@@ -27,7 +27,11 @@ def holed_table(seed=0):
     return table.mask(np.random.default_rng(seed).random(table.shape) < 0.1)
 
 
+def scenario(local=True):
+    return _scenario(local)
+
+
 @cache
-def scenario():
+def _scenario(local):
     lengths = {"num_warmup": 400, "num_samples": 100, "sweeps_per_draw": 4, "num_states": 100}
-    return quick_fit(holed_table(), **lengths)
+    return quick_fit(holed_table(), local=local, **lengths)

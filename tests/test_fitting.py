@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import itf_numpyro as itf
+from itf_numpyro.sampler.driver import buffers
+from itf_numpyro.sampler.state import Sizes
 from itf_numpyro.sampler.sweeps import target
 from tests import cases
 from tests.engine import sharing
@@ -30,6 +32,7 @@ TABLE = pd.DataFrame({"x": [0.5, 1.5, -2.0], "k": [1.0, 0.0, 4.0]}, index=["a", 
         (TABLE, {"beta": dist.Normal()}, "prior of beta.*positive"),
         (TABLE, {"prior": "hdp"}, "prior must be one of"),
         (TABLE, {"init": "two"}, "init must be one of"),
+        (TABLE, {"chain_method": "all"}, "chain_method must be one of"),
         (TABLE, {"num_samples": 0}, "num_samples must be"),
     ],
 )
@@ -95,6 +98,22 @@ def test_log_prob_is_the_exact_predictive_density_and_sums_to_one():
 
     everything = pd.MultiIndex.from_product([range(3)] * 2, names=list(table)).to_frame()
     assert np.exp(posterior.log_prob(everything)).sum() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.long
+def test_vectorized_chains_match_the_exact_posterior_through_overflows(monkeypatch):
+    monkeypatch.setattr(buffers, "first_sizes", lambda *_: Sizes(16, 24))
+    lengths = {"num_warmup": 25, "num_samples": 1000, "sweeps_per_draw": 4, "num_chains": 3}
+    posterior = quick_fit(
+        pd.DataFrame(cases.A),
+        cases.A_KERNELS,
+        **cases.A_PRIORS,
+        **lengths,
+        chain_method="vectorized",
+    )
+    for name in ("alpha", "beta", "num_top_clusters", "num_clusters"):
+        draws = posterior.idata.posterior[name].values
+        assert_mean(batch_means(draws), cases.exact_a()[name], name)
 
 
 @pytest.mark.long

@@ -10,14 +10,14 @@ import pytest
 from numpyro.infer import MCMC, SA
 
 from itf_numpyro import _private
-from itf_numpyro.sampler.driver import cores
+from itf_numpyro.sampler.driver import programs
 
 pytestmark = [pytest.mark.both_stacks, pytest.mark.quick]
 
 
 def test_a_client_of_our_own_runs_compiled_code():
     assert _private.single_thread_client() is not jax.devices()[0].client
-    assert cores.available()
+    assert programs.available()
 
 
 def test_a_run_remembers_its_arguments():

@@ -28,7 +28,7 @@ def concentrations(table: Table, alpha: Any, beta: Any) -> tuple[Any, list[Any]]
         betas = dict.fromkeys(betas, beta)
     betas |= {table.variable_of(name): value for name, value in named.items()}
     if alpha is None:
-        alpha = dist.Gamma(2.0, 10.0) if all_linked(table.kernels) else default
+        alpha = dist.Gamma(2.0, 2.0) if all_linked(table.kernels) else default
     return alpha, list(betas.values())
 
 

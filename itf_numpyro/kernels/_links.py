@@ -1,7 +1,7 @@
 """Checking the `parents` that kernels name, and readying the categories that take part."""
 
 import graphlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,18 @@ def in_order_of_descent(kernels: Mapping[Hashable, Kernel]) -> list[Hashable]:
         return list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         raise ValueError(f"The parents of {error.args[1]} go in a circle. Drop one.") from None
+
+
+def within(kernel: Kernel, columns: Collection[Hashable] | None) -> Kernel:
+    """A fitted kernel, less the parents that another table lacks. None takes it out of local
+    dependence. A kernel that the user has just written keeps its parents, to be checked."""
+    if (parents := parents_of(kernel)) is None:
+        return kernel
+    fitted = any(getattr(kernel, name, None) is not None for name in ("_by_context", "_margins"))
+    if not fitted or (columns is not None and set(parents) <= set(columns)):
+        return kernel
+    kept = None if columns is None else tuple(x for x in parents if x in columns)
+    return kernel._with(parents=kept, **{"_by_context": None} if kernel.kind == "category" else {})
 
 
 def cross_table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

@@ -3,14 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jax import Array, lax
 from scipy import sparse
 
-from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, once, random, static
+from itf_numpyro._numerics import is_traced
 from itf_numpyro.kernels._shared.base import (
     CellError,
     Kernel,
@@ -20,9 +17,7 @@ from itf_numpyro.kernels._shared.base import (
     naming,
     refuse,
 )
-from itf_numpyro.kernels._shared.family import Atoms, Relational, Site, num_clusters
-
-_UNSEEN, _ABSENT, _LINKED = range(3)
+from itf_numpyro.kernels._shared.block_model import DegreeCorrectedFamily, NetworkFamily
 
 
 class Network(Kernel):
@@ -34,12 +29,19 @@ class Network(Kernel):
 
     Left out, `directed` follows the graph's type or the matrix's symmetry, and the prior's mean
     is the graph's density. With `directed=False`, a link in either direction joins a pair.
+
+    With `degree_corrected=True`, a pair's rate of links is its clusters' times both nodes'
+    activities, which are their degrees over the mean (Karrer and Newman 2011). Clusters then
+    follow whom a node links to, and not how often, so hubs do not form their own. A link counts as
+    one Poisson event, which suits sparse graphs, and each rate ~ Gamma(prior_links, prior_gaps).
     """
 
     graph: Any = None
     directed: bool | None = None
     prior_links: Any = None
     prior_gaps: Any = None
+    degree_corrected: bool = False
+    _activity: np.ndarray | None = derived()
     _nodes: tuple[Hashable, ...] | None = derived()
     _size: Any = derived()
 
@@ -93,11 +95,17 @@ class Network(Kernel):
         kernel = self._filled(directed=values.is_directed() if _is_networkx(values) else asymmetric)
         kernel = kernel._with(_size=len(links))
         links = kernel.encode(links)
+        if self.degree_corrected:
+            seen = ~np.isnan(links) & ~np.eye(len(links), dtype=bool)
+            shares = np.array([((links == 1).sum(x) + 0.5) / (seen.sum(x) + 1) for x in (1, 0)])
+            kernel = kernel._filled(_activity=shares / shares.mean(1, keepdims=True))
         odds = float(((links == 1).sum() + 1) / ((links == 0).sum() - len(links) + 1))
         return kernel._filled(prior_links=max(odds, 1) / 2, prior_gaps=max(1 / odds, 1) / 2)
 
-    def family(self) -> "NetworkFamily":
-        return NetworkFamily(
+    def family(self) -> NetworkFamily:
+        corrected = {} if self._activity is None else {"activity": self._activity}
+        return (DegreeCorrectedFamily if corrected else NetworkFamily)(
+            **corrected,
             links=self.prior_links * 1.0,
             gaps=self.prior_gaps * 1.0,
             directed=bool(self.directed),
@@ -149,95 +157,3 @@ def _adjacency(graph: Any) -> Any:
     cure = "Use 1 for a link, 0 for none and NaN for a pair that was not observed."
     refuse((links < 0) | (links % 1 > 0), links, "{} is not a number of links. " + cure)
     return np.minimum(links, 1)
-
-
-class NetworkFamily(Relational):
-    """Data are (rows, rows) codes: 3 × the state of the link out, plus that of the link back."""
-
-    links: Array
-    gaps: Array
-    directed: bool = static()
-    size: int = static()
-
-    @property
-    def cell_shape(self) -> tuple[int, ...]:
-        return (self.size,)
-
-    def prior(self, site: Site) -> Atoms:
-        return {"probs": self._mirrored(site("probs", dist.Beta(self.links, self.gaps)))}
-
-    def atom_batch(self, size: int) -> tuple[int, ...]:
-        return size, size
-
-    def take(self, atoms: Atoms, index: Array) -> Atoms:
-        return {"probs": atoms["probs"][index][:, index]}
-
-    def _mirrored(self, matrix: Array) -> Array:
-        """Where links have no direction, the upper triangle stands for both."""
-        return matrix if self.directed else jnp.triu(matrix) + jnp.triu(matrix, 1).T
-
-    def observed(self, cells: Cells) -> Array:
-        # Every row is a node and has a label, even if none of its pairs was observed.
-        return jnp.ones(len(cells), bool)
-
-    def in_support(self, cells: Cells) -> Array:
-        return (jnp.isnan(cells) | (cells == 0) | (cells == 1)).all(1)
-
-    def link_probabilities(self, atoms: Atoms, labels: Labels) -> Array:
-        """(rows, rows): the probability of a link from each row to each other."""
-        return jnp.where(jnp.eye(len(labels), dtype=bool), 0, self.take(atoms, labels)["probs"])
-
-    def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
-        drawn = self._mirrored(random.uniform(key, cells.shape))
-        drawn = drawn < self.link_probabilities(atoms, labels)
-        return jnp.where(jnp.isnan(cells), drawn.astype(cells.dtype), cells)
-
-    def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
-        raise ValueError("A link's mean depends on two rows' labels. Use link_probabilities.")
-
-    def prepare(self, cells: Cells) -> Array:
-        unseen = jnp.isnan(cells) | jnp.eye(len(cells), dtype=bool)
-        state = jnp.where(unseen, _UNSEEN, jnp.where(cells > 0, _LINKED, _ABSENT))
-        return (3 * state + state.T).astype(jnp.int8)
-
-    def _counts(self, data: Array, labels: Labels, size: int) -> Array:
-        """(clusters, clusters, 2): the pairs without a link and with one, each counted once."""
-        members = jax.nn.one_hot(labels, size)
-        pairs = [(data // 3 == state).astype(float) for state in (_ABSENT, _LINKED)]
-        counts = jnp.stack([members.T @ (each @ members) for each in pairs], -1)
-        if self.directed:
-            return counts
-        return counts * (jnp.triu(jnp.ones((size, size))) - jnp.eye(size) / 2)[..., None]
-
-    def joint_log_likelihood(self, atoms: Atoms, data: Array, labels: Labels) -> Array:
-        return (self._counts(data, labels, num_clusters(atoms)) * _log_probs(atoms)).sum()
-
-    def update(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Atoms:
-        prior = jnp.stack([self.gaps, self.links])[None, None]
-        logs = random.log_gamma_draws(key, prior + self._counts(data, labels, num_clusters(atoms)))
-        return {"probs": self._mirrored(jax.nn.sigmoid(logs[..., 1] - logs[..., 0]))}
-
-    def relabel(
-        self, key: Array, atoms: Atoms, data: Array, labels: Labels, log_weights: Array
-    ) -> Array:
-        size = num_clusters(atoms)
-        # What a pair adds to a row's score, by the row's label, the other's, and their code.
-        out = jnp.pad(_log_probs(atoms), ((0, 0), (0, 0), (1, 0)))
-        back = jnp.swapaxes(out, 0, 1) if self.directed else jnp.zeros_like(out)
-        table = once((out[..., :, None] + back[..., None, :]).reshape(size, -1))
-        gumbel = -jnp.log(-jnp.log(random.uniform(key, (len(labels), size))))
-
-        def visit(labels: Labels, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-            row, codes, perturbed = inputs
-            bins = 9 * labels + codes.astype(labels.dtype)
-            counts = jax.ops.segment_sum(jnp.ones_like(bins), bins, 9 * size)
-            chosen = jnp.argmax(perturbed + table @ counts.astype(float)).astype(labels.dtype)
-            return labels.at[row].set(chosen), None
-
-        return lax.scan(visit, labels, (jnp.arange(len(labels)), data, log_weights.T + gumbel))[0]
-
-
-def _log_probs(atoms: Atoms) -> Array:
-    """(clusters, clusters, 2): of no link, and of a link."""
-    probs = jnp.clip(atoms["probs"], 1e-30, 1 - jnp.finfo(atoms["probs"].dtype).eps)
-    return jnp.stack([jnp.log1p(-probs), jnp.log(probs)], -1)

@@ -10,6 +10,7 @@ import pandas as pd
 from itf_numpyro import kernels as library
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels._links import within
 from itf_numpyro.kernels._shared.base import CellError, naming
 from itf_numpyro.kernels._shared.linked import MOST_LINKED_LEVELS
 from itf_numpyro.kernels.categorical import LevelKernel
@@ -50,6 +51,9 @@ def choose_kernels(
     taken = _claimed_columns(frame, named)
     columns_are = {name: describe(frame[name], name in taken) for name in frame.columns}
     chosen = {k: _with_declared(columns_are, k, v) for k, v in named.items() if v is not None}
+    centred_ones = [k for k, x in chosen.items() if getattr(x, "centred", False)]
+    centred_ones += [k for k, x in columns_are.items() if x.role in ("category", "ordered")]
+    chosen = {k: within(x, centred_ones if local else None) for k, x in chosen.items()}
     defaults = {name: _default(name, found, centred) for name, found in columns_are.items()}
     chosen |= {name: kernel for name, kernel in defaults.items() if kernel is not None}
     numbers: dict[Hashable, Any] = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse, stats
-from scipy.special import betaln
+from scipy.special import betaln, gammaln
 
 from itf_numpyro.kernels import Network
 from itf_numpyro.kernels._shared.base import CellError
@@ -27,7 +27,7 @@ def pairs_of(links, directed):
     return np.where(counted, links if directed else np.fmax(links, links.T), nan)
 
 
-def block_model(links, directed, a, b):
+def block_model(links, directed, a, b, activity=None):
     pairs = pairs_of(links, directed)
 
     def likelihood(blocks):
@@ -38,6 +38,11 @@ def block_model(links, directed, a, b):
                 continue
             if not directed and first != second:
                 seen = np.r_[seen, pairs[np.ix_(second, first)].T]
+            if activity is not None:
+                exposure = np.outer(activity[0][first], activity[1][second])[~np.isnan(seen)].sum()
+                shape = a + (seen == 1).sum()
+                total += gammaln(shape) - shape * np.log(b + exposure) - gammaln(a) + a * np.log(b)
+                continue
             total += betaln(a + (seen == 1).sum(), b + (seen == 0).sum()) - betaln(a, b)
         return np.exp(total)
 
@@ -47,8 +52,29 @@ def block_model(links, directed, a, b):
 @pytest.mark.long
 def test_chain_matches_the_enumeration_on_five_nodes():
     kernels = {"net": Network(directed=False, prior_links=0.3, prior_gaps=0.4)}
-    draws = run(*set_up({"net": ARROWS}, kernels, 1.5, 1.2), 20_000)
+    draws = run(set_up({"net": ARROWS}, kernels, 1.5, 1.2), 20_000)
     assert_exact(draws, exact.Exact(5, [block_model(ARROWS, False, 0.3, 0.4)], 1.5, 1.2).means)
+
+
+@pytest.mark.long
+def test_a_degree_corrected_chain_matches_the_enumeration_and_splits_and_merges():
+    kernel = Network(prior_links=0.5, prior_gaps=0.6, degree_corrected=True).resolve(ARROWS)
+    draws = run(set_up({"net": ARROWS}, {"net": kernel}, 1.5, 1.2), 20_000)
+    variable = block_model(ARROWS, True, 0.5, 0.6, kernel._activity)
+    assert_exact(draws, exact.Exact(5, [variable], 1.5, 1.2).means)
+    assert draws["splits"].sum() > 1000
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_a_splits_gain_is_the_ratio_of_the_marginal_likelihoods(directed):
+    kernel = Network(directed=directed, prior_links=0.3, prior_gaps=0.4).resolve(ARROWS)
+    family, likelihood = kernel.family(), block_model(ARROWS, directed, 0.3, 0.4).likelihood
+    data, labels = family.prepare(kernel.encode(ARROWS)), np.array([0, 0, 2, 0, 3])
+    gain = jax.jit(family.split_gain, static_argnums=3)(
+        data, labels, np.array([0, 1, -1, 1, -1]), 6
+    )
+    expected = likelihood([[0], [1, 3], [2], [4]]) / likelihood([[0, 1, 3], [2], [4]])
+    assert gain == pytest.approx(np.log(expected), abs=1e-4)
 
 
 @pytest.mark.parametrize("directed", [True, False])

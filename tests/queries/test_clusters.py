@@ -94,7 +94,7 @@ def test_coclustering_counts_shared_labels_and_sums_out_a_holes():
 
 
 def test_the_scenarios_reals_fall_into_their_three_groups():
-    post, groups = scenario(), np.random.default_rng(0).integers(3, size=1000)
+    post, groups = scenario(local=False), np.random.default_rng(0).integers(3, size=1000)
     partition = post.partition("R1")
     sizes = np.bincount(partition)
     assert (np.diff(sizes) <= 0).all()

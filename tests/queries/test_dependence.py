@@ -172,10 +172,21 @@ def test_columns_never_seen_together_are_not_called_dependent():
     assert apart.dependence()["dependent"].tolist() == [False, True, True]
 
 
-def test_the_scenario_has_every_pair_right_and_repeats_its_answer():
-    post = scenario()
+@pytest.mark.parametrize("local", [True, False])
+def test_the_scenario_has_every_pair_right_and_repeats_its_answer(local):
+    post = scenario(local)
     pairs = post.dependence()
-    assert list(pairs) == ["a", "b", "mi", "mi_low", "mi_high", "latent_mi", "dependent"]
+    assert list(pairs) == [
+        "a",
+        "b",
+        "mi",
+        "mi_low",
+        "mi_high",
+        "latent_mi",
+        "dependent",
+        "mi_error",
+    ]
+    assert (pairs["mi_error"] < pairs["mi_high"] - pairs["mi_low"]).all()
     truth = pairs["a"].isin(["C2", "C3"]) == pairs["b"].isin(["C2", "C3"])
     assert pairs["dependent"].tolist() == truth.tolist()
     assert ((pairs["mi_low"] < pairs["mi"]) & (pairs["mi"] < pairs["mi_high"])).all()

@@ -1,22 +1,90 @@
+"""The verdicts, held to chains whose faults are known."""
+
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
-from itf_numpyro.queries import diagnostics
+import itf_numpyro as itf
+from itf_numpyro.queries import mixing, verdicts
+from itf_numpyro.queries.diagnostics import arviz
+from tests.fits import holed_table, quick_fit, scenario
+from tests.monte_carlo import assert_mean
 
-pytestmark = pytest.mark.quick
+
+def autoregression(shape, persistence, seed=0):
+    """Stationary chains (chains, draws, ...) of unit variance."""
+    draws = np.random.default_rng(seed).normal(size=shape)
+    for draw in range(1, shape[1]):
+        draws[:, draw] = (
+            persistence * draws[:, draw - 1] + (1 - persistence**2) ** 0.5 * draws[:, draw]
+        )
+    return draws
+
+
+@pytest.mark.quick
+@pytest.mark.both_stacks
+def test_r_hat_is_arvizs():
+    draws = autoregression((4, 101), 0.8) * np.array([[1], [1], [1], [2]])
+    assert mixing.r_hat(draws) == pytest.approx(float(np.ravel(arviz().rhat(draws))[0]), abs=1e-3)
+
+
+@pytest.mark.quick
+def test_the_stated_error_is_the_true_one_and_counts_chains_that_stand_apart():
+    draws = autoregression((4, 1000, 400), 0.7)
+    assert_mean((draws.mean((0, 1)) / mixing.error_of_mean(draws)) ** 2, 1)
+    apart = draws + 5 * np.arange(4)[:, None, None]
+    assert (mixing.relative_error(apart) > 0.35).all()
+    assert (mixing.r_hat(np.ones((4, 10))), mixing.relative_error(np.ones((4, 10)))) == (1, 0)
+
+
+@pytest.mark.both_stacks
+def test_each_answer_has_a_verdict_that_is_shown_and_traces_that_arviz_reads():
+    posterior = scenario()
+    found = posterior.diagnose()
+    assert list(found.index) == ["imputations", "dependence", "clusters", "log_likelihood"]
+    assert list(found) == ["r_hat", "error", "reliable"]
+    assert found.loc["imputations", "reliable"]
+    np.testing.assert_allclose(posterior.summary()["r_hat"][-4:], found["r_hat"])
+    assert all(f"{r_hat:.2f}" in repr(posterior) for r_hat in found["r_hat"])
+    means = posterior.idata["imputations"]["imputed_mean"]
+    assert means.sizes == {"chain": 2, "draw": 50, "column": 6}
+
+
+def held_apart(posterior):
+    """The second chain's imputations of one variable shifted, and its top clusters made one."""
+    record = posterior._record
+    states, second = record.states, record.states.chain[:, None] == 1
+    first, *rest = states.variables
+    variables = [replace(first, holes=first.holes + 0.5 * second), *rest]
+    states = replace(states, variables=variables, top_labels=states.top_labels * ~second)
+    return replace(record, states=states)
+
+
+def test_chains_that_are_held_apart_are_caught():
+    record = held_apart(scenario())
+    with pytest.warns(itf.ConvergenceWarning, match="disagree on the predictions: R-hat is"):
+        posterior = itf.api.posterior.checked(record)
+    with pytest.warns(itf.ConvergenceWarning, match="disagree on the clusters"):
+        posterior.coclustering()
+    assert not posterior.diagnose().loc[["imputations", "clusters"], "reliable"].any()
+
+
+def test_two_fits_differ_by_about_their_stated_errors():
+    lengths = {"num_warmup": 400, "num_samples": 100, "sweeps_per_draw": 4, "num_states": 100}
+    fits = scenario(), quick_fit(holed_table(), seed=1, **lengths)
+    cells = [each.idata["imputations"]["imputed_cell"].to_numpy() for each in fits]
+    spread = np.concatenate(cells).std((0, 1))
+    gaps = (cells[0].mean((0, 1)) - cells[1].mean((0, 1)))[spread > 0] / spread[spread > 0]
+    stated = np.hypot(*(each.diagnose().loc["imputations", "error"] for each in fits))
+    assert 0.5 < np.sqrt(np.mean(gaps**2)) / stated < 1.3
 
 
 @pytest.mark.parametrize(
-    ("r_hat", "other_r_hat", "ess", "expected"),
-    [
-        (1.005, 1.03, 500, True),
-        (1.02, 1.03, 500, False),
-        (1.005, 1.1, 500, False),
-        (1.005, 1.03, 300, False),
-    ],
+    ("persistence", "doublings", "expected"), [(0.0, 3, True), (0.9, 3, False), (0.999, 1, True)]
 )
-def test_a_run_may_stop_once_it_meets_every_standard(
-    monkeypatch, r_hat, other_r_hat, ess, expected
-):
-    worst = {diagnostics.LIKELIHOOD: r_hat, "alpha": other_r_hat}
-    monkeypatch.setattr(diagnostics, "_mixing", lambda _: (worst, ess))
-    assert diagnostics.is_settled(None) is expected
+def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(persistence, doublings, expected):
+    record = scenario()._record
+    trace = record.trace | {"total_log_likelihood": autoregression((4, 500), persistence)}
+    record = replace(record, trace=trace, settings=replace(record.settings, doublings=doublings))
+    assert verdicts.is_settled(record) == expected

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from itf_numpyro.datasets import six_columns
-from itf_numpyro.queries import component
+from itf_numpyro.queries import component, links
 from itf_numpyro.queries.diagnostics import arviz
 from tests.fits import holed_table, quick_fit, scenario
 from tests.monte_carlo import assert_mean
@@ -46,12 +46,14 @@ def test_new_rows_may_be_one_lack_columns_or_reorder_them():
     assert filled["C1"].tolist() == one.idxmax(axis=1).tolist()
 
 
-def test_a_new_number_of_rows_compiles_nothing():
-    scenario().log_prob(NEW)
-    before = component._log_density._cache_size()
+@pytest.mark.parametrize("program", [component._log_density, links._given_moments])
+def test_a_new_number_of_rows_compiles_nothing(program):
+    posterior = scenario(local=program is links._given_moments)
+    posterior.log_prob(NEW)
+    before = program._cache_size()
     for rows in (1, 17, 290):
-        scenario().log_prob(NEW[:rows])
-    assert component._log_density._cache_size() == before
+        posterior.log_prob(NEW[:rows])
+    assert program._cache_size() == before > 0
 
 
 def test_conditional_densities_obey_the_chain_rule_and_match_predict():
@@ -82,7 +84,9 @@ def test_draws_are_fresh_without_a_seed_and_average_to_the_imputation():
     assert not posterior.simulate(2).equals(posterior.simulate(2))
     assert posterior.simulate(2, seed=1).equals(posterior.simulate(2, seed=1))
     draws = np.array([each["R1"][holes][:10] for each in posterior.imputations(400, seed=0)])
-    assert_mean(draws, posterior.impute()["R1"][holes][:10].to_numpy(), slack=0.02)
+    # `impute` averages over every sweep, and the draws over the kept states, four draws to each.
+    by_state = draws.reshape(4, -1, 10).mean(0)
+    assert_mean(by_state, posterior.impute()["R1"][holes][:10].to_numpy())
 
 
 def test_log_prob_integrates_to_one_over_transformed_columns():

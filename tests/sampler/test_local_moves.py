@@ -18,6 +18,7 @@ from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import atoms, effects, parent_holes
+from itf_numpyro.sampler.moves.holes_together import move_holes_together
 from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
 from itf_numpyro.sampler.state import Effects, fits
 from itf_numpyro.sampler.sweeps.transition import transition
@@ -161,6 +162,7 @@ MOVES = {
     "loose labels": (loose_labels, "clusters"),
     "effects": (effects.update_effects, "shifts"),
     "holes in parents": (lambda *x: parent_holes.update_parent_holes(*x)[0], "levels"),
+    "holes together": (lambda *x: move_holes_together(*x)[0], "levels"),
     "latent scores": (atoms.update_latent, "holes"),
     "the whole sweep": (whole_sweep, "clusters"),
 }

@@ -93,9 +93,8 @@ MOVES = {
 
 @cache
 def exact_draws():
-    draw = joint_sampler(
-        [CASES[name] for name in ("hierarchical", "poisson", "centred_categorical")]
-    )
+    names = ("hierarchical", "poisson", "centred_categorical")
+    draw = joint_sampler([CASES[name] for name in names])
     keys = jax.random.split(jax.random.key(0), REPLICATES)
     return jax.jit(lambda keys: jax.lax.map(draw, keys))(keys)
 

@@ -5,12 +5,14 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 
 import jax
 import numpy as np
 
-from itf_numpyro.sampler.driver.chains import _SWEEP_UNTIL, Chains
+from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.driver.stepping import sweep_until
 from tests.fits import holed_table, quick_fit
 
 LENGTHS = {"num_warmup": 2, "num_samples": 3, "num_chains": 1, "init": "spread"}
@@ -41,16 +43,22 @@ def test_two_devices_give_the_same_chain_and_exchange_no_rows():
     likelihoods = (each.trace["total_log_likelihood"] for each in (record, on_one_device()))
     np.testing.assert_allclose(*likelihoods, rtol=1e-3)
 
-    chains = Chains.of(record, jax.devices())
-    text = (
-        _SWEEP_UNTIL["blocked"]
-        .lower(chains.problem, chains.members[0], np.int32(0))
-        .compile()
-        .as_text()
-    )
+    (team,) = Chains.of(record, jax.devices()).teams
+    sweeps = jax.jit(sweep_until, static_argnums=3)
+    text = sweeps.lower(team.problem, team.chains[0], np.int32(0), "blocked").compile().as_text()
     exchanged = re.findall(r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)", text)
     assert exchanged
-    assert not [shape for shape in exchanged if re.search(r"\b[1-9]000\b|\b500\b", shape)]
+    assert not [
+        shape for shape in exchanged if re.search(r"\b(512|1024|[2-9]0(48|72|96))\b", shape)
+    ]
+
+
+def test_chains_are_spread_over_devices_before_rows_are():
+    record = on_one_device()
+    both = replace(record, ends=record.ends * 2, settings=replace(record.settings, num_chains=2))
+    spread = Chains.of(both, jax.devices()).teams
+    assert [team.chains[0].top_labels.devices() for team in spread] == [{x} for x in jax.devices()]
+    assert all(team.problem.mesh for team in Chains.of(both, jax.devices(), "sequential").teams)
 
 
 def test_two_processes_give_the_same_chain(tmp_path):

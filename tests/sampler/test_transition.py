@@ -9,6 +9,7 @@ from itf_numpyro.sampler.sweeps.transition import start_chain, transition
 from tests import cases
 from tests.engine import set_up
 from tests.kernels.cases import groups
+from tests.sampler.test_local_moves import DATA, KERNELS
 
 
 def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
@@ -16,6 +17,7 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
     data, kernels = (
         {c.name: getattr(c, part) for c in everything} for part in ("values", "kernel")
     )
+    data, kernels = data | DATA, kernels | KERNELS
     target = set_up(data, kernels, **cases.A_PRIORS)
     problem, start = target.problem, target.concentrations()
     chain = start_chain.eval_shape(jax.random.key(0), problem, *start, True, 0, Sizes(16, 16))

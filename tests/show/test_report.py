@@ -37,6 +37,10 @@ class Page(HTMLParser):
         return ["".join(ElementTree.fromstring(base64.b64decode(x)).itertext()) for x in sources]
 
 
+def rendered(post):
+    return report.render(post._predictive, post.diagnose())
+
+
 @cache
 def awkward(columns=3):
     groups = np.arange(60) % 2
@@ -65,11 +69,11 @@ def test_the_verdict_comes_first_and_follows_the_chains():
     record = awkward(1)._record
     apart = record.trace["total_log_likelihood"] + np.array([[0], [9]])
     split = Posterior(replace(record, trace=record.trace | {"total_log_likelihood": apart}))
-    for post, verdict in ((awkward(1), "trusted? Yes."), (split, "trusted? Not yet.")):
-        text = Page(report.render(post)).text
+    for post, verdict in ((awkward(1), "trusted? Yes."), (split, "trusted? In part.")):
+        text = Page(rendered(post)).text
         assert text.index(verdict) < text.index("Kernels")
         assert "there is no pair" in text
-    assert "disagree" in repr(split)
+    assert "Do not rely yet on: log-likelihood" in repr(split)
 
 
 @pytest.mark.parametrize(("chains", "moves"), [(1, False), (1, True), (2, True)])
@@ -77,13 +81,13 @@ def test_short_chains_with_constant_quantities_are_reported(chains, moves):
     record = awkward(1)._record
     trace = {name: np.ones_like(x[:chains, :5]) for name, x in record.trace.items()}
     trace["num_top_clusters"][:, 2] += moves
-    page = report.render(Posterior(replace(record, trace=trace)))
+    page = rendered(Posterior(replace(record, trace=trace)))
     assert "trusted? Not yet." in page
     assert ("Trace plots" in page, "Rank plots" in page) == (moves, chains == 2)
 
 
 def test_objects_and_a_network_are_reported():
-    page = Page(report.render(with_objects()[0]))
+    page = Page(rendered(with_objects()[0]))
     assert "Dependent: 10 of 15 pairs" in page.text
     assert "its labels stand in" in page.text
     assert "Left out of the model: id." in page.text

@@ -14,7 +14,7 @@ import xarray as xr
 
 import itf_numpyro as itf
 from itf_numpyro import storage
-from itf_numpyro.api import fitting
+from itf_numpyro.api import defaults, fitting
 from itf_numpyro.queries.diagnostics import arviz
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
@@ -35,7 +35,7 @@ def saved(tmp_path):
 
 
 def assert_same_run(ours, theirs):
-    for part in ("trace", "moves", "states", "ends"):
+    for part in ("trace", "moves", "states", "ends", "head"):
         parts = (getattr(posterior._record, part) for posterior in (ours, theirs))
         jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), *parts)
 
@@ -217,13 +217,15 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
         return Record(Table.resolve(table, kernels), "itf", settings=settings)
 
     storage.save(record(1, prior_concentration=np.arange(1.0, 6)), tmp_path / "run.nc")
-    taken = take_up(record(2), tmp_path / "run.nc", {"text": itf.kernels.Document()}, [])
+    taken = take_up(
+        record(2), tmp_path / "run.nc", {"text": itf.kernels.Document()}, [], lambda: record(2)
+    )
     assert taken.table.kernels["text"].prior_concentration.tolist() == [1, 2, 3, 4, 5]
 
 
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
     lengths = {"num_samples": 6, "num_states": 6, "doublings": 3}
-    monkeypatch.setattr(fitting, "_default_lengths", lambda _: dict(lengths))
+    monkeypatch.setattr(defaults, "first_lengths", lambda _: dict(lengths))
     monkeypatch.setattr(fitting, "is_settled", lambda record: record.num_draws > 12)
     monkeypatch.setattr(stretches, "_CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(stretches, "_STRETCH_SECONDS", 0)

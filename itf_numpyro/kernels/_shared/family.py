@@ -106,6 +106,20 @@ class Relational(Family):
         """The log likelihood of all rows given all labels."""
 
     @abstractmethod
+    def split_gain(self, data: Data, labels: Labels, sides: Labels, size: int) -> Array:
+        """With the atoms summed out, the log gain of two `sides` as clusters over their union.
+
+        Rows with side −1 keep their labels, which are below `size`.
+        """
+
+    @abstractmethod
+    def side_log_odds(
+        self, data: Data, labels: Labels, inside: Array, weights: Array, size: int
+    ) -> PerRow:
+        """To guide a split of the rows `inside`: their odds of the second side, from the two
+        sides' `weights`, (2, rows). It may not depend on those rows' labels."""
+
+    @abstractmethod
     def relabel(
         self, key: Array, atoms: Atoms, data: Data, labels: Labels, log_weights: ByCluster
     ) -> Labels:

@@ -75,6 +75,11 @@ class Regressed(LearntScores):
         # A product a cluster is far quicker than looking up a matrix a row.
         return lax.fori_loop(jnp.int32(0), labels.max() + 1, add, jnp.zeros_like(errors))
 
+    def distances(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> PerRow:
+        """Each row's squared Mahalanobis distance from its cluster's mean."""
+        errors = residuals - self._unpack(atoms)[0][labels]
+        return (errors * self.pulls(atoms, residuals, labels)).sum(1)
+
     def expected_scores(self, atoms: Atoms, data: Box, labels: Labels, latent: Any) -> Vectors:
         """An unbiased estimate of each hole's mean, as a standardised value.
 

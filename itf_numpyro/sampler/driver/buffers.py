@@ -30,7 +30,7 @@ def padded_rows(rows: int) -> int:
 def first_sizes(rows: int, local: bool) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
     if local:
-        return Sizes(32, 32) if rows < 2000 else Sizes(56, 40)
+        return Sizes(48, 32) if rows < 2000 else Sizes(64, 40)
     return Sizes(48, 64) if rows < 2000 else Sizes(80, 48)
 
 

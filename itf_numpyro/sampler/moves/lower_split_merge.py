@@ -5,13 +5,16 @@ chosen uniformly, and a merge closes the gap that it leaves.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import Labels, once, random
-from itf_numpyro.kernels._shared import Atoms, Conjugate, Data
+from itf_numpyro.kernels._shared import Atoms, Conjugate, Data, Relational
+from itf_numpyro.kernels._shared.family import num_clusters
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import _anchors as anchors
 from itf_numpyro.sampler.state import Chain, Problem, View, tally, views
@@ -20,9 +23,9 @@ from itf_numpyro.sampler.state import Chain, Problem, View, tally, views
 PerVariable = Callable[..., Array]
 
 
-def splittable(problem: Problem, chain: Chain) -> list[View]:
+def splittable(problem: Problem, chain: Chain, kind: Any = Conjugate) -> list[View]:
     stacks = views(problem, chain)
-    return [v for v in stacks if not v.stack.tied and isinstance(v.family, Conjugate)]
+    return [v for v in stacks if not v.stack.tied and isinstance(v.family, kind)]
 
 
 def merge_labels(labels: Labels, first: Array, second: Array) -> Array:
@@ -36,19 +39,20 @@ def split_labels(merged: Labels, leaving: Array, place: Array) -> Array:
 
 
 def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
-    """Needs one spare label. Atoms are left stale: conjugate ones are drawn before their use."""
-    moving = splittable(problem, chain)
+    """Needs one spare label. Atoms are left stale: these ones are drawn before their use."""
+    moving = splittable(problem, chain, Conjugate | Relational)
     if not moving:
         return chain, {}
-    # Conjugate stacks come first in the sampler's order.
-    count = sum(view.stack.size for view in moving)
-    labels, top_labels = chain.labels[:count], chain.top_labels
+    index = np.concatenate([np.arange(problem.num_free)[view.stack.span] for view in moving])
+    spans = np.split(np.arange(len(index)), np.cumsum([view.stack.size for view in moving])[:-1])
+    stacks = [(view, slice(x[0], x[-1] + 1)) for view, x in zip(moving, spans, strict=True)]
+    labels, top_labels = chain.labels[index], chain.top_labels
     anchor_key, propose_key, place_key, accept_key = random.split(key, 4)
 
     membership = jax.nn.one_hot(top_labels, chain.sizes.top)
 
     def log_odds(pair: Labels, weights: Array) -> Array:
-        own = [v.map(atom_log_odds, pair[v.stack.span], weights[v.stack.span]) for v in moving]
+        own = [v.map(atom_log_odds, pair[span], weights[span]) for v, span in stacks]
         inside = jnp.where(pair[:, None] < 0, 0, weights)
         shares = inside @ membership
         overall = shares.sum(-1, keepdims=True) + 0.5
@@ -68,25 +72,27 @@ def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain
 
     def log_prior(labels: Labels) -> Array:
         counts = sticks.count_lower(chain.replace(labels=labels))
-        return sticks.log_labelled(counts, chain.beta[:count]).sum(1, keepdims=True)
+        return sticks.log_labelled(counts, chain.beta[index]).sum(1, keepdims=True)
 
     prior_split, prior_merged = jax.lax.map(log_prior, jnp.stack([split, merged]))
     sides = jnp.where(proposal.pair < 0, -1, proposal.side.astype(jnp.int32))
-    marginal = jnp.concatenate([v.map(marginal_gain, sides[v.stack.span]) for v in moving])
+    marginal = jnp.concatenate([v.map(marginal_gain, sides[span]) for v, span in stacks])
     gain = marginal[:, None] + prior_split - prior_merged + jnp.log(places.astype(float))
     # No split could restore a label that stood beyond a gap at the end.
     accepted = proposal.accept(accept_key, gain) & (place < places)
 
     labels = jnp.where(accepted, jnp.where(splits, split, merged), labels)
-    return chain.replace(labels=once(chain.labels.at[:count].set(labels))), {
+    return chain.replace(labels=once(chain.labels.at[index].set(labels))), {
         "split": tally(accepted & splits, splits),
         "merge": tally(accepted & merges, merges),
     }
 
 
 def atom_log_odds(
-    family: Conjugate, _: Atoms, data: Data, __: Array, pair: Labels, weights: Array
+    family: Any, atoms: Atoms, data: Data, labels: Labels, pair: Labels, weights: Array
 ) -> Array:
+    if isinstance(family, Relational):
+        return family.side_log_odds(data, labels, pair >= 0, weights, num_clusters(atoms))
     statistics = jax.vmap(lambda weight: family.statistics(data, pair, weight, 1))(weights)
     first, second = family.log_likelihood(
         once(family.estimate(jax.tree.map(lambda x: x[:, 0], statistics))), data
@@ -94,7 +100,9 @@ def atom_log_odds(
     return second - first
 
 
-def marginal_gain(family: Conjugate, _: Atoms, data: Data, __: Array, sides: Labels) -> Array:
+def marginal_gain(family: Any, atoms: Atoms, data: Data, labels: Labels, sides: Labels) -> Array:
+    if isinstance(family, Relational):
+        return family.split_gain(data, labels, sides, num_clusters(atoms))
     statistics = family.statistics(data, sides, jnp.ones(sides.shape), 2)
     with_union = jax.tree.map(lambda x: jnp.concatenate([x, x[:1] + x[1:]]), statistics)
     first, second, union = family.log_marginal(with_union)
