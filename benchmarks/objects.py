@@ -78,7 +78,7 @@ def main() -> None:
         test = np.random.default_rng(0).random(len(table)) < 0.25
         lengths = {"num_chains": 2, "num_warmup": 300, "num_samples": 20, "sweeps_per_draw": 10}
         shown = table.assign(target=table["target"].mask(test))
-        posterior = itf.fit(shown, {"object": kernel}, **lengths, progress_bar=False)
+        posterior = itf.fit(shown, {"object": kernel}, **lengths, local=False, progress_bar=False)
         guesses = {"ours": posterior.impute()["target"].to_numpy()[test]}
         trivial = dummy.DummyRegressor() if numeric else dummy.DummyClassifier()
         for label, model in (("scikit-learn", baseline), ("mean or mode", trivial)):

@@ -50,7 +50,7 @@ def compare(table: pd.DataFrame, held_out: dict[str, list[str]], sweeps: int) ->
     for prior in ("dpm", "itf"):
         began = time.perf_counter()
         posterior = itf.fit(
-            shown, kernels, prior=prior, num_chains=2, progress_bar=False, **lengths
+            shown, kernels, prior=prior, local=False, num_chains=2, progress_bar=False, **lengths
         )
         seconds, filled, summary = (
             time.perf_counter() - began,

@@ -1,6 +1,7 @@
 """Convergence, speed and memory beside the peers. Without a study's name, all are run."""
 
 import argparse
+import os
 import warnings
 
 import jax
@@ -14,6 +15,7 @@ STUDIES = {
     "jags": jags.compare,
     "compile": scaling.compile_time,
     "growth": scaling.growth,
+    "operations": scaling.operations,
     "memory": memory.peaks,
 }
 WITH_NHANES = {"limit": scaling.distance_from_the_limit}
@@ -27,6 +29,7 @@ def main() -> None:
     if unknown := set(options.studies) - set(STUDIES | WITH_NHANES):
         parser.error(f"there is no study {unknown.pop()!r}")
     warnings.simplefilter("ignore", itf.ConvergenceWarning)
+    os.environ["ITF_CACHE_DIR"] = "off"
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_num_cpu_devices", efficiency.CHAINS)  # for NUTS's parallel chains
     for study in options.studies or STUDIES | WITH_NHANES:

@@ -42,6 +42,7 @@ def slice_gibbs(scheme: str) -> tuple[float, float, float]:
         posterior = itf.fit(
             table,
             group=False,
+            local=False,
             scheme=scheme,
             num_chains=CHAINS,
             num_warmup=num_warmup,

@@ -11,7 +11,8 @@ import itf_numpyro as itf
 from benchmarks.speed.efficiency import TRUNCATION
 from benchmarks.speed.sweeps import sweep_seconds, warmed
 
-# The model of `group=False`. Sticks are kept from 0 and 1, where JAGS's densities are infinite.
+# The model of `group=False, local=False`.
+# Sticks are kept from 0 and 1, where JAGS's densities are infinite.
 MODEL = """
 model {
   alpha ~ dgamma(1, 1)
@@ -84,7 +85,7 @@ def compare() -> None:
         (folder / "model.bug").write_text(MODEL)
         (folder / "data.R").write_text("".join(_in_r(*item) for item in data.items()))
         theirs = _sweep_seconds(folder)
-    ours = sweep_seconds(warmed(table, 200, group=False), 100)
+    ours = sweep_seconds(warmed(table, 200, group=False, local=False), 100)
     print(
         f"a sweep takes {1e3 * ours:.1f} ms, and JAGS's {1e3 * theirs:.0f}: 1/{theirs / ours:.0f}"
     )

@@ -19,7 +19,7 @@ def peaks() -> None:
     for rows, columns, draws in ((1000, 12, 100), (1000, 12, 1000), (1_000_000, 20, 2)):
         printed = subprocess.check_output(
             [sys.executable, "-W", "ignore", "-c", _PROGRAM, *map(str, (rows, columns, draws))],
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "ITF_CACHE_DIR": "off"},
         )
         peak = float(printed)
         print(f"{rows:,} × {columns}, four chains of {draws} draws: {peak:.2f} GB", flush=True)

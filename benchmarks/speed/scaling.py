@@ -5,11 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+import itf_numpyro as itf
 from benchmarks.real_tables import hide, load
 from benchmarks.speed.sweeps import seconds, sweep_seconds, warmed
 from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.driver.stepping import resized
 from itf_numpyro.sampler.moves.row_labels import log_likelihoods, over_rows
-from itf_numpyro.sampler.state import views
+from itf_numpyro.sampler.state import Sizes, views
+from itf_numpyro.sampler.sweeps.transition import transition
 
 
 def generated(rows: int, columns: int) -> pd.DataFrame:
@@ -46,7 +50,6 @@ def growth() -> None:
         )
 
 
-@jax.jit
 def _products_and_logs(problem, chain):
     """Each row's likelihood under each top cluster: the part that no exact sweep can avoid."""
     stacks = list(views(problem, chain))
@@ -66,16 +69,31 @@ def _products_and_logs(problem, chain):
     return over_rows(scores, problem.num_rows, problem.chunk_size)
 
 
+def operations() -> None:
+    """In one sweep of one chain as it is lowered for CUDA, which needs no GPU."""
+    for local in (False, True):
+        record = itf.fit(
+            itf.datasets.six_columns(), local=local, num_warmup=0, num_samples=1
+        )._record
+        team = Chains.of(record).teams[0]
+        lowered = transition.trace(team.problem, team.chains[0], "blocked").lower(
+            lowering_platforms=("cuda",)
+        )
+        print(f"local={local}: {lowered.as_text().count('= stablehlo.'):,} operations")
+
+
 def distance_from_the_limit(nhanes: str | None) -> None:
     if nhanes is None:
         print("Skipped: it needs --nhanes.")
         return
     chains = warmed(hide(load("NHANES", nhanes)), 25)
     sweep = sweep_seconds(chains, 5)
-    limit = seconds(
-        lambda: jax.block_until_ready(chains._call(_products_and_logs, chains.members[0])), 6
-    )
+    team = chains.teams[0]
+    chain = team.chains[0]
+    occupied = Sizes(*(len(np.unique(x[x >= 0])) for x in (chain.top_labels, chain.labels)))
+    chain = team.call(resized, (chain,), sizes=occupied)[0]  # the work is that of any so many
+    limit = seconds(lambda: team.call(_products_and_logs, (chain,)), 6)
     print(
-        f"a sweep takes {1e3 * sweep:.0f} ms, and its products and logs {1e3 * limit:.0f}:",
+        f"a sweep takes {1e3 * sweep:.0f} ms, and its live products and logs {1e3 * limit:.0f}:",
         f"{sweep / limit:.1f} times",
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 import itf_numpyro as itf
 from itf_numpyro.sampler.driver.chains import Chains
-from itf_numpyro.sampler.driver.cores import count
+from itf_numpyro.sampler.driver.programs import count_cores
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -23,9 +23,9 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 def warmed(table: pd.DataFrame, sweeps: int, **options) -> Chains:
     """As many chains as cores, so that each runs on one core, as in a default fit."""
     lengths = {"num_warmup": sweeps, "num_samples": 1, "sweeps_per_draw": 1}
-    posterior = itf.fit(table, num_chains=count(), progress_bar=False, **lengths, **options)
+    posterior = itf.fit(table, num_chains=count_cores(), progress_bar=False, **lengths, **options)
     return Chains.of(posterior._record)
 
 
 def sweep_seconds(chains: Chains, sweeps: int) -> float:
-    return seconds(lambda: chains.advance(chains.members[0], sweeps)) / sweeps
+    return seconds(lambda: chains.advance(chains.teams[0], sweeps)) / sweeps

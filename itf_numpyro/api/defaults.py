@@ -42,10 +42,11 @@ def first_lengths(table: Table) -> dict[str, int]:
     # A draw of a large table costs several sweeps, for its log-likelihood.
     if all_linked(table.kernels):
         sweeps = int(np.clip(2e7 / cells, 160, 1000))
-        warmup, sweeps_per_draw = max(150, sweeps // 2), 8
+        warmup, sweeps_per_draw, limits = max(150, sweeps // 2), 8, [20_000]
     else:
         sweeps = int(np.clip(4e7 / cells, 400, 2000))
         warmup, sweeps_per_draw = max(300, sweeps // 2), 8 if cells < 100_000 else 10
+        limits = [8_000, 14_000, 20_000]
     if rows < 50:
         sweeps, warmup, sweeps_per_draw = 1000, 500, 1
     return {
@@ -53,7 +54,7 @@ def first_lengths(table: Table) -> dict[str, int]:
         "num_samples": sweeps // sweeps_per_draw,
         "sweeps_per_draw": sweeps_per_draw,
         "num_states": int(np.clip(1e7 / cells, 80, 400)),
-        "doublings": sum(cells <= most for most in (8_000, 14_000, 20_000)),
+        "doublings": sum(cells <= most for most in limits),
     }
 
 

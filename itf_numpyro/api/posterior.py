@@ -162,11 +162,22 @@ class Posterior:
         self._heed(self._verdicts.clusters(column), "clusters")
         return clusters.coclustering(self._predictive, column)
 
-    def partition(self, column: Hashable | None = None, *, method: str = "vi") -> pd.Series:
-        """The best single clustering, numbered by size: by expected variation of information
-        ("vi"), by Binder's loss ("binder"), or the kept state of largest complete-data
-        likelihood ("likelihood")."""
-        found = clusters.partition(self._predictive, column, method)
+    def partition(
+        self, column: Hashable | None = None, *, method: str = "vi", num_clusters: int | None = None
+    ) -> pd.Series:
+        """The best single clustering of the rows.
+
+        Under local dependence, clusters describe what the categories' effects leave. To group the
+        rows by all that they show, fit with `local=False`.
+
+        :param column: a column whose variable's clusters are wanted; by default, the top ones.
+        :param method: "vi", of least expected variation of information; "binder", of least Binder's
+            loss; or "likelihood", the kept state of largest complete-data likelihood.
+        :param num_clusters: join the clusters whose numbers lie nearest until this many are left.
+        :return: each row's cluster, numbered from the largest down.
+        """
+        count = None if num_clusters is None else check_count("num_clusters", num_clusters)
+        found = clusters.partition(self._predictive, column, method, count)
         self._heed(self._verdicts.clusters(column), "clusters")
         return found
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
+from itf_numpyro.queries.coarsening import joined
 from itf_numpyro.queries.component import choose
 from itf_numpyro.queries.consensus import LOSSES, by_size, consensus
 from itf_numpyro.queries.predictive import Predictive
@@ -57,7 +58,9 @@ def coclustering(
     return np.minimum(total / count, 1, out=total)
 
 
-def partition(predictive: Predictive, column: Hashable | None, method: str) -> pd.Series:
+def partition(
+    predictive: Predictive, column: Hashable | None, method: str, count: int | None = None
+) -> pd.Series:
     if method not in (*LOSSES, "likelihood"):
         raise ValueError(f'method must be "vi", "binder" or "likelihood", not {method!r}.')
     (labels, weights), top_labels = _labels(predictive, column), predictive.states.top_labels
@@ -71,6 +74,8 @@ def partition(predictive: Predictive, column: Hashable | None, method: str) -> p
             if (holes := own < 0).any():
                 own[holes] = choose(rng, table[top[holes]].T)
         best = consensus(samples, LOSSES[method])
+    if count is not None:
+        best = joined(predictive, by_size(best), count)
     return pd.Series(by_size(best), predictive.table.frame.index, name="cluster")
 
 

@@ -102,6 +102,15 @@ def test_the_scenarios_reals_fall_into_their_three_groups():
     pd.testing.assert_series_equal(partition, post.partition("R2"))
 
 
+def test_clusters_are_joined_nearest_first_in_units_of_their_own_spread():
+    """Three kinds of two sexes each. The sexes differ in a column of far larger numbers."""
+    rng, (kind, sex) = np.random.default_rng(0), np.divmod(np.arange(120) % 6, 2)
+    frame = pd.DataFrame({"bill": rng.normal(9 * kind), "mass": 1000 * rng.normal(4 * sex)})
+    post = given_groups(frame, dict.fromkeys(frame, kernels.Normal()), 2 * kind + sex)
+    assert post.partition().nunique() == post.partition(num_clusters=9).nunique() == 6
+    assert not disagreements(post.partition(num_clusters=3), kind)
+
+
 def test_a_centred_categorys_clusters_are_its_levels():
     post = scenario()
     seen = post._record.table.frame["C1"].dropna()
