@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-__all__ = ["customers", "scenario_1", "scenario_2", "six_columns"]
+__all__ = ["customers", "households", "scenario_1", "scenario_2", "six_columns"]
 
 
 def six_columns(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
@@ -43,6 +43,30 @@ def customers(num_rows: int = 400, *, seed: int = 0, missing: float = 0.1) -> pd
             "transport": _levels(rng, transports[area]).rename_categories(["walk", "bus", "car"]),
         }
     ).astype({"age": "Int64", "visits": "Int64"})
+    return table.mask(rng.random(table.shape) < missing)
+
+
+def households(num_rows: int = 400, *, seed: int = 0, missing: float = 0.15) -> pd.DataFrame:
+    """A survey whose rows obey rules, with a share `missing` of the cells hidden at random.
+
+    `people` is `adults` plus `children`, which are Poisson with means 2 and 1; `per_day` is zero
+    exactly where `smokes` is "no"; and `stars` is one of 1 to 5.
+    """
+    rng = np.random.default_rng(seed)
+    adults, children = rng.poisson([2, 1], (num_rows, 2)).T
+    smokes = rng.random(num_rows) < 0.3
+    table = pd.DataFrame(
+        {
+            "adults": adults,
+            "children": children,
+            "people": adults + children,
+            "smokes": pd.Categorical(np.where(smokes, "yes", "no")),
+            "per_day": smokes * (1 + rng.poisson(9, num_rows)),
+            "stars": np.clip(np.round(rng.normal(3.2 + children / 4 - smokes, 1.3)), 1, 5).astype(
+                int
+            ),
+        }
+    )
     return table.mask(rng.random(table.shape) < missing)
 
 

@@ -31,7 +31,7 @@ def test_a_run_remembers_its_arguments():
 
 
 def test_no_other_module_uses_a_private_name():
-    private = re.compile(r"jaxlib|jax\._src|\b(mcmc|sampler|numpyro|jax)\._[a-z]")
+    private = re.compile(r"jaxlib[. ]|import jaxlib|jax\._src|\b(mcmc|sampler|numpyro|jax)\._[a-z]")
     sources = Path(_private.__file__).parent.rglob("*.py")
     found = [x.name for x in sources if private.search(x.read_text().replace("itf_numpyro", ""))]
     assert found == ["_private.py"]

@@ -22,8 +22,9 @@ from itf_numpyro.sampler.driver.teams import METHODS
 from itf_numpyro.sampler.numpyro.mcmc_results import results_of
 from itf_numpyro.sampler.sweeps.transition import check_options
 from itf_numpyro.storage.checkpoints import take_up
-from itf_numpyro.tables.choose import choose_kernels
+from itf_numpyro.tables.choose import choose_kernels, read_table
 from itf_numpyro.tables.frames import as_frame
+from itf_numpyro.tables.rules.in_force import rules_in_force
 from itf_numpyro.tables.table import Table
 
 
@@ -34,6 +35,8 @@ def fit(
     prior: str = "itf",
     group: bool = True,
     local: bool = True,
+    rules: Sequence[str] | None = None,
+    find_rules: bool = True,
     alpha: Any = None,
     beta: Any = None,
     beta_per_cluster: bool = False,
@@ -84,7 +87,7 @@ def fit(
     check_options(scheme, init)
     if chain_method not in METHODS:
         raise ValueError(f"chain_method must be one of {METHODS}, not {chain_method!r}.")
-    frame = as_frame(table).copy()
+    frame = read_table(table, kernels or {})
     if len(frame) == 0 or (frame.shape[1] == 0 and not kernels):
         raise ValueError(
             f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns."
@@ -121,7 +124,12 @@ def fit(
             edition=defaults.EDITION,
             **defaults.lengths(fitted, asked, num_chains),
         )
-        return Record(fitted, prior, settings=settings)
+        searched = [
+            x for x, name in fitted.owners.items() if find_rules and name not in (kernels or {})
+        ]
+        return Record(
+            fitted, prior, settings=settings, rules=rules_in_force(fitted, rules, searched)
+        )
 
     record, save = (
         new_run(local and prior == "itf" and scheme == "blocked" and not beta_per_cluster),

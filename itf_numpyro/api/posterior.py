@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from os import PathLike
@@ -18,6 +18,8 @@ from itf_numpyro.queries import (
     dependence,
     diagnostics,
     effects,
+    imputation,
+    pooling,
     prediction,
     profiles,
 )
@@ -77,6 +79,11 @@ class Posterior:
         """Each variable's kernel, with every option filled in."""
         return dict(self._record.table.kernels)
 
+    @property
+    def rules(self) -> list[str]:
+        """The rules in force, given and then found, as text that `fit(rules=...)` accepts."""
+        return list(self._record.rules)
+
     @cached_property
     def idata(self) -> Any:
         """ArviZ data. Nothing in it depends on how labels are numbered."""
@@ -127,15 +134,37 @@ class Posterior:
 
     def impute(self, new: Any = None) -> pd.DataFrame:
         """The table with its holes filled: means for numbers and objects, modes for categories."""
-        return prediction.impute(self._predictive, new)
+        return imputation.impute(self._predictive, new)
 
     def imputations(
-        self, m: int, new: Any = None, *, seed: int | None = None
+        self,
+        m: int,
+        new: Any = None,
+        *,
+        shift: Mapping[Any, Any] | None = None,
+        seed: int | None = None,
     ) -> list[pd.DataFrame]:
         """`m` copies of the table, each with its holes drawn, for multiple imputation."""
-        return prediction.imputations(
-            self._predictive, check_count("m", m), new, np.random.default_rng(seed)
-        )
+        rng = np.random.default_rng(seed)
+        return imputation.imputations(self._predictive, check_count("m", m), new, shift, rng)
+
+    def pool(
+        self,
+        analysis: Callable[[pd.DataFrame], Any],
+        m: int = 20,
+        *,
+        shift: Mapping[Any, Any] | None = None,
+        prob: float = 0.95,
+        seed: int | None = None,
+    ) -> pooling.Pooled:
+        """x"""
+        if not callable(analysis):
+            raise TypeError(
+                "`analysis` is a function of one completed table. To pool results that you already "
+                "have, use itf.pool."
+            )
+        tables = self.imputations(check_count("m", m, least=2), shift=shift, seed=seed)
+        return pooling.pool(map(analysis, tables), prob=_check_prob(prob))
 
     def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
         """A column given each row's others: a probability per level, or `mean`, `sd`, and the
@@ -151,7 +180,7 @@ class Posterior:
         self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
     ) -> pd.DataFrame:
         """`n` new rows, conditional on `given`, which is {column: value}."""
-        return prediction.simulate(
+        return imputation.simulate(
             self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed)
         )
 
@@ -224,6 +253,16 @@ class Posterior:
     ) -> np.ndarray:
         """Each column's observed values against the model's replicates of them."""
         return _plots().marginals(checks.replicate(self._predictive, columns), figure)
+
+    def plot_missing(self, *, ax: Any = None) -> Any:
+        """x"""
+        return _plots().holes(self._record.table.frame, ax)
+
+    def plot_imputations(
+        self, columns: Sequence[Hashable] | None = None, *, figure: Any = None
+    ) -> np.ndarray:
+        """x"""
+        return _plots().imputed(checks.imputed(self._predictive, columns), figure)
 
     def plot_profiles(self, column: Hashable | None = None, *, figure: Any = None) -> np.ndarray:
         """`profiles` of the 10 largest clusters, with curves as curves and images as images."""

@@ -26,6 +26,7 @@ Fit a table with a row per case and a column per measurement, and write in DIR:
   dependence.csv   how much each pair of columns tells about each other
   summary.csv      the sampler's diagnostics; r_hat should be near 1
   report.html      all of this on one page, with plots
+  imputations.csv  with --imputations M: M completed tables, in the long form of R's mice
   fit.nc           the whole fit, for `resume`, `fill`, ArviZ and itf_numpyro.load
 
 Ctrl-C keeps the draws so far. If a run is killed, the same command goes on from its checkpoint.
@@ -85,6 +86,7 @@ def parser() -> ArgumentParser:
         metavar="N",
         help="more draws a chain; default: the rest of an interrupted run, or as many as at first",
     )
+    _add_imputations(resume)
     _add_progress(resume)
 
     fill = command(commands.fill, "fill the holes of a new file from a saved fit")
@@ -125,6 +127,23 @@ def _add_model(command: ArgumentParser) -> None:
         action="store_true",
         help="link the columns by clusters alone, with no regression",
     )
+    add(
+        "--rule",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help='what every row obeys, such as "0 <= age <= 120"; may be repeated',
+    )
+    add("--no-find-rules", action="store_true", help="do not look for rules in the table")
+
+
+def _add_imputations(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--imputations",
+        type=_at_least(1),
+        metavar="M",
+        help="also write M completed tables to imputations.csv, for mice::as.mids",
+    )
 
 
 def _add_run(command: ArgumentParser) -> None:
@@ -133,6 +152,7 @@ def _add_run(command: ArgumentParser) -> None:
     add("--num-samples", type=_at_least(1), metavar="N", help="draws a chain")
     add("--num-chains", type=_at_least(1), default=4, metavar="N", help="default: 4")
     add("--seed", type=_at_least(0), default=0, metavar="N", help="the same seed, the same draws")
+    _add_imputations(command)
     _add_progress(command)
 
 

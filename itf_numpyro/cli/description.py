@@ -7,6 +7,7 @@ import pandas as pd
 from itf_numpyro.cli.table_files.cells import Reading
 from itf_numpyro.cli.table_files.sheet import Sheet
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels._shared.ranges import is_range
 from itf_numpyro.tables.columns import as_objects, content
 
 
@@ -29,6 +30,11 @@ def describe(sheet: Sheet, kernels: Mapping[Hashable, Kernel]) -> str:
     return "\n".join([f"{sheet.description}: {size}", *sheet.notes, "", *lines, ""])
 
 
+def list_rules(rules: Mapping[str, bool]) -> str:
+    lines = [f"  {'given' if x else 'found'}: {_brief(text, 200)}\n" for text, x in rules.items()]
+    return "".join(["Rules that every filled row will obey:\n", *lines, "\n"]) if rules else ""
+
+
 def _brief(value: object, most: int = 12) -> str:
     text = "".join(char if char.isprintable() else " " for char in str(value))
     return text if len(text) <= most else text[: most - 3] + "..."
@@ -47,4 +53,9 @@ def _values(column: pd.Series) -> str:
 
 def _holes(reading: Reading) -> str:
     spellings = ", ".join(sorted(filter(None, reading.holes)))
-    return f"{reading.values.isna().sum():,}" + (f" ({spellings})" if spellings else "")
+    censored = is_range(reading.values).sum()
+    return (
+        f"{reading.values.isna().sum():,}"
+        + f" ({spellings})" * bool(spellings)
+        + f"; {censored:,} censored" * bool(censored)
+    )

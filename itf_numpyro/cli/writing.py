@@ -13,8 +13,9 @@ import pandas as pd
 
 from itf_numpyro.cli.table_files import numbers
 from itf_numpyro.cli.table_files.sheet import Typing
-from itf_numpyro.tables.columns import as_objects
+from itf_numpyro.tables.columns import as_objects, holes_of
 
+LONG_FORM = (".imp", ".id")
 _FORMULA = re.compile(r"[\s\ufeff\u200b]*[=+\-@＝＋－＠]\s*\S")
 
 
@@ -25,10 +26,29 @@ def write_filled(path: Path, frame: pd.DataFrame, filled: pd.DataFrame, typing: 
         source = _cells(column) if typing.text is None else typing.text[name].tolist()
         if name in filled.columns:
             values = _cells(filled[name], typing.styles.get(name))
-            for row in np.flatnonzero(column.isna().to_numpy() & filled[name].notna().to_numpy()):
+            for row in np.flatnonzero(holes_of(column) & ~holes_of(filled[name])):
                 source[row] = values[row]
         columns.append(source)
     _write(path, frame.columns, columns, typing)
+
+
+def write_long(
+    path: Path, frame: pd.DataFrame, tables: Sequence[pd.DataFrame], typing: Typing
+) -> None:
+    """The table with NA in its holes, numbered 0, and under it each completed one.
+
+    It is for R's `read.csv`, so numbers are plain, dates are ISO 8601, and commas part the cells.
+    """
+    every, rows = [frame, *tables], len(frame)
+    columns = [
+        [str(number) for number in range(len(every)) for _ in range(rows)],
+        [str(row + 1) for row in range(rows)] * len(every),
+        *(
+            [cell or "NA" for table in every for cell in _cells(table[name])]
+            for name in frame.columns
+        ),
+    ]
+    _write(path, [*LONG_FORM, *frame.columns], columns, Typing())
 
 
 def write_frame(path: Path, frame: pd.DataFrame, typing: Typing) -> None:
@@ -41,7 +61,9 @@ def write_frame(path: Path, frame: pd.DataFrame, typing: Typing) -> None:
 def _cells(column: pd.Series, style: dict[str, Any] | None = None) -> list[str]:
     narrow = column.dtype == np.float32  # its own shortest decimal, and not a double's
     values = column.to_numpy() if narrow else as_objects(column)
-    return ["" if hole else _text(x, style) for x, hole in zip(values, column.isna(), strict=True)]
+    return [
+        "" if hole else _text(x, style) for x, hole in zip(values, holes_of(column), strict=True)
+    ]
 
 
 def _text(value: Any, style: dict[str, Any] | None) -> str:

@@ -11,6 +11,7 @@ from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbe
 from itf_numpyro.kernels._shared.gaussian import Gaussian
 from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.kernels._shared.margins import Margin, centre_and_scale, find_grid, is_fine
+from itf_numpyro.kernels._shared.ranges import ends_of, is_range, stand_ins
 from itf_numpyro.kernels._shared.scores import SCORE_GRID, LearntScores, Scores
 
 _WITHIN = 0.2  # the prior's guess at the share of a column's variance that is within clusters
@@ -31,6 +32,7 @@ class _Numeric(Kernel):
     #: Centred categories that shift the mean, on the transformed scale, alike in every cluster.
     parents: Sequence[Hashable] | None = None
     _margins: tuple[Margin, ...] | None = derived()
+    _takes_ranges: bool = derived(False)
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: Any = derived()
     _unit: Any = derived()
@@ -83,11 +85,15 @@ class _Numeric(Kernel):
             self._require("prior_mean", self._scale_option)
             zeros = np.zeros(np.size(self.prior_mean))
             return self._filled(resolution=0.0, _shift=zeros, _unit=zeros + 1, _origin=zeros)
-        columns = [column[~np.isnan(column)] for column in self._matrix(values).T]
         if self.transform:
-            return self._with(
-                _margins=tuple(Margin.fit(x, self.parents is not None) for x in columns)
-            )
+            matrix, ends = self._points_and_ranges(values)
+            margins = []
+            for column, (low, high) in zip(matrix.T, ends.transpose(2, 0, 1), strict=True):
+                seen, ranged = column[~np.isnan(column)], ~np.isnan(low)
+                more = stand_ins(seen, low[ranged], high[ranged]) if ranged.any() else seen[:0]
+                margins.append(Margin.fit(np.r_[seen, more], self.parents is not None))
+            return self._with(_margins=tuple(margins), _takes_ranges=not np.isnan(ends).all())
+        columns = [column[~np.isnan(column)] for column in self._matrix(values).T]
         centres, scales = np.array([centre_and_scale(column) for column in columns]).T
         steps, origins = np.array([find_grid(column) for column in columns]).T
         if getattr(self, self._scale_option) is not None:
@@ -129,14 +135,33 @@ class _Numeric(Kernel):
             shared=start if self.hierarchical else scatter,
             resolution=np.zeros(size),
             origin=np.zeros(size),
-            rounded=self.parents is not None or any(margin.step > 0 for margin in self._margins),
+            rounded=self.parents is not None
+            or self._takes_ranges
+            or any(margin.step > 0 for margin in self._margins),
             table=np.stack([(m.inverse(SCORE_GRID) - m.centre) / m.scale for m in self._margins]),
         )
 
+    def _points_and_ranges(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix, with NaN for each range; and the ranges' ends, (2, rows, coordinates)."""
+        if is_traced(values) or not (ranged := is_range(values)).any():
+            matrix = self._matrix(values)
+            return matrix, np.broadcast_to(np.nan, (2, *matrix.shape))
+        matrix = self._matrix(np.where(ranged, np.nan, values).astype(float))
+        return matrix, ends_of(values).reshape(2, *matrix.shape)
+
     def _intervals(self, values: Values) -> np.ndarray:
-        """(rows, coordinates, 3): low, width and log Jacobian."""
-        pairs = zip(self._margins or (), self._matrix(values).T, strict=True)
-        return np.array([margin.intervals(column) for margin, column in pairs]).transpose(2, 0, 1)
+        """(rows, coordinates, 3): low, width and log Jacobian. A range's width is negative."""
+        matrix, ends = self._points_and_ranges(values)
+        found = np.empty((*matrix.shape, 3))
+        for axis, margin in enumerate(self._margins or ()):
+            found[:, axis] = np.transpose(margin.intervals(matrix[:, axis]))
+            if (rows := np.flatnonzero(~np.isnan(ends[0, :, axis]))).size:
+                low, width = margin.ranges(*ends[:, rows, axis])
+                own = np.stack([low, -width, np.log(width)], 1)
+                found[rows, axis] = np.where(
+                    np.isnan(width)[:, None], [np.nan, np.nan, -np.inf], own
+                )
+        return found
 
     def _as_values(self, matrix: Any) -> Any:
         return matrix if self.takes_several_columns else matrix[:, 0]

@@ -9,10 +9,12 @@ import pandas as pd
 
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.queries.component import choose
+from itf_numpyro.queries.imputation import imputations
 from itf_numpyro.queries.links import as_cells
 from itf_numpyro.queries.outcomes import empty_cells
 from itf_numpyro.queries.predictive import Predictive
-from itf_numpyro.tables.columns import as_floats, as_objects, content
+from itf_numpyro.tables.columns import as_floats, as_objects, content, holes_of
+from itf_numpyro.tables.rules.scalars import scalar
 
 _ROWS, _REPLICATES = 2000, 40
 _OBJECTS = 30
@@ -83,8 +85,31 @@ def _checks(predictive: Predictive, name: Hashable) -> list[Check]:
     return [_numbers(frame[column], kernel, parts[..., i]) for i, column in enumerate(columns)]
 
 
+def imputed(predictive: Predictive, columns: Any, count: int = 5) -> list[Check]:
+    """For each column of numbers or levels that has holes: its observed values, and draws of the
+    rest."""
+    table = predictive.table
+    if isinstance(columns, str) or not isinstance(columns, Iterable | None):
+        raise TypeError(f"`columns` takes a list of names: write [{columns!r}].")
+    names = (
+        table.owners if columns is None else [x for k in columns for x in table.columns_named(k)]
+    )
+    holed = [
+        x for name in names if holes_of(table.frame[name]).any() and (x := scalar(table, name))
+    ]
+    tables = imputations(predictive, count, None, None, np.random.default_rng(0)) if holed else []
+    found = []
+    for column in holed:
+        seen = column.read(table.frame[column.name])
+        drawn = np.array([column.read(each[column.name][np.isnan(seen)]) for each in tables])
+        holds = "category" if column.kind == "level" else column.kind
+        kernel = table.kernels[table.owners[column.name]]
+        found.append(Check(column.name, kernel, holds, seen[~np.isnan(seen)], drawn))
+    return found
+
+
 def _numbers(column: pd.Series, kernel: Kernel, replicates: np.ndarray) -> Check:
-    seen = column.notna().to_numpy()
+    seen = ~holes_of(column)
     holds = content(column) if content(column) in ("time", "span") else "number"
     return Check(
         column.name, kernel, holds, as_floats(column[seen]).astype(float), replicates[:, seen]

@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 
 from itf_numpyro._numerics.mixing import FLOOR, SummedOut, sum_out_labels
 from itf_numpyro.queries.component import choose
-from itf_numpyro.queries.links import Levels, Links, as_cells, typical_scores
+from itf_numpyro.queries.links import Levels, Links, as_cells, typical_scores, unknown
 
 MOST_LISTED = 48
 _DOUBT = 0.02  # the share of a level's rough factor that is flat
@@ -178,7 +178,7 @@ class Completions:
         cells, shift = self.cells[name][self.row[which]], as_cells(self.offsets[name][which])
         component = self.links.numbers[name].component
         drawn = component.sample(rng, self.state[which], label, cells - shift) + shift
-        return np.where(np.isnan(cells), drawn, cells)
+        return np.where(unknown(cells)[..., None], drawn, cells)
 
 
 def _propose(

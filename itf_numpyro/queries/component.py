@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro.kernels._shared import Atoms, Family, Relational
+from itf_numpyro.kernels._shared.scores import Scores
 from itf_numpyro.results.states import States, VariableStates
 
 ROWS = 256
@@ -36,6 +37,12 @@ def _sample(
 ) -> Array:
     with jax.default_matmul_precision("highest"):
         return family.sample(jax.random.fold_in(key, block), atoms, labels, cells)
+
+
+@jax.jit
+def _settle_range(family: Scores, key: Array, atoms: Atoms, labels: Array, cells: Array) -> Array:
+    with jax.default_matmul_precision("highest"):
+        return family.settle_range(key, atoms, labels, cells)
 
 
 @jax.jit
@@ -155,11 +162,19 @@ class Component:
     def sample(
         self, rng: np.random.Generator, state: np.ndarray, label: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
-        """`cells` with each row's holes drawn from the atom of its state and label."""
+        """`cells` with each row's holes and ranges drawn from the atom of its state and label."""
         key, drawn = jax.random.key(rng.integers(2**31)), []
         size = 4096 if cells[0].size <= 32 else 256 if cells[0].size <= 96 else 32
         for block, (rows, real) in enumerate(blocks(len(cells), size)):
             atoms = {name: value[state[rows], label[rows]] for name, value in self.atoms.items()}
-            own = _sample(self.family, key, block, atoms, np.arange(size), cells[rows])
+            own = cells[rows]
+            for _ in range(
+                (own[..., 1] < 0).sum(1).max() if isinstance(self.family, Scores) else 0
+            ):
+                turn = jax.random.key(rng.integers(2**31))
+                own = np.asarray(
+                    _settle_range(self.family, turn, atoms, np.arange(size), own), float
+                )
+            own = _sample(self.family, key, block, atoms, np.arange(size), own)
             drawn.append(np.asarray(own, float)[:real])
         return np.concatenate(drawn)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 from itf_numpyro._numerics.mixing import FLOOR, SummedOut, sum_out_labels
 from itf_numpyro.queries.completions import Completions
 from itf_numpyro.queries.component import Component, choose
-from itf_numpyro.queries.links import Levels, Links
+from itf_numpyro.queries.links import Levels, Links, draw_labels
 
 Cells = Mapping[Hashable, np.ndarray]
 _ALL = slice(None)
@@ -85,6 +85,17 @@ class Conditioned:
     def mean(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
         weights = self.label_probabilities(name, among)
         return self.components[name].mean(weights, self.cells[name][among])
+
+    def log_likelihood_in(self, state: np.ndarray) -> np.ndarray:
+        """(rows,): each row's `log_likelihood` in a state of its own."""
+        return self.log_likelihood[state, np.arange(len(state))]
+
+    def draw_many(
+        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray
+    ) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
+        """A state and a joint draw for each entry of `row`, in which each row comes many times."""
+        state = draw_labels(rng, self.state_probabilities.T, row)
+        return state, self.draw(rng, names, row, state)
 
     def draw(
         self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
@@ -187,18 +198,36 @@ class LinkedConditioned(Conditioned):
             own = self._complete(
                 state[part], row[part], lambda x: rng.random((depth, len(x), _DRAWN))
             )
-            which = own.pick(rng)
-            top = choose(rng, softmax(own.log_joint[which], axis=1).T)
-            others = [name for name in names if name not in self.links.names]
-            drawn = self._draw_given_top(rng, others, row[part], state[part], top)
-            drawn |= {k: x[which].astype(float) for k, x in own.levels.items() if k in names}
-            for name in (name for name in names if name in self.links.numbers):
-                label = self._draw_label(
-                    rng, name, state[part], top, own.log_densities[name][which]
-                )
-                drawn[name] = own.sample(rng, name, which, label)
-            parts.append(drawn)
+            parts.append(self._draw_completed(rng, names, own, own.pick(rng)))
         return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+    def draw_many(
+        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray
+    ) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
+        own = self.completions
+        ends = np.searchsorted(own.row, np.arange(len(self.rows) + 1))
+        totals = np.r_[0, self._chances.cumsum()]
+        low, high = totals[ends[row]], totals[ends[row + 1]]
+        which = np.searchsorted(totals, low + rng.random(len(row)) * (high - low), "right") - 1
+        which = np.clip(which, ends[row], ends[row + 1] - 1)
+        return own.state[which], self._draw_completed(rng, names, own, which)
+
+    def _draw_completed(
+        self, rng: np.random.Generator, names: list[Hashable], own: Completions, which: np.ndarray
+    ) -> dict[Hashable, np.ndarray]:
+        row, state = own.row[which], own.state[which]
+        top = choose(rng, softmax(own.log_joint[which], axis=1).T)
+        others = [name for name in names if name not in self.links.names]
+        drawn = self._draw_given_top(rng, others, row, state, top)
+        drawn |= {k: x[which].astype(float) for k, x in own.levels.items() if k in names}
+        for name in (name for name in names if name in self.links.numbers):
+            label = self._draw_label(rng, name, state, top, own.log_densities[name][which])
+            drawn[name] = own.sample(rng, name, which, label)
+        return drawn
+
+    def log_likelihood_in(self, state: np.ndarray) -> np.ndarray:
+        own = self._complete(state, np.arange(len(state)), lambda x: self.uniforms[:, x])
+        return own.log_total(logsumexp(own.log_joint, axis=1))
 
     def stratified(
         self, rng: np.random.Generator, name: Hashable, batches: list[np.ndarray], draws: int

@@ -160,5 +160,12 @@ def as_cells(scores: np.ndarray) -> np.ndarray:
 
 
 def typical_scores(cells: np.ndarray) -> np.ndarray:
-    """A score inside each interval: its middle, or near the top of one that has no lower end."""
-    return cells[..., 0] + cells[..., 1] - np.minimum(cells[..., 1] / 2, 0.5)
+    """A score inside each interval, which may have no end on one side."""
+    low, width = cells[..., 0], np.abs(cells[..., 1])
+    inset = np.minimum(width / 2, 0.5)
+    return np.clip(0, low + inset, low + width - inset)
+
+
+def unknown(cells: np.ndarray) -> np.ndarray:
+    """(rows, coordinates): where intervals of scores stand for holes or for ranges."""
+    return ~(cells[..., 1] >= 0)

@@ -172,7 +172,7 @@ def _bivariate(shares: Array, correlation: Array, first: Array, second: Array) -
 def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarray:
     """A variable's cells for rows in which it is missing."""
     table = predictive.table
-    hole = np.full_like(table.values(name, table.frame.iloc[:1]), np.nan)
+    hole = np.full(table.values(name, table.frame.iloc[:1]).shape, np.nan)
     if len(columns := table.columns_of(name)) == 1 and content(table.frame[columns[0]]) == "other":
         hole = np.array([None])
     return np.repeat(table.kernels[name].encode(hole), count, axis=0)

@@ -1,6 +1,6 @@
-"""Imputation, prediction, densities and simulation, in the user's columns."""
+"""A column's prediction from the others, and rows' densities, in the user's units."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,182 +9,45 @@ from scipy.special import logsumexp
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels._shared.base import Values
-from itf_numpyro.limits import check_memory
-from itf_numpyro.queries.conditioned import Cells, Conditioned
-from itf_numpyro.queries.links import as_cells
+from itf_numpyro.queries.conditioned import Conditioned
+from itf_numpyro.queries.evidence import aligned, encoded, evidence, hidden
+from itf_numpyro.queries.obeying import Obeying, columns_of, deduce, draws_for
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import content, from_floats
-from itf_numpyro.tables.frames import as_frame
+from itf_numpyro.tables.rules.deduction import Deduced, allowed_levels, take
+from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
 
 _DRAWS = 1000  # per row, behind a predicted spread and interval
-_BATCH = 2**16  # rows drawn at once
-
-
-def _aligned(predictive: Predictive, new: Any) -> pd.DataFrame:
-    if predictive.networks:
-        raise ValueError(
-            f"The network {predictive.networks[0]!r} is over the fitted rows, so this model has no "
-            "new rows. Add them to the table and the graph, and fit again."
-        )
-    return predictive.table.align(new)
-
-
-def _encoded(predictive: Predictive, frame: pd.DataFrame) -> tuple[Cells, np.ndarray]:
-    names = [name for name in predictive.components if name not in predictive.networks]
-    encoded = {name: predictive.table.encode(name, frame) for name in names}
-    log_jacobian = sum((x[1] for x in encoded.values()), np.zeros(len(frame)))
-    return {k: x[0] for k, x in encoded.items()}, log_jacobian
-
-
-def _evidence(predictive: Predictive, frame: pd.DataFrame) -> Cells:
-    """Cells to condition on, which cannot include a value that the model rules out."""
-    cells = {}
-    for name in predictive.components:
-        if name not in predictive.networks:
-            cells[name], log_jacobian = predictive.table.encode(name, frame)
-            if len(rows := frame.index[np.isneginf(log_jacobian)].tolist()):
-                warn(
-                    f"Row {rows[0]!r} has a value of {name!r} that is negative, or zero, where the "
-                    f"fitted table had none. In all {len(rows)} such rows it is treated as missing."
-                )
-    return cells
-
-
-def _hidden(frame: pd.DataFrame, columns: Collection[Hashable]) -> pd.DataFrame:
-    frame = frame.copy()
-    for column in columns:
-        frame[column] = np.nan
-    return frame
-
-
-class _Holes:
-    """The rows to fill, fitted or new, and each variable's rows that have anything missing."""
-
-    def __init__(self, predictive: Predictive, new: Any) -> None:
-        self.table, self.fitted = predictive.table, new is None
-        self.frame = self.table.frame if new is None else as_frame(new, "`new`")
-        self.cells = (
-            predictive.fitted_cells
-            if new is None
-            else _evidence(predictive, _aligned(predictive, new))
-        )
-        gaps = {
-            k: np.asarray(np.isnan(x).any(tuple(range(1, x.ndim)))) for k, x in self.cells.items()
-        }
-        self.gaps = {
-            k: x
-            for k, x in gaps.items()
-            if x.any() and set(self.table.columns_of(k)) & set(self.frame.columns)
-        }
-
-    @property
-    def rows(self) -> np.ndarray:
-        return self.rows_of(self.gaps)
-
-    def rows_of(self, names: Collection[Hashable]) -> np.ndarray:
-        gaps = (self.gaps[name] for name in names)
-        return np.flatnonzero(np.any([np.zeros(len(self.frame)), *gaps], axis=0))
-
-    def spread(self, name: Hashable, values: np.ndarray) -> np.ndarray:
-        """What the chains kept for a linked variable's holes, laid out in its rows with gaps."""
-        if (cells := self.cells[name][self.gaps[name]]).ndim == 1:
-            return values
-        laid_out = np.zeros(cells.shape[:2])
-        laid_out[np.isnan(cells[..., 0])] = values
-        return laid_out
-
-    def filled(self, parts: Mapping[Hashable, list[Values]]) -> pd.DataFrame:
-        """The frame, given each variable's values for its rows with gaps, in order."""
-        values = {}
-        for name, pieces in parts.items():
-            own = np.concatenate(pieces)
-            hole = None if own.dtype == object else np.nan
-            values[name] = np.full((len(self.frame), *own.shape[1:]), hole, own.dtype)
-            values[name][self.gaps[name]] = own
-        return self.table.filled(self.frame, values)
-
-
-def impute(predictive: Predictive, new: Any) -> pd.DataFrame:
-    holes = _Holes(predictive, new)
-    parts: dict[Hashable, list[Values]] = {name: [] for name in holes.gaps}
-    record = predictive.record
-    if holes.fitted and record.sums and record.settings:  # averages over every sweep
-        sweeps = record.num_draws * record.settings.sweeps_per_draw
-        for (name, kernel), sums in zip(record.table.kernels.items(), record.sums, strict=True):
-            if sums is not None and name in parts:
-                parts[name].append(kernel.decode_mean(holes.spread(name, sums.mean(0) / sweeps)))
-    rest = [name for name, found in parts.items() if not found]
-    for chunk in predictive.given(holes.cells, holes.rows_of(rest), holes.fitted):
-        for name in rest:
-            if (among := holes.gaps[name][chunk.rows]).any():
-                parts[name].append(
-                    predictive.table.kernels[name].decode_mean(chunk.mean(name, among))
-                )
-    return holes.filled(parts)
-
-
-def imputations(
-    predictive: Predictive, count: int, new: Any, rng: np.random.Generator
-) -> list[pd.DataFrame]:
-    """All rows of one imputation share a state, so their spread holds the parameters' too."""
-    holes = _Holes(predictive, new)
-    check_memory(8.0 * count * holes.frame.size, f"{count} imputations", "Ask for fewer at a time.")
-    states = np.resize(rng.permutation(len(predictive.states)), min(count, len(predictive.states)))
-    parts: list[dict[Hashable, list[Values]]] = [
-        {name: [] for name in holes.gaps} for _ in range(count)
-    ]
-    kept = predictive.links.holes
-    if (
-        holes.fitted and count == len(states) and holes.gaps.keys() <= kept.keys()
-    ):  # the chains' own
-        for part, place in zip(parts, states, strict=True):
-            for name in holes.gaps:
-                cells = holes.spread(name, kept[name][place])
-                part[name].append(
-                    holes.table.kernels[name].decode(as_cells(cells) if cells.ndim > 1 else cells)
-                )
-        return [holes.filled(own) for own in parts]
-    selected = predictive.select(states)
-    for chunk in selected.given(
-        selected.fitted_cells if holes.fitted else holes.cells, holes.rows, holes.fitted
-    ):
-        names = [name for name, gaps in holes.gaps.items() if gaps[chunk.rows].any()]
-        size = len(chunk.rows)
-        for which in np.array_split(np.arange(count), min(count, 1 + count * size // _BATCH)):
-            row, state = np.tile(np.arange(size), len(which)), np.repeat(which % len(states), size)
-            for name, cells in chunk.draw(rng, names, row, state).items():
-                wanted = np.tile(holes.gaps[name][chunk.rows], len(which))
-                values = predictive.table.kernels[name].decode(cells[wanted])
-                for index, own in zip(which, np.split(values, len(which)), strict=True):
-                    parts[index][name].append(own)
-    return [holes.filled(own) for own in parts]
 
 
 def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> pd.DataFrame:
     table = predictive.table
     name = table.variable_of(column)
-    frame = table.frame if new is None else _aligned(predictive, new)
+    frame = table.frame if new is None else aligned(predictive, new)
     if name in predictive.networks:
         return _link_probabilities(predictive, name)
     if column not in table.owners:
         raise ValueError(
             f"{column!r} covers several columns. Predict one of {table.columns_of(name)}."
         )
-    cells = _evidence(predictive, _hidden(frame, [column]))
-    chunks = predictive.given(cells, np.arange(len(frame)), fitted=new is None)
-    kernel = table.kernels[name]
+    is_scalar = bool(predictive.rules.rules) and scalar(table, column) is not None
+    known = deduce(predictive, hidden(frame, [column]), also=[column] * is_scalar)
+    plain = predictive.with_ranges if known.columns else predictive
+    cells = evidence(plain, hidden(known.evidence(), [column]))
+    chunks = plain.given(cells, np.arange(len(frame)), fitted=new is None)
+    kernel, rng = table.kernels[name], np.random.default_rng(0)  # one question gets one answer
     if kernel.kind == "category":
         levels = pd.Index(kernel.levels, name=column, tupleize_cols=False)  # type: ignore[attr-defined]
-        probabilities = np.concatenate(
-            [np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)]
-        )
-        return pd.DataFrame(
-            probabilities / probabilities.sum(1, keepdims=True), frame.index, levels
-        )
+        odds = np.concatenate([np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)])
+        if is_scalar:
+            odds = (odds + 1e-300) * _acceptance(predictive, known, column, new is None, rng)
+        return pd.DataFrame(odds / odds.sum(1, keepdims=True), frame.index, levels)
 
-    rng = np.random.default_rng(0)  # the same question gets the same answer
     rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, prob, rng)]
+    if is_scalar:
+        for row, figures in _under_rules(predictive, known, column, new is None, prob, rng):
+            rows[row] = figures
     result = pd.DataFrame(rows, frame.index, ["mean", "sd", "low", "high"])
     if content(table.frame[column]) in ("time", "span"):
         span = pd.Series([pd.Timedelta(0)])
@@ -193,6 +56,64 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
                 result[figure].to_numpy(), span if figure == "sd" else table.frame[column]
             ).array
     return result
+
+
+def _affected(known: Deduced, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    """(rules, rows): where a rule on the column is open; and (rows,): where an equation is."""
+    names = [column in known.rules.sources(rule) for rule in known.rules.rules]
+    return known.open & np.array(names)[:, None], known.equations().any(0)
+
+
+def _acceptance(
+    predictive: Predictive, known: Deduced, column: Hashable, fitted: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """(rows, levels): how likely the rules are to be met at each level, up to a factor a row."""
+    own, value = known.columns[column], known.values[column]
+    found = (np.isnan(value)[:, None] | (value[:, None] == np.arange(len(own.levels)))) * 1.0
+    open_, doubtful = _affected(known, column)
+    for rule, where in zip(known.rules.rules, open_, strict=True):
+        rows = np.flatnonzero(where & np.isnan(value))
+        if own in rule.columns and len(rows):
+            found[rows] *= allowed_levels(rule, own, take(known.values, rows))
+        doubtful |= where & (sum(np.isnan(known.values[x]) for x in known.rules.sources(rule)) > 1)
+    rows = np.flatnonzero(doubtful & np.isnan(value))
+    obeying = Obeying(predictive.for_rules, known, fitted)
+    for batch, proposals in obeying.weighted(rng, rows, draws_for(len(rows))):
+        weights = proposals.weights.reshape(len(batch), -1)
+        places = (
+            np.arange(len(batch))[:, None],
+            proposals.values[column].reshape(weights.shape).astype(int),
+        )
+        sums, counts = np.zeros((2, len(batch), len(own.levels)))
+        np.add.at(sums, places, weights)
+        np.add.at(counts, places, 1)
+        # A level that was seldom proposed is taken to do as well as the others.
+        found[batch] *= (sums + weights.mean(1, keepdims=True) + 1e-100) / (counts + 1)
+    return found
+
+
+def _under_rules(
+    predictive: Predictive,
+    known: Deduced,
+    column: Hashable,
+    fitted: bool,
+    prob: float,
+    rng: np.random.Generator,
+) -> Iterator[tuple[int, tuple[float, ...]]]:
+    """The figures of each row in which the rules bear on a number."""
+    value, (open_, equation) = known.values[column], _affected(known, column)
+    for row in np.flatnonzero(~np.isnan(value)):
+        yield int(row), (value[row], 0.0, value[row], value[row])
+    rows = np.flatnonzero((open_.any(0) | equation) & np.isnan(value))
+    obeying = Obeying(predictive.for_rules, known, fitted)
+    for batch, variables, weights in obeying.sample(rng, rows, draws_for(len(rows))):
+        draws = columns_of(predictive.table, variables, {column: known.columns[column]})[column]
+        for row, values, own in zip(batch, draws.reshape(weights.shape), weights, strict=True):
+            values, own = values[own > 0], own[own > 0]
+            ends = np.quantile(
+                values, [(1 - prob) / 2, (1 + prob) / 2], method="inverted_cdf", weights=own
+            )
+            yield row, (own @ values, np.sqrt(own @ (values - own @ values) ** 2), *ends)
 
 
 def _summaries(
@@ -245,7 +166,7 @@ def _link_probabilities(predictive: Predictive, name: Hashable) -> pd.DataFrame:
 
 def pointwise(predictive: Predictive, frame: pd.DataFrame, average: bool) -> np.ndarray:
     """Rows' log likelihoods in the data's units: (states, rows), or their log mean over states."""
-    cells, log_jacobian = _encoded(predictive, frame)
+    cells, log_jacobian = encoded(predictive, frame)
     parts = [np.zeros(0 if average else (len(predictive.states), 0))]
     for chunk in predictive.given(cells, np.arange(len(frame)), fitted=False):
         logs = chunk.log_likelihood
@@ -253,9 +174,37 @@ def pointwise(predictive: Predictive, frame: pd.DataFrame, average: bool) -> np.
     return np.concatenate(parts, -1) + log_jacobian
 
 
+def _log_density(predictive: Predictive, frame: pd.DataFrame, quiet: bool = False) -> np.ndarray:
+    """Of each row's shown cells together with the event that the row obeys the rules."""
+    known = Deduced(predictive.rules, frame)
+    if not known.columns:
+        return pointwise(predictive, frame, average=True)
+    found = [not rule.given for rule in known.rules.rules]
+    if (unmet := known.unmet & np.array(found, bool)[:, None]).any() and not quiet:
+        warn(
+            f"{known.trouble(*np.argwhere(unmet)[0])} That rule was found in the fitted table, and "
+            "gives the row a log probability of −inf. Fit with find_rules=False if it is wrong."
+        )
+    logs = pointwise(predictive.with_ranges, known.evidence(), average=True) + known.log_factor
+    logs[known.unmet.any(0)] = -np.inf
+    possible = np.isfinite(logs)
+    known = Deduced(predictive.rules, frame[possible])
+    rows, shares = np.flatnonzero(known.open.any(0)), np.ones(len(known.frame))
+    obeying, count = Obeying(predictive.for_rules, known, fitted=False), draws_for(len(rows))
+    for batch, proposals in obeying.weighted(np.random.default_rng(0), rows, count):
+        # If no proposal obeys, the chance is small, and not known to be zero.
+        shares[batch] = np.where(
+            (own := proposals.weights.reshape(len(batch), -1).mean(1)) > 0, own, 0.1 / count
+        )
+    logs[possible] += np.log(shares)
+    return logs
+
+
 def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
-    frame = _aligned(predictive, new)
-    logs = pointwise(predictive, frame, average=True)
+    frame = aligned(predictive, new)
+    logs = _log_density(predictive, frame)
+    if given is None and predictive.rules.rules:
+        logs -= _log_density(predictive, pd.DataFrame(np.nan, [0], frame.columns))
     if given is not None:
         table = predictive.table
         one = not pd.api.types.is_list_like(given) or (
@@ -263,45 +212,12 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
         )
         names = [given] if one else list(given)
         shown = {column for name in names for column in table.columns_named(name)}
-        marginal = pointwise(predictive, _hidden(frame, set(table.owners) - shown), average=True)
+        marginal = _log_density(predictive, hidden(frame, set(table.owners) - shown), quiet=True)
         if np.isneginf(marginal).any():
             raise ValueError(
                 f"Row {frame.index[np.isneginf(marginal)].tolist()[0]!r} has a value in {names} "
-                "that the model rules out, such as a negative one in a column that had none. "
-                "Correct it or make it NaN."
+                "that the model rules out, such as a negative one in a column that had none, or "
+                "one that breaks a rule. Correct it or make it NaN."
             )
         logs = logs - marginal
     return pd.Series(logs, frame.index, name="log_prob")
-
-
-def simulate(
-    predictive: Predictive, count: int, given: Mapping[Hashable, Any], rng: np.random.Generator
-) -> pd.DataFrame:
-    table = predictive.table
-    check_memory(
-        40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
-    )
-    for column in given:
-        table.variable_of(column)
-    shown = pd.DataFrame({column: pd.Series([value]) for column, value in given.items()}, index=[0])
-    one = _aligned(predictive, shown)
-    cells, log_jacobian = _encoded(predictive, one)
-    if np.isneginf(log_jacobian[0]):
-        raise ValueError(
-            f"The model rules out {dict(given)}: a column with no negative value gets none."
-        )
-    (chunk,) = predictive.given(cells, np.arange(1), fitted=False)
-    names, parts = list(cells), []
-    for size in np.diff([*range(0, count, _BATCH), count]):
-        states = rng.choice(len(predictive.states), (size,), p=chunk.state_probabilities[:, 0])
-        drawn = chunk.draw(rng, names, np.zeros(size, int), states)
-        parts.append({name: table.kernels[name].decode(drawn[name]) for name in names})
-    frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]
-    frame = table.filled(
-        frame, {name: np.concatenate([part[name] for part in parts]) for name in names}
-    )
-    for column in given:
-        typed = isinstance(table.frame[column].dtype, pd.CategoricalDtype)
-        if typed or table.kernels[table.owners[column]].kind == "category":
-            frame[column] = frame[column].astype(table.frame[column].dtype)
-    return frame

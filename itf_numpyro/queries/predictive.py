@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from itf_numpyro.queries.component import ROWS, Component
 from itf_numpyro.queries.conditioned import Cells, Conditioned, LinkedConditioned
 from itf_numpyro.queries.links import Links
 from itf_numpyro.results.record import Record
+from itf_numpyro.tables.rules.rule_set import Rules
+from itf_numpyro.tables.table import takes_ranges
 
+_STATES_UNDER_RULES = 48
 _COMPLETIONS = 2048  # drawn for a row over all states, where they are too many to list
 
 
@@ -35,6 +39,29 @@ class Predictive:
             for name in self.components
             if name not in self.networks
         }
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.table, self.record.rules)
+
+    @cached_property
+    def for_rules(self) -> "Predictive":
+        """On few enough states to draw many times from each, and ready for ranges."""
+        count, most = len(self.states), _STATES_UNDER_RULES
+        thinned = self if count <= most else self.select(np.arange(most) * count // most)
+        return thinned.with_ranges
+
+    @cached_property
+    def with_ranges(self) -> "Predictive":
+        """The same distribution, with the slower arithmetic that a cell in a range needs."""
+        kernels: Any = self.table.kernels
+        changed = {
+            name: kernel._with(_takes_ranges=True)
+            for name, kernel in kernels.items()
+            if takes_ranges(kernel) and not self.components[name].family.rounded  # type: ignore[attr-defined]
+        }
+        table = replace(self.table, kernels=kernels | changed)
+        return Predictive(replace(self.record, table=table)) if changed else self
 
     def observed(self, name: Hashable) -> np.ndarray:
         """Whether each fitted row shows anything of a variable."""

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from itf_numpyro.kernels._shared.ranges import is_range
 from itf_numpyro.queries.outcomes import empty_cells
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import content, from_floats
@@ -27,7 +28,16 @@ def profiles(predictive: Predictive, partition: pd.Series, column: Hashable | No
             means = _means(predictive, name, members)
             typical |= dict(zip(columns, means, strict=True))
         else:
-            medians = pd.DataFrame(table.values(name)).groupby(labels).median().to_numpy().T
+            values = table.values(name)
+            medians = (
+                pd.DataFrame(values)
+                .mask(is_range(values).reshape(len(values), -1))
+                .astype(float)
+                .groupby(labels)
+                .median()
+                .to_numpy()
+                .T
+            )
             for each, values in zip(columns, medians, strict=True):
                 typical[each] = from_floats(values, table.frame[each])
     first = [] if column is None else table.columns_of(table.variable_of(column)) or [column]

@@ -50,6 +50,8 @@ class Record:
     #: Per variable under local dependence, and else None: each hole's expected value, or its
     #: levels' probabilities, summed over all sweeps after warm-up. (chains, holes, ...)
     sums: list[Any] | None = None
+    #: The text of each rule in force, and whether the user gave it. The sampler reads none.
+    rules: dict[str, bool] = field(default_factory=dict)
 
     @property
     def model(self) -> Callable[[], Any]:

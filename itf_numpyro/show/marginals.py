@@ -16,6 +16,16 @@ _BARS, _LEVELS = 24, 8
 _DAY = 86_400
 
 
+def imputed(checks: Sequence[Check], figure: Any) -> np.ndarray:
+    if not checks:
+        raise ValueError("None of these columns has a hole among numbers, dates or levels.")
+    axes = marginals(checks, figure)
+    axes[0].figure.suptitle(
+        "grey: observed; blue: imputed, with the range over five tables", fontsize=9
+    )
+    return axes
+
+
 def marginals(checks: Sequence[Check], figure: Any) -> np.ndarray:
     if not checks:
         raise ValueError("There is no column to plot. List one, or use `plot_network`.")
@@ -43,7 +53,7 @@ def _bands(shares: Any) -> np.ndarray:
 def _numbers(ax: Any, check: Check) -> None:
     unit = 1 if check.holds == "number" else _DAY
     observed, replicates = check.observed / unit, check.replicates / unit
-    edges = _edges(observed)
+    edges = _edges(np.r_[observed, replicates[0]])
     shares = [np.histogram(x, edges)[0] / len(x) for x in (observed, *replicates)]
     low, middle, high = _bands(shares[1:])
     if check.holds == "time":
@@ -76,7 +86,7 @@ def _levels(ax: Any, check: Check) -> None:
         np.bincount(x.astype(int), minlength=len(levels))
         for x in (check.observed, *check.replicates)
     ]
-    shares = np.array(tallies) / len(check.observed)
+    shares = np.array(tallies) / np.sum(tallies, 1, keepdims=True)
     shown = np.sort(np.argsort(-shares[0], kind="stable")[: _LEVELS - (len(levels) > _LEVELS)])
     names, shares = [levels[i] for i in shown], shares[:, shown]
     if len(shown) < len(levels):

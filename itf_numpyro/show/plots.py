@@ -1,9 +1,19 @@
 """All the plots, under the names by which `Posterior` and the report call them."""
 
 from itf_numpyro.show.chains import chains
-from itf_numpyro.show.marginals import marginals
+from itf_numpyro.show.holes import holes
+from itf_numpyro.show.marginals import imputed, marginals
 from itf_numpyro.show.matrices import coclustering, dependence
 from itf_numpyro.show.network import network
 from itf_numpyro.show.profiles import profiles
 
-__all__ = ["chains", "coclustering", "dependence", "marginals", "network", "profiles"]
+__all__ = [
+    "chains",
+    "coclustering",
+    "dependence",
+    "holes",
+    "imputed",
+    "marginals",
+    "network",
+    "profiles",
+]

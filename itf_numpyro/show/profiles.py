@@ -13,7 +13,7 @@ from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.show import objects
 from itf_numpyro.show.canvas import OBSERVED, bare, cluster_colour, sized
 from itf_numpyro.show.words import brief, counted, label
-from itf_numpyro.tables.columns import as_floats, as_objects, content
+from itf_numpyro.tables.columns import as_floats, as_objects, content, holes_of
 from itf_numpyro.tables.table import Table
 
 MOST_CLUSTERS = 10
@@ -83,7 +83,7 @@ def _values(
 
 def _ranks(column: pd.Series, medians: pd.Series) -> np.ndarray:
     """Each median's place among all the column's values, from 0 to 1."""
-    values, points = np.sort(as_floats(column.dropna())), as_floats(medians)
+    values, points = np.sort(as_floats(column[~holes_of(column)])), as_floats(medians)
     places = np.searchsorted(values, points, "left") + np.searchsorted(values, points, "right")
     return places / max(2 * len(values), 1)
 

@@ -17,7 +17,7 @@ from itf_numpyro.show.page import document, folded, paragraph, picture
 from itf_numpyro.show.profiles import MOST_CLUSTERS
 from itf_numpyro.show.words import brief, counted, escape, html_table, plain
 from itf_numpyro.storage.atomic import replacing
-from itf_numpyro.tables.columns import as_floats
+from itf_numpyro.tables.columns import as_floats, holes_of
 
 _OPEN_ROWS, _FOLDED_ROWS = 15, 500
 _MOST_COLUMNS = 200  # in the sections whose work grows with their square, or whose plots grow long
@@ -32,6 +32,8 @@ def write(fit: Predictive, diagnosis: pd.DataFrame, path: str | os.PathLike[str]
 def render(fit: Predictive, diagnosis: pd.DataFrame) -> str:
     sections = {
         "Kernels": _kernels,
+        "Rules": _rules,
+        "Holes": _holes,
         "Dependence": _dependence,
         "Effects": _effects,
         "Clusters": _clusters,
@@ -40,6 +42,10 @@ def render(fit: Predictive, diagnosis: pd.DataFrame) -> str:
     }
     if not any(numbers.effects for numbers in fit.links.numbers.values()):
         del sections["Effects"]
+    if not fit.record.rules:
+        del sections["Rules"]
+    if not any(holes_of(fit.table.frame[column]).any() for column in fit.table.owners):
+        del sections["Holes"]
     title = overview.headline(fit.record)
     links = "".join(f'<a href="#{name.split()[-1].lower()}">{name}</a> ' for name in sections)
     parts = [f"<h1>{escape(title)}</h1>", *_verdict(fit, diagnosis), f"<nav>{links}</nav>"]
@@ -83,6 +89,29 @@ def _kernels(fit: Predictive) -> Iterator[str]:
     yield _long_table(["columns", "kernel", "missing"], rows, 2, "variable")
     if left_out := [plain(c) for c in table.frame.columns if c not in table.owners]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
+
+
+def _rules(fit: Predictive) -> Iterator[str]:
+    yield paragraph(
+        "Every imputed and simulated row obeys these. A found rule holds in every observed row, "
+        "and chance would seldom give it. If one is not true in general, fit with find_rules=False."
+    )
+    rows = [[text, "given" if given else "found"] for text, given in fit.record.rules.items()]
+    yield _long_table(["rule", "source"], rows, 2, "rule")
+
+
+def _holes(fit: Predictive) -> Iterator[str]:
+    yield paragraph("Each line is one pattern of missing cells. A censored cell counts as missing.")
+    yield picture(plots.holes(fit.table.frame, Figure()).figure, "Patterns of missing cells")
+    columns, note = _first_columns(fit)
+    if found := checks.imputed(fit, columns):
+        yield note + paragraph(
+            "Imputed values differ from observed ones where holes fall on rows of a certain kind. "
+            "That is no fault, but a difference that you cannot explain deserves a look."
+        )
+    for start in range(0, len(found), _PANELS):
+        axes = plots.imputed(found[start : start + _PANELS], Figure())
+        yield picture(axes[0].figure, "Imputed and observed values")
 
 
 def _first_columns(fit: Predictive) -> tuple[list | None, str]:

@@ -24,7 +24,8 @@ def take_up(
     """The run as far as `path` has it. A file that holds any other run is refused.
 
     A run begun under earlier defaults keeps them: the kernels that were not `named`, a document's
-    prior, and the lengths that were `left_out`. Those defaults had no local dependence.
+    prior, and the lengths that were `left_out`. Those defaults had no local dependence, and found
+    no rules.
     """
     check_writable(path)
     if not Path(path).expanduser().exists():
@@ -39,7 +40,12 @@ def take_up(
         assert saved.settings is not None
         assert fresh.settings is not None
         priors = {"alpha": fresh.settings.alpha, "beta": fresh.settings.beta}  # these may be code
-        return replace(saved, table=fresh.table, settings=replace(saved.settings, **priors))
+        rules = {
+            k: given for k, given in fresh.rules.items() if given or saved.settings.edition >= 3
+        }
+        return replace(
+            saved, table=fresh.table, settings=replace(saved.settings, **priors), rules=rules
+        )
     raise ValueError(
         f"The checkpoint {path} is of another run: it differs in {different[0]}. Fit as "
         "before to go on with it; or give another path, or delete the file."
@@ -76,7 +82,7 @@ def _under_defaults_of(
 def _identity(record: Record) -> dict[str, Any]:
     """What decides the draws, under the names of `fit`'s arguments."""
     parts = parts_of(Record(record.table, record.prior, settings=record.settings))
-    named = {"its table": parts["frame"], "kernels": parts["kernels"], "prior": record.prior}
+    named = {"its table": parts["frame"], "prior": record.prior, "kernels": parts["kernels"]}
     if record.settings is not None:
         named |= vars(parts["settings"])
         named["alpha"] = parts["priors"][0]

@@ -6,6 +6,7 @@ from typing import Any
 
 from itf_numpyro import kernels
 from itf_numpyro.kernels._shared.margins import Margin
+from itf_numpyro.kernels._shared.ranges import Range
 from itf_numpyro.kernels.image import Completed
 from itf_numpyro.results.record import Settings
 from itf_numpyro.results.states import States, VariableStates
@@ -21,6 +22,7 @@ SAVED_CLASSES: dict[str, type] = {
     "Effects": Effects,
     "Sizes": Sizes,
     "Margin": Margin,
+    "Range": Range,
     "Completed": Completed,
     "Autoregressive": kernels.Autoregressive,
     "Categorical": kernels.Categorical,

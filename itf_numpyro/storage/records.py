@@ -18,7 +18,7 @@ from itf_numpyro.storage.prior_forms import UnsavedPrior, storable
 from itf_numpyro.tables.table import Table
 
 FORMS = [*python_forms.FORMS, *pandas_forms.FORMS, *prior_forms.FORMS, *package_forms.FORMS]
-_AS_THEY_ARE = ("prior", "trace", "moves", "states", "ends", "sizes", "head", "sums")
+_AS_THEY_ARE = ("prior", "trace", "moves", "states", "ends", "sizes", "head", "sums", "rules")
 
 
 def save(record: Record, path: str | PathLike[str], source: Any = None) -> None:

@@ -15,7 +15,9 @@ from itf_numpyro.kernels._shared.base import CellError, naming
 from itf_numpyro.kernels._shared.linked import MOST_LINKED_LEVELS
 from itf_numpyro.kernels.categorical import LevelKernel
 from itf_numpyro.model import check_kernels
+from itf_numpyro.tables.censoring import with_censored_cells
 from itf_numpyro.tables.describe import Description, describe
+from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.groups import related, together
 from itf_numpyro.tables.links import forest
 
@@ -33,6 +35,23 @@ _BY_ROLE: dict[str, Callable[[], Kernel]] = {
 }
 
 
+def read_table(table: Any, named: Mapping[Hashable, Any]) -> pd.DataFrame:
+    """A copy of the table as a frame, with its censored cells read."""
+    _check_named(named)
+    numeric: list[Hashable] = []
+    others: list[Hashable] = []
+    for name, kernel in named.items():
+        own = numeric if kernel is not None and kernel.kind == "number" else others
+        own += getattr(kernel, "columns", None) or [name]
+    return with_censored_cells(as_frame(table).copy(), numeric, others)
+
+
+def _check_named(named: Any) -> None:
+    check_kernels(
+        {k: v for k, v in named.items() if v is not None} if isinstance(named, Mapping) else named
+    )
+
+
 def choose_kernels(
     frame: pd.DataFrame,
     named: Mapping[Hashable, Any],
@@ -45,9 +64,7 @@ def choose_kernels(
 
     With `local`, the numbers and categories that are chosen here take part in local dependence.
     """
-    check_kernels(
-        {k: v for k, v in named.items() if v is not None} if isinstance(named, Mapping) else named
-    )
+    _check_named(named)
     taken = _claimed_columns(frame, named)
     columns_are = {name: describe(frame[name], name in taken) for name in frame.columns}
     chosen = {k: _with_declared(columns_are, k, v) for k, v in named.items() if v is not None}

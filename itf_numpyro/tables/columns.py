@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from itf_numpyro.kernels._shared.base import CellError
+from itf_numpyro.kernels._shared.ranges import is_range
 
 _TIMES = ("date", "datetime", "datetime64", "period")
 _SPANS = ("timedelta", "timedelta64")
@@ -16,10 +17,10 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def holes_of(column: pd.Series) -> np.ndarray:
-    """Nullable and Arrow floats have NaN besides their null, and both are holes."""
+    """The cells to be filled: ranges, nulls, and the NaN that nullable floats have besides."""
     if column.dtype.kind == "f":
         return np.isnan(column.to_numpy(float, na_value=np.nan))
-    return np.asarray(column.isna(), bool)
+    return np.asarray(column.isna(), bool) | is_range(column)
 
 
 def content(column: pd.Series) -> str:
@@ -30,7 +31,7 @@ def content(column: pd.Series) -> str:
         return content(pd.Series(column.cat.categories))
     if column.dtype.kind in "iufMmb":
         return {"M": "time", "m": "span", "b": "other"}.get(column.dtype.kind, "number")
-    inferred = types.infer_dtype(column.dropna().astype(object))
+    inferred = types.infer_dtype(column[~holes_of(column)].astype(object))
     for name, kinds in (("number", _NUMBERS), ("time", _TIMES), ("span", _SPANS)):
         if inferred in kinds:
             return name
@@ -108,6 +109,10 @@ def from_floats(values: np.ndarray, like: pd.Series) -> pd.Series:
 
 def fill(column: pd.Series, values: np.ndarray, kind: str, fitted: pd.Series) -> pd.Series:
     """`column` with `values` in its holes, in its own type wherever that can hold them."""
+    if is_range(column).any():
+        column = pd.Series(as_floats(column), column.index, name=column.name)
+    if is_range(fitted).any():
+        fitted = pd.Series(as_floats(fitted))
     holes = holes_of(column)
     if (values.dtype == object and kind != "category") or values.ndim > 1:
         merged = np.fromiter(map(_merge, as_objects(column), values), object, len(column))

@@ -63,7 +63,8 @@ def _of_numbers(name: Hashable, values: np.ndarray, holds: str) -> str:
     distinct = np.unique(seen)
     if holds == "number" and len(seen) >= _ENOUGH and (distinct % 1 == 0).all():
         span = distinct[-1] - distinct[0]
-        if len(distinct) == len(values) and (span < 1.05 * len(seen) or _is_named_as_id(name)):
+        running = span < 1.05 * len(values) and len(seen) > len(values) / 2  # holes leave gaps
+        if len(distinct) == len(seen) and (running or _is_named_as_id(name)):
             return "identifier"
         if 2 < len(distinct) <= len(seen) / 10 and distinct[0] >= 100:
             gaps = np.diff(distinct)

@@ -11,11 +11,13 @@ from itf_numpyro.limits import check_shape
 
 
 def as_frame(table: Any, what: str = "The table") -> pd.DataFrame:
-    """A pandas, Polars or Arrow table, or a dict of arrays, as a frame with distinct names."""
+    """A pandas, Polars or Arrow table, a matrix or a dict of arrays, as a frame."""
     if isinstance(table, Mapping):
         frame = _from_arrays(table, what)
     elif isinstance(table, pd.DataFrame):
         frame = table
+    elif isinstance(table, np.ndarray):
+        frame = _from_matrix(table, what)
     elif isinstance(table, pd.Series):
         raise TypeError(
             f"{what} is a Series. Give `.to_frame()` if it is a column, `.to_frame().T` if a row."
@@ -26,7 +28,7 @@ def as_frame(table: Any, what: str = "The table") -> pd.DataFrame:
         frame = _from_arrow(table, what)
     else:
         raise TypeError(
-            f"{what} must be a pandas, Polars or Arrow table or a dict of arrays, not a "
+            f"{what} must be a pandas, Polars or Arrow table, a matrix or a dict of arrays, not a "
             f"{type(table).__name__}. Wrap it in pandas.DataFrame."
         )
     check_shape(len(frame), frame.shape[1], what)
@@ -59,6 +61,19 @@ def _from_arrow(table: Any, what: str) -> pd.DataFrame:
         return pd.array(np.zeros(1, kind.to_pandas_dtype())).dtype if exact else None
 
     return table.to_pandas(types_mapper=nullable)
+
+
+def _from_matrix(matrix: np.ndarray, what: str) -> pd.DataFrame:
+    """Its columns are named 0, 1, and so on; or by its fields, if it has them."""
+    if matrix.dtype.names and matrix.ndim == 1:
+        return _from_arrays({name: matrix[name] for name in matrix.dtype.names}, what)
+    if matrix.ndim != 2:
+        raise TypeError(
+            f"{what} is an array of shape {matrix.shape}. Give it a row per row and a column per "
+            "column, as `.reshape(-1, 1)` does for one column."
+        )
+    columns = matrix.T if np.ma.isMaskedArray(matrix) else np.asarray(matrix).T
+    return _from_arrays(dict(enumerate(columns)), what).infer_objects()
 
 
 def _from_arrays(arrays: Mapping[Any, Any], what: str) -> pd.DataFrame:

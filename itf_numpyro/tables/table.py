@@ -12,8 +12,10 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._links import link
 from itf_numpyro.kernels._shared.base import CellError, Values, as_numbers, naming
+from itf_numpyro.kernels._shared.ranges import ends_of, is_range, with_ranges
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables import columns as column_io
+from itf_numpyro.tables.censoring import with_censored_cells
 from itf_numpyro.tables.frames import as_frame
 
 _WORDS = {"number": "numbers", "time": "dates", "span": "durations", "other": "objects or text"}
@@ -95,6 +97,8 @@ class Table:
         if not columns:
             with self.naming(name):
                 return kernel.own_values(frame.index)
+        if any(is_range(frame[column]).any() for column in columns):
+            return self._with_ranges(kernel, frame, columns)
         if len(columns) == 1:
             read = column_io.as_floats if kernel.kind == "number" else column_io.as_objects
             return read(frame[columns[0]])
@@ -104,6 +108,20 @@ class Table:
                 parts.append(as_numbers(column_io.as_floats(frame[column])))
         return np.stack(parts, 1)
 
+    def _with_ranges(self, kernel: Kernel, frame: pd.DataFrame, columns: list[Hashable]) -> Values:
+        parts = []
+        for column in columns:
+            with naming([column], frame.index):
+                if (ranged := is_range(frame[column])).any() and not takes_ranges(kernel):
+                    raise CellError(
+                        f"the cell is censored, which its {type(kernel).__name__} kernel cannot "
+                        "take. Leave the kernel to `fit`, or name Normal(transform=True).",
+                        int(ranged.argmax()),
+                    )
+                numbers = as_numbers(column_io.as_floats(frame[column]))
+            parts.append(with_ranges(numbers, ends_of(frame[column])))
+        return np.stack(parts, 1) if len(parts) > 1 else parts[0]
+
     def encode(
         self, name: Hashable, frame: pd.DataFrame | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -112,9 +130,17 @@ class Table:
         with self.naming(name, frame):
             return np.asarray(kernel.encode(values)), kernel.log_jacobian(values)
 
+    def read(self, new: Any) -> pd.DataFrame:
+        """New rows as they were given, but for censored cells, which become ranges."""
+        new = as_frame(new, "`new`")
+        numeric = [
+            k for k, name in self.owners.items() if k in new and self.kernels[name].kind == "number"
+        ]
+        return with_censored_cells(new, numeric, new.columns)
+
     def align(self, new: Any) -> pd.DataFrame:
         """New rows with the modelled columns. What they lack, or the fit never saw, is a hole."""
-        new = as_frame(new, "`new`")
+        new = self.read(new)
         if unknown := [column for column in new.columns if column not in self.frame.columns]:
             raise ValueError(
                 f"Column {unknown[0]!r} of `new` was not in the fitted table, whose columns are "
@@ -163,6 +189,10 @@ class Table:
                     new = column_io.fill(frame[column], part, self.kernels[name].kind, fitted)
                 result.isetitem(frame.columns.get_loc(column), new.set_axis(result.index))
         return result
+
+
+def takes_ranges(kernel: Kernel) -> bool:
+    return getattr(kernel, "transform", False)
 
 
 def _check_alike(new: pd.Series, fitted: pd.Series) -> None:

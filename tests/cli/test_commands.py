@@ -9,6 +9,7 @@ import pytest
 import itf_numpyro as itf
 from itf_numpyro.cli import commands, main
 from itf_numpyro.sampler.driver.chains import Chains
+from tests.compiling import optimised
 from tests.storage import small
 
 QUICK = ["--num-warmup", "50", "--num-samples", "20", "--num-chains", "2", "--no-progress"]
@@ -32,7 +33,8 @@ def source(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(source):
-    assert run("fit", source, "--out", source.parent / "out", *QUICK) == 0
+    with optimised(False):  # as in the tests, so that both round alike
+        assert run("fit", source, "--out", source.parent / "out", *QUICK) == 0
     return source.parent / "out"
 
 

@@ -23,7 +23,7 @@ def test_a_normals_prior_and_likelihood_match_case_b():
 
     prior = {"variance": dist.InverseGamma(2.0, 1.0), "z": dist.Normal(0.0, 1.0)}
     kernels = cases.B_KERNELS | {"x": Custom(prior=prior, likelihood=likelihood)}
-    draws = run(*set_up(cases.B, kernels, **cases.B_PRIORS), 15_000)
+    draws = run(set_up(cases.B, kernels, **cases.B_PRIORS), 15_000)
     assert_exact(draws, cases.exact_b())
 
 

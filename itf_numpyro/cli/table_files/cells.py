@@ -1,6 +1,7 @@
 """What a column of text means: numbers, dates or levels, and which cells are missing."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.cli.table_files import dates, numbers
 from itf_numpyro.cli.table_files.grid import clean
 from itf_numpyro.cli.table_files.hints import Hints
+from itf_numpyro.tables.censoring import LIMIT, are_measurements, beyond
 
 #: In lower case. These are holes in any column.
 _MISSING = {"na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "?", "\\n", "#n/a", "#na", "#null!"}
@@ -87,7 +89,17 @@ class _Column:
 
     @cached_property
     def _numbers(self) -> dict[str, dict[str, numbers.Number]]:
-        return {mark: numbers.parse_all(self.texts, mark) for mark in ".,"}
+        """A censored cell, such as <0.5, counts as its limit."""
+        found = {}
+        for mark in ".,":
+            found[mark] = numbers.parse_all(self.texts, mark)
+            limits = {text: numbers.parse(x[2], mark) for text, x in self._limits.items()}
+            found[mark] |= {text: x for text, x in limits.items() if x is not None}
+        return found
+
+    @cached_property
+    def _limits(self) -> dict[str, re.Match[str]]:
+        return {text: found for text in self.texts if (found := LIMIT.fullmatch(text))}
 
     @cached_property
     def _times(self) -> dict[str, tuple[dict[str, Any], str]]:
@@ -114,7 +126,9 @@ class _Column:
     def role(self) -> str:
         if given := self.hints.roles.get(self.name, self.hints.others):
             return given
-        if self._prevail(self._numbers["."] | self._numbers[","]):
+        parsed = self._numbers["."] | self._numbers[","]
+        plain = {text: x.value for text, x in parsed.items() if text not in self._limits}
+        if self._prevail(parsed if are_measurements(plain.values()) else plain):
             return "text" if self._has_codes else "number"
         return "time" if any(self._prevail(found) for found, _ in self._times.values()) else "text"
 
@@ -152,6 +166,8 @@ class _Column:
             raise self._error(odd, "has another unit than the rest. Write them all in one.")
         whole = all(isinstance(number.value, int) for number in parsed.values())
         values = self._series({k: x.value for k, x in parsed.items()}, "Int64" if whole else float)
+        if limits := {k: beyond(x[1], parsed[k].value) for k, x in self._limits.items()}:
+            values = self._series({k: float(x.value) for k, x in parsed.items()} | limits, object)
         self._warn_of_sentinels({number.value for number in parsed.values()})
         style = numbers.style_of(list(parsed.values()), mark)
         holds = "whole numbers" if whole else "numbers" + " with decimal commas" * (mark == ",")
@@ -203,12 +219,20 @@ class _Column:
             )
         first: dict[str, str] = {}
         for level in levels:
-            if (twin := first.setdefault(" ".join(level.lower().split()), level)) != level:
+            if (twin := first.setdefault(_bare(level), level)) != level:
                 warn(
                     f"Column {self.name!r} has both {twin!r} and {level!r}, which are read as two "
                     "levels. If they are one, spell them alike."
                 )
                 break
+
+
+def _bare(level: str) -> str:
+    """Without case, width and punctuation; but signs tell levels apart, as in A+ and A-, or C#."""
+    text = unicodedata.normalize("NFKC", level).casefold()
+    text = re.sub(r"(?<=[^\W\d])[-‐–_/](?=[^\W\d])", " ", text)
+    text = re.sub(r"""(?<!\d)[.,:;]|[.,:;](?!\d)|[!?'"‘’“”。、()\[\]]""", "", text)
+    return "".join(text.split()) or level
 
 
 def _larger(readings: Mapping[str, Collection[str]]) -> str | None:

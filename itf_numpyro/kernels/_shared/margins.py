@@ -1,7 +1,7 @@
 """One numeric column's grid, scale and monotone transform, in float64 on the host."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special, stats
@@ -49,6 +49,24 @@ def find_grid(values: np.ndarray) -> tuple[float, float]:
             return float(f"{gaps.sum() / multiples.round().sum():.12g}"), origin
     heavy = counts.max() > max(2, 0.01 * len(values))
     return float(max(smallest, scale * _FINEST)) if heavy else 0.0, origin
+
+
+def tidy(values: np.ndarray, step: float, origin: float) -> np.ndarray:
+    """Points of a decimal grid as they would be typed: 0.3, and not 0.30000000000000004."""
+    for places in range(10):
+        if round(step, places) == step and round(origin, places) == origin:
+            return np.round(values, places) if abs(origin) + step < 1e15 else values
+    return values
+
+
+def grid_within(low: Any, high: Any, step: float, origin: float) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last point of a grid from `low` to `high`. They cross if there is none."""
+
+    def point(index: np.ndarray) -> np.ndarray:
+        return tidy(origin + step * index, step, origin)
+
+    first, last = (np.round((end - origin) / step) for end in (low, high))
+    return point(first + (point(first) < low)), point(last - (point(last) > high))
 
 
 def is_fine(step: float, scale: float) -> bool:
@@ -166,7 +184,21 @@ class Margin:
         if self.step == 0:
             return values
         values = self.origin + self.step * np.round((values - self.origin) / self.step)
+        values = tidy(values, self.step, self.origin)
         return np.where(np.abs(values) < 1e-5 * self.step, 0.0, values)
+
+    def ranges(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower end and the width of each range's scores. The width is NaN if the range holds
+        no value that the column can take."""
+        if self.step:
+            low, high = grid_within(low, high, self.step, self.origin)
+        ends = np.stack([low - self.step / 2, high + self.step / 2])
+        inside = np.isfinite(ends) & (ends > self.edge + 1e-6 * self.step)
+        start, stop = np.clip(self.forward(np.where(inside, ends, self.centre))[0], -1e6, 1e6)
+        start = np.where(inside[0], start, np.minimum(_EDGE, stop - 1))
+        stop = np.where(inside[1], stop, np.maximum(-_EDGE, start + 1))
+        possible = (low <= high) & (inside[1] | np.isposinf(high))
+        return start, np.where(possible, np.maximum(stop - start, 1e-9), np.nan)
 
     def intervals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each value's interval of scores, as low and width, and its log Jacobian.

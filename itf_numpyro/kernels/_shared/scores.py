@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from itf_numpyro._numerics import ByCluster, Cells, Labels, once, random
-from itf_numpyro._numerics.special import log_gamma
+from itf_numpyro._numerics.special import log_gamma, truncated_normal
 from itf_numpyro.kernels._shared.family import Atoms, Site, num_clusters, occupied
 from itf_numpyro.kernels._shared.gaussian import Base, Box, Gaussian
 from itf_numpyro.kernels._shared.matrices import (
@@ -29,6 +29,8 @@ _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row ha
 
 class Scores(Gaussian):
     """Cells are intervals of scores, (coordinates, 2): the low end and the width.
+
+    A negative width marks a range whose value is unknown, and is drawn as a hole's is.
 
     The prior's scatter is `shared`, a Wishart draw with mean `scatter`. Through it a small
     cluster borrows the correlations and the spread that the others show.
@@ -53,13 +55,13 @@ class Scores(Gaussian):
 
     def prepare(self, cells: Cells) -> Box:
         known = jnp.nan_to_num(cells)
-        return Box(known[..., 0], known[..., 1], ~jnp.isnan(cells[..., 0]))
+        return Box(known[..., 0], jnp.abs(known[..., 1]), ~jnp.isnan(cells[..., 0]))
 
     def start(self, data: Box) -> Any:
         if super().start(data) is None:
             return None
-        # Near the top of an interval that has no lower end.
-        return data.low + data.width - jnp.minimum(data.width / 2, 0.5)
+        inset = jnp.minimum(data.width / 2, 0.5)  # an interval may have no end on one side
+        return jnp.clip(0, data.low + inset, data.low + data.width - inset)
 
     def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
         count, roots = self._roots(atoms, labels)
@@ -86,6 +88,19 @@ class Scores(Gaussian):
     def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         drawn = self._draw(key, atoms, labels, self.prepare(cells))
         return jnp.where(jnp.isnan(cells), jnp.stack([drawn, jnp.zeros_like(drawn)], -1), cells)
+
+    def settle_range(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
+        """`cells`, with each row's first range replaced by a draw from it, given the rest."""
+        box, ranges = self.prepare(cells), cells[..., 1] < 0
+        first = ranges & (ranges.cumsum(1) == 1)
+        mean, covariance = (jnp.moveaxis(x[labels, ..., 0], 0, -1) for x in self._moments(atoms))
+        _, mean, covariance = self._condition(
+            mean, covariance, box._replace(seen=box.seen & ~first)
+        )
+        scale = jnp.sqrt(jnp.maximum(jnp.einsum("aan->na", covariance), 1e-12))
+        ends = ((x - mean.T) / scale for x in (box.low, box.low + box.width))
+        drawn = mean.T + scale * truncated_normal(random.uniform(key, scale.shape), *ends)
+        return jnp.where(first[..., None], jnp.stack([drawn, jnp.zeros_like(drawn)], -1), cells)
 
     def values_at(self, scores: Array) -> Array:
         """The standardised values of scores, whose last axis is the coordinate."""

@@ -42,7 +42,9 @@ def sweep_until(problem: Problem, chain: Chain, last: Array, scheme: str) -> tup
         return lax.cond(fitted, lambda: moved, lambda: carry[0]), outcome
 
     nothing = jax.tree.map(jnp.zeros_like, transition.eval_shape(problem, chain, scheme)[1])
-    return keep_in_place(problem, *lax.while_loop(unfinished, sweep, (chain, nothing)))
+    moved, outcome = lax.while_loop(unfinished, sweep, (chain, nothing))
+    moved, whole = keep_in_place(problem, moved, outcome._replace(expected=()))
+    return moved, whole._replace(expected=outcome.expected)
 
 
 def sums(outcome: Outcome) -> Any:

@@ -44,6 +44,9 @@ def _add_shifts(offsets: Array, category: tuple[Array, Labels]) -> tuple[Array, 
 
 def update_effects(key: Array, problem: Problem, chain: Chain) -> Chain:
     (numbers, categories), atoms, effects = linked_views(problem, chain), list(chain.atoms), []
+    # Clusters get a head start in the warm-up. Effects that came first would take the credit for
+    # any grouping that a category only roughly follows, and no move gives it back.
+    begun = chain.step >= jnp.minimum(chain.num_warmup // 4, 15)
     for (place, view), before in zip(numbers.items(), chain.effects, strict=True):
         pulls, after = view.map(Regressed.pulls), []
         for index, parents in enumerate(categories.values()):
@@ -56,7 +59,7 @@ def update_effects(key: Array, problem: Problem, chain: Chain) -> Chain:
                 atoms[place],
                 view.labels,
                 pulls,
-                view.stack.parents[index],
+                view.stack.parents[index] & begun,
                 before[index],
             )
             after.append(drawn)

@@ -66,7 +66,7 @@ class Target(NamedTuple):
         A stack's array is (variables, rows, coordinates) for numbers, and (variables, ..., rows)
         for categories. None stays None.
         """
-        found = self.layout.unstack(per_stack)
+        found = self.layout.unstack(per_stack or [None] * len(self.layout.groups))
         for index, cells in enumerate((self.statement.cells or {}).values()):
             if found[index] is None:
                 continue

@@ -1,0 +1,47 @@
+"""Rows as the cells that queries condition on."""
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro._warnings import warn
+from itf_numpyro.queries.conditioned import Cells
+from itf_numpyro.queries.predictive import Predictive
+
+
+def aligned(predictive: Predictive, new: object) -> pd.DataFrame:
+    if predictive.networks:
+        raise ValueError(
+            f"The network {predictive.networks[0]!r} is over the fitted rows, so this model has no "
+            "new rows. Add them to the table and the graph, and fit again."
+        )
+    return predictive.table.align(new)
+
+
+def encoded(predictive: Predictive, frame: pd.DataFrame) -> tuple[Cells, np.ndarray]:
+    names = [name for name in predictive.components if name not in predictive.networks]
+    encoded = {name: predictive.table.encode(name, frame) for name in names}
+    log_jacobian = sum((x[1] for x in encoded.values()), np.zeros(len(frame)))
+    return {k: x[0] for k, x in encoded.items()}, log_jacobian
+
+
+def evidence(predictive: Predictive, frame: pd.DataFrame) -> Cells:
+    """Cells to condition on, which cannot include a value that the model rules out."""
+    cells = {}
+    for name in predictive.components:
+        if name not in predictive.networks:
+            cells[name], log_jacobian = predictive.table.encode(name, frame)
+            if len(rows := frame.index[np.isneginf(log_jacobian)].tolist()):
+                warn(
+                    f"Row {rows[0]!r} has a value of {name!r} that is negative, or zero, where the "
+                    f"fitted table had none. In all {len(rows)} such rows it is treated as missing."
+                )
+    return cells
+
+
+def hidden(frame: pd.DataFrame, columns: Collection[Hashable]) -> pd.DataFrame:
+    frame = frame.copy()
+    for column in columns:
+        frame[column] = np.nan
+    return frame

@@ -1,0 +1,252 @@
+"""Filled tables and simulated rows, which obey the rules."""
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro.limits import check_memory
+from itf_numpyro.queries import evidence
+from itf_numpyro.queries.holes import Holes
+from itf_numpyro.queries.obeying import (
+    Obeying,
+    Variables,
+    columns_of,
+    deduce,
+    draws_for,
+    put_columns,
+)
+from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.tables.columns import as_floats, fill
+from itf_numpyro.tables.rules.deduction import take
+from itf_numpyro.tables.rules.scalars import Values, scalar
+
+_KEPT = 128  # states whose own draws may stand in for fresh ones
+_ENOUGH = 0.25  # of those, the share that must obey the rules
+
+
+class _Rows:
+    """The rows to fill, fitted or new: as the user gave them, and as the rules and the model see
+    them."""
+
+    def __init__(self, predictive: Predictive, new: Any, also: Any = ()) -> None:
+        self.table, self.fitted = predictive.table, new is None
+        self.frame = self.table.frame if new is None else self.table.read(new)
+        self.known = deduce(
+            predictive, self.frame if new is None else evidence.aligned(predictive, new), also=also
+        )
+        self.columns = self.known.columns
+        self.predictive = predictive.with_ranges if self.columns and new is not None else predictive
+        shown = None if new is None else self.known.evidence(also, formulas=True)
+        self.holes = Holes(self.predictive, shown, [*self.frame.columns, *self.columns])
+        #: (rows,): where the model's own draws do not answer to a formula or to a range.
+        self.unsettled = np.zeros(len(self.frame), bool)
+        for formula in self.known.rules.formulas.values():
+            self.unsettled |= np.isnan(sum(self.known.shown[x.name] for x in formula.columns))
+        for censored in self.known.censored.values():
+            self.unsettled |= censored
+
+    def with_known(self, variables: Variables) -> Values:
+        """The rules' columns: what is known of them, and else what `variables` has."""
+        drawn = columns_of(self.table, variables, self.columns)
+        return {k: np.where(np.isnan(x), drawn.get(k, x), x) for k, x in self.known.values.items()}
+
+    def filled(self, variables: Variables, values: Values) -> pd.DataFrame:
+        put_columns(self.table, variables, self.columns, values)
+        frame = self.frame.copy()
+        for name in values.keys() & set(frame.columns):  # a formula or a shift may leave fractions
+            if (
+                frame[name].dtype.kind in "iu"
+                and self.columns[name].kind == "number"
+                and (values[name] % 1).any()
+            ):
+                frame.isetitem(frame.columns.get_loc(name), frame[name].astype("Float64"))
+        return self.table.filled(frame, variables)
+
+    def rounded(self, values: Values) -> Values:
+        """As the columns' types would hold them."""
+        values = dict(values)
+        for name, column in self.columns.items():
+            if (
+                column.kind != "level"
+                and name in self.frame
+                and name not in self.known.rules.formulas
+            ):
+                own = fill(self.frame[name], values[name], "number", self.table.frame[name])
+                values[name] = np.where(
+                    np.isnan(self.known.values[name]), as_floats(own), values[name]
+                )
+        return values
+
+
+def impute(predictive: Predictive, new: Any) -> pd.DataFrame:
+    rows = _Rows(predictive, new)
+    variables, known = rows.holes.means(), rows.known
+    values = rows.with_known(variables)
+    censored = np.any([np.isnan(known.values[k]) & x for k, x in known.censored.items()], axis=0)
+    doubtful = np.flatnonzero(known.open.any(0) | censored)
+    if not len(doubtful):
+        return rows.filled(variables, values)
+
+    obeying, rng = Obeying(predictive.for_rules, known, rows.fitted), np.random.default_rng(0)
+    examples = {name: own.copy() for name, own in values.items()}
+    if rows.holes.kept:
+        easy = doubtful[~rows.unsettled[doubtful]]
+        doubtful = np.setdiff1d(doubtful, _from_kept_draws(rows, obeying, easy, values, examples))
+    for batch, drawn, weights in obeying.sample(rng, doubtful, draws_for(4 * len(doubtful))):
+        draws = {
+            k: x.reshape(weights.shape)
+            for k, x in columns_of(rows.table, drawn, rows.columns).items()
+        }
+        _summarise(rows, batch, draws, weights, values, examples)
+
+    # Means and modes can break a rule that every draw obeys. Its columns then take one draw's
+    # values.
+    everyone, examples = np.arange(len(rows.frame)), rows.rounded(examples)
+    values = rows.rounded(values)
+    for _ in range(len(known.rules.rules) + 1):
+        values, broken, _ = obeying.judge(values, everyone)
+        for rule, where in zip(known.rules.rules, broken, strict=True):
+            for name in known.rules.sources(rule):
+                values[name] = np.where(where, examples[name], values[name])
+    return rows.filled(variables, obeying.judge(values, everyone)[0])
+
+
+def _from_kept_draws(
+    rows: _Rows, obeying: Obeying, among: np.ndarray, values: Values, examples: Values
+) -> np.ndarray:
+    """Settle the rows in which enough of the chains' own draws obey the rules, and return them."""
+    count = len(rows.predictive.states)
+    most = int(np.clip(2e7 // max(len(among) * len(rows.columns), 1), 40, _KEPT))
+    states = np.unique(np.arange(most) * count // most)
+    each = [take(rows.with_known(rows.holes.in_state(state)), among) for state in states]
+    draws = {name: np.stack([x[name] for x in each], 1) for name in rows.columns}
+    obey = np.stack([obeying.judge(x, among)[2] for x in each], 1)
+    enough = np.flatnonzero(obey.sum(1) >= max(10, _ENOUGH * len(states)))
+    batch, draws, obey = among[enough], take(draws, enough), obey[enough]
+    before = take(values, batch)
+    _summarise(rows, batch, draws, obey / obey.sum(1, keepdims=True), values, examples)
+    for name, column in rows.columns.items():  # the average over all sweeps is far more precise
+        if column.kind == "level":
+            still = ((draws[name] == before[name][:, None]) & ~obey).mean(1) < 0.05
+            values[name][batch] = np.where(still, before[name], values[name][batch])
+        else:
+            moved = np.maximum(
+                values[name][batch] + before[name] - draws[name].mean(1), column.least
+            )
+            values[name][batch] = np.where(
+                np.isnan(rows.known.values[name][batch]), moved, before[name]
+            )
+    return batch
+
+
+def _summarise(
+    rows: _Rows,
+    batch: np.ndarray,
+    draws: Values,
+    weights: np.ndarray,
+    values: Values,
+    examples: Values,
+) -> None:
+    """Put the draws' means and modes in `values`, and the draw nearest to them in `examples`."""
+    distances, index = np.where(weights > 0, 0.0, np.inf), np.arange(len(batch))
+    for name, column in rows.columns.items():
+        own, known = np.where(weights > 0, draws[name], 0), rows.known.values[name][batch]
+        if column.kind == "level":
+            shares = np.zeros((len(batch), len(column.levels)))
+            np.add.at(shares, (index[:, None], own.astype(int)), weights)
+            values[name][batch] = shares.argmax(1)
+            distances += 100 * (own != values[name][batch, None])
+        else:
+            values[name][batch] = np.where(np.isnan(known), (own * weights).sum(1), known)
+            distances += ((own - values[name][batch, None]) / column.spread) ** 2
+    for name in rows.columns:
+        examples[name][batch] = draws[name][index, distances.argmin(1)]
+
+
+def imputations(
+    predictive: Predictive, count: int, new: Any, shift: Any, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    """All rows of one imputation share a state, so their spread holds the parameters' too."""
+    shift = _checked_shift(predictive, shift)
+    rows = _Rows(predictive, new, shift)
+    check_memory(8.0 * count * rows.frame.size, f"{count} imputations", "Ask for fewer at a time.")
+    states = rng.permutation(len(predictive.states))[:count]
+    selected = rows.predictive.select(states)
+    if rows.holes.kept and count == len(states):
+        drawn = [rows.holes.in_state(state) for state in states]
+    else:
+        drawn = rows.holes.draws(rng, selected, count)
+    if not rows.columns:
+        return [rows.filled(variables, {}) for variables in drawn]
+
+    obeying, everyone = (
+        Obeying(selected.with_ranges, rows.known, rows.fitted, shift),
+        np.arange(len(rows.frame)),
+    )
+    judged = [
+        obeying.judge(obeying.complete(columns_of(rows.table, x, rows.columns), everyone), everyone)
+        for x in drawn
+    ]
+    for variables, (values, *_) in zip(drawn, judged, strict=True):
+        put_columns(rows.table, variables, rows.columns, values)
+    row, which = np.nonzero(np.transpose([~obey | rows.unsettled for *_, obey in judged]))
+    again = obeying.draw(rng, rows.holes.gaps, row, which % len(states)) if len(row) else {}
+    for index, variables in enumerate(drawn):
+        for name, own in again.items():
+            variables[name][row[which == index]] = own[which == index]
+    return [rows.filled(x, columns_of(rows.table, x, rows.columns)) for x in drawn]
+
+
+def _checked_shift(predictive: Predictive, shift: Any) -> dict[Hashable, float]:
+    if not isinstance(shift := {} if shift is None else shift, Mapping):
+        raise TypeError(f"`shift` takes a dict {{column: amount}}, not {shift!r}.")
+    table, found = predictive.table, {}
+    for name, amount in shift.items():
+        table.variable_of(name)
+        if (
+            column := scalar(table, name) if name in table.owners else None
+        ) is None or column.kind == "level":
+            raise ValueError(
+                f"Column {name!r} holds neither numbers nor dates, so it cannot be shifted."
+            )
+        if name in predictive.rules.formulas:
+            raise ValueError(
+                f"Column {name!r} follows from a formula among the rules. Shift its parts."
+            )
+        timed = column.kind != "number"
+        if timed and not isinstance(amount, Real):
+            amount = pd.Timedelta(amount).total_seconds()
+        elif timed or not isinstance(amount, Real) or not np.isfinite(float(amount)):
+            wanted = "a pandas.Timedelta" if timed else "a finite number"
+            raise ValueError(f"The shift of {name!r} must be {wanted}, not {amount!r}.")
+        found[name] = float(amount)
+    return found
+
+
+def simulate(
+    predictive: Predictive, count: int, given: Mapping[Hashable, Any], rng: np.random.Generator
+) -> pd.DataFrame:
+    table = predictive.table
+    check_memory(
+        40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
+    )
+    for column in given:
+        table.variable_of(column)
+    shown = pd.DataFrame({column: pd.Series([value]) for column, value in given.items()}, index=[0])
+    one = evidence.aligned(predictive, shown).set_axis(["given"])
+    if np.isneginf(evidence.encoded(predictive, one)[1][0]):
+        raise ValueError(
+            f"The model rules out {dict(given)}: a column with no negative value gets none."
+        )
+    known = deduce(predictive, one)
+    obeying = Obeying(predictive.with_ranges if known.columns else predictive, known, fitted=False)
+    frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]
+    frame = table.filled(frame, obeying.draw(rng, obeying.cells, np.zeros(count, int)))
+    for column in given:
+        typed = isinstance(table.frame[column].dtype, pd.CategoricalDtype)
+        if typed or table.kernels[table.owners[column]].kind == "category":
+            frame[column] = frame[column].astype(table.frame[column].dtype)
+    return frame

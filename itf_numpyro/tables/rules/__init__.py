@@ -1,0 +1,1 @@
+"""What every row of a table obeys: bounds, orders, formulas and skip patterns."""

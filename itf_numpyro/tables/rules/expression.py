@@ -1,0 +1,345 @@
+"""A rule's text as a function of columns. The text is parsed, and is never run.
+
+A condition on rows with holes is 1 where it holds, 0 where it fails, and ½ where they leave it
+open.
+"""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import reduce
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro.tables.rules.scalars import Scalar, Values
+
+OPEN = 0.5
+_LONGEST = 200_000
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`((?:``|[^`])*)`""")
+_ARITHMETIC: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+}
+#: For each comparison, the signs of left − right that meet it.
+_SIGNS: dict[type, tuple[int, ...]] = {
+    ast.Eq: (0,),
+    ast.NotEq: (-1, 1),
+    ast.Lt: (-1,),
+    ast.LtE: (-1, 0),
+    ast.Gt: (1,),
+    ast.GtE: (0, 1),
+}
+_FUNCTIONS: dict[str, Any] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "log": np.log,
+    "log10": np.log10,
+    "exp": np.exp,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "round": np.round,
+    "min": np.minimum,
+    "max": np.maximum,
+    "days": lambda count: count * 86_400,
+}
+#: What arithmetic on dates and durations gives.
+_UNITS: dict[Any, str] = {
+    (ast.Add, "time", "span"): "time",
+    (ast.Add, "span", "time"): "time",
+    (ast.Sub, "time", "span"): "time",
+    (ast.Sub, "time", "time"): "span",
+    (ast.Add, "span", "span"): "span",
+    (ast.Sub, "span", "span"): "span",
+    (ast.Mult, "span", "number"): "span",
+    (ast.Mult, "number", "span"): "span",
+    (ast.Div, "span", "number"): "span",
+    (ast.Div, "span", "span"): "number",
+    (ast.FloorDiv, "span", "span"): "number",
+}
+_WORDS = {"number": "a number", "time": "a date", "span": "a duration, such as days(30)"}
+
+
+class Unreadable(Exception):
+    """Why a text is not a rule."""
+
+
+class Term(NamedTuple):
+    kind: str  # a `Scalar`'s, "truth" or "text"
+    at: Callable[[Values], Any]
+    columns: frozenset[Scalar] = frozenset()
+    column: Scalar | None = None  # if the term is nothing else
+    literal: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Of two quantities. An entry for it in `values` takes the place of its truth."""
+
+    left: Term
+    right: Term
+    signs: tuple[int, ...]
+
+    @property
+    def columns(self) -> frozenset[Scalar]:
+        return self.left.columns | self.right.columns
+
+    def sign(self, values: Values) -> np.ndarray:
+        """Of left − right: zero within rounding error, and NaN where either has no value."""
+        left, right = self.left.at(values), self.right.at(values)
+        error = sum(
+            x.precision * (np.abs(values[x.name]) + np.nan_to_num(np.abs(left), posinf=0))
+            for x in self.columns
+        )
+        return np.where(np.abs(left - right) <= error, 0, np.sign(left - right))
+
+    def at(self, values: Values) -> Any:
+        if self in values:
+            return values[self]
+        return np.where(
+            _unknown(self.columns, values), OPEN, np.isin(self.sign(values), self.signs)
+        )
+
+
+class Expression(NamedTuple):
+    condition: Term
+    comparisons: list[Comparison]
+    formula: Comparison | None  # if the rule is one equality between a column and others
+
+
+def parse(text: str, lookup: Callable[[str], Scalar]) -> Expression:
+    """`lookup` gives the column of a name."""
+    if len(text) > _LONGEST:
+        raise Unreadable(f"it is longer than {_LONGEST:,} characters. Split it.")
+    reader = _Reader(lookup)
+    try:
+        tree = ast.parse(f"({_QUOTED.sub(reader.unquoted, text)}\n)", mode="eval").body
+        condition = reader.truth(reader.term(tree))
+    except (SyntaxError, ValueError, OverflowError):
+        raise Unreadable(
+            "it is not an expression. Write == for equality, text in quotes, and a name that has "
+            "spaces or signs in `backticks`."
+        ) from None
+    except (RecursionError, MemoryError):
+        raise Unreadable("it is nested too deeply. Split it.") from None
+    if not condition.columns:
+        raise Unreadable("it names no column.")
+    formula = None
+    if isinstance(tree, ast.Compare) and [x.signs for x in reader.comparisons[-1:]] == [(0,)]:
+        last = reader.comparisons[-1]
+        for one, other in ((last.right, last.left), (last.left, last.right)):
+            defined = (
+                one.column is not None and one.kind != "level" and one.column not in other.columns
+            )
+            if defined and other.columns and isinstance(tree.ops[0], ast.Eq) and not tree.ops[1:]:
+                formula = Comparison(one, other, (0,))
+    return Expression(condition, reader.comparisons, formula)
+
+
+def quoted(name: Hashable) -> str:
+    """A column's name as a rule writes it."""
+    text = str(name)
+    plain = text.isidentifier() and unicodedata.is_normalized("NFKC", text)
+    return text if plain and not keyword.iskeyword(text) else f"`{text.replace('`', '``')}`"
+
+
+def spelt(value: Any) -> str:
+    """A level or a number as a rule writes it."""
+    if isinstance(value, float) and np.isfinite(value):
+        return repr(int(value) if value % 1 == 0 and abs(value) < 1e15 else float(value))
+    return repr(value if type(value) in (int, bool) else str(value))
+
+
+def _unknown(columns: frozenset[Scalar], values: Values) -> Any:
+    return sum(np.isnan(values[x.name]) for x in columns) > 0
+
+
+def _combined(kind: str, function: Callable[..., Any], *terms: Term) -> Term:
+    columns = frozenset().union(*(term.columns for term in terms))
+    return Term(kind, lambda values: function(*(term.at(values) for term in terms)), columns)
+
+
+def _by_level(kind: str, term: Term, table: Any, hole: float) -> Term:
+    entries = np.array([*table, hole], float)
+    return _combined(kind, lambda codes: entries[np.nan_to_num(codes, nan=-1).astype(int)], term)
+
+
+def _all(terms: list[Term], join: Any = np.minimum) -> Term:
+    return _combined("truth", lambda *truths: reduce(join, truths), *terms)
+
+
+def _negated(term: Term) -> Term:
+    return _combined("truth", lambda truth: 1 - truth, term)
+
+
+class _Reader:
+    def __init__(self, lookup: Callable[[str], Scalar]) -> None:
+        self.lookup, self.comparisons = lookup, list[Comparison]()
+        self.aliases: dict[str, str] = {}
+
+    def unquoted(self, found: re.Match[str]) -> str:
+        if found[1] is None:
+            return found[0]
+        alias = f"_backticked_{len(self.aliases)}"
+        self.aliases[alias] = found[1].replace("``", "`")
+        return f" {alias} "
+
+    def term(self, node: ast.expr) -> Term:
+        match node:
+            case ast.Name(name):
+                column = self.lookup(self.aliases.get(name, name))
+                return Term(column.kind, lambda x: x[column.name], frozenset([column]), column)
+            case ast.Constant(str() as text):
+                return Term("text", lambda _: text, literal=text)
+            case ast.Constant(int() | float() as value):
+                number = np.float64(value)
+                return Term("number", lambda _: number, literal=value)
+            case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+                return self.term(ast.Constant(-value))
+            case ast.UnaryOp(ast.USub(), operand):
+                return self.term(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                return _negated(self.truth(self.term(operand)))
+            case ast.BoolOp(operator, operands):
+                terms = [self.truth(self.term(operand)) for operand in operands]
+                return _all(terms, np.minimum if isinstance(operator, ast.And) else np.maximum)
+            case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
+                return self._arithmetic(type(operator), *map(self._quantity, (left, right)))
+            case ast.Compare(left, operators, others):
+                return _all(list(map(self._comparison, [left, *others], operators, others)))
+            case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
+                return self._call(name, [self._quantity(x) for x in arguments])
+        raise Unreadable(
+            f"{ast.unparse(node)[:60]} is not part of a rule. Use columns, numbers, quoted levels, "
+            f"arithmetic, comparisons, in, and, or, not, and the functions {', '.join(_FUNCTIONS)}."
+        )
+
+    def truth(self, term: Term) -> Term:
+        if term.kind == "truth":
+            return term
+        if term.column is not None and term.kind == "level" and set(term.column.levels) <= {0, 1}:
+            return _by_level("truth", term, term.column.levels, OPEN)
+        raise Unreadable("it, or a part that it joins, is not true or false. Write a comparison.")
+
+    def _quantity(self, node: ast.expr | Term) -> Term:
+        term = node if isinstance(node, Term) else self.term(node)
+        if term.kind == "truth":
+            return _combined("number", lambda x: np.where(x == OPEN, np.nan, x), term)
+        if term.kind == "text":
+            raise Unreadable(f"the text {term.literal!r} stands where a number should.")
+        if term.kind == "level" and term.column is not None:
+            if not all(isinstance(level, Real) for level in term.column.levels):
+                raise Unreadable(
+                    f"{term.column.name!r} is a category, and not a number. Compare it with its "
+                    "levels, using == or in."
+                )
+            return _by_level("number", term, term.column.levels, np.nan)
+        return term
+
+    def _arithmetic(self, operator: type, left: Term, right: Term) -> Term:
+        plain = left.kind == right.kind == "number"
+        if (kind := "number" if plain else _UNITS.get((operator, left.kind, right.kind))) is None:
+            raise Unreadable(
+                f"it mixes {_WORDS[left.kind]} and {_WORDS[right.kind]}. Write a duration as "
+                "days(30), and divide one by days(1) to make it a number."
+            )
+        return _combined(kind, _ARITHMETIC[operator], left, right)
+
+    def _call(self, name: str, terms: list[Term]) -> Term:
+        function, kinds = _FUNCTIONS[name], {term.kind for term in terms}
+        if name in ("min", "max") and len(terms) > 1 and len(kinds) == 1:
+            return _combined(terms[0].kind, lambda *x: reduce(function, x), *terms)
+        if name == "round" and len(terms) == 2 and type(places := terms[1].literal) is int:
+            function, terms = lambda x: np.round(x, max(-15, min(places, 15))), terms[:1]
+        allowed = kinds == {"number"} or (name, kinds) == ("abs", {"span"})
+        if name in ("min", "max") or len(terms) != 1 or not allowed:
+            raise Unreadable(f"{name} cannot take these arguments.")
+        return _combined("span" if name == "days" else terms[0].kind, function, *terms)
+
+    def _comparison(self, first: ast.expr, operator: ast.cmpop, second: ast.expr) -> Term:
+        left = self.term(first)
+        if type(operator) in _SIGNS:
+            return self._compared(left, self.term(second), _SIGNS[type(operator)])
+        listed = getattr(second, "elts", None)
+        if not isinstance(operator, ast.In | ast.NotIn) or not listed:
+            raise Unreadable("`in` takes a list, such as [1, 2, 3]; and `is` is written ==.")
+        terms = [self.term(item) for item in listed]
+        if left.kind == "level" and left.column and not any(term.columns for term in terms):
+            places = [_place(left.column, term.literal) for term in terms]
+            found = _by_level("truth", left, np.isin(range(len(left.column.levels)), places), OPEN)
+        else:
+            found = _all([self._compared(left, term, (0,)) for term in terms], np.maximum)
+        return found if isinstance(operator, ast.In) else _negated(found)
+
+    def _compared(self, left: Term, right: Term, signs: tuple[int, ...]) -> Term:
+        if left.literal is not None and right.literal is None:
+            left, right, signs = right, left, tuple(sorted(-sign for sign in signs))
+        if left.kind == "level" and (found := _of_levels(left, right, signs)) is not None:
+            return found
+        if right.kind == "text" and left.kind in ("time", "span"):
+            right = _in_seconds(right.literal, left)
+        left, right = self._quantity(left), self._quantity(right)
+        if left.kind != right.kind and (left.kind, right.literal) != ("span", 0):
+            raise Unreadable(f"it compares {_WORDS[left.kind]} with {_WORDS[right.kind]}.")
+        self.comparisons.append(comparison := Comparison(left, right, signs))
+        return Term("truth", comparison.at, comparison.columns)
+
+
+def _of_levels(left: Term, right: Term, signs: tuple[int, ...]) -> Term | None:
+    """A category against a level or another category; None where they count as numbers."""
+    assert left.column is not None
+    levels, for_equality = left.column.levels, signs in ((0,), (-1, 1))
+    if right.literal is not None and (
+        for_equality or (left.column.ordered and right.kind == "text")
+    ):
+        ranks = np.sign(np.arange(len(levels)) - _place(left.column, right.literal))
+        return _by_level("truth", left, np.isin(ranks, signs), OPEN)
+    other = right.column
+    if right.kind != "level" or other is None:
+        return None
+    if not for_equality and not (left.column.ordered and other.ordered and levels == other.levels):
+        return None
+    places = {level: place for place, level in enumerate(levels)}
+    alike = _by_level("level", right, [places.get(x, -1) for x in other.levels], np.nan)
+    return _combined(
+        "truth",
+        lambda a, b: np.where(np.isnan(a - b), OPEN, np.isin(np.sign(a - b), signs)),
+        left,
+        alike,
+    )
+
+
+def _place(column: Scalar, literal: Any) -> int:
+    for levels, wanted in (
+        (column.levels, literal),
+        (tuple(map(str, column.levels)), str(literal)),
+    ):
+        if wanted in levels:
+            return levels.index(wanted)
+    raise Unreadable(
+        f"{column.name!r} has no level {literal!r}. Its levels are {list(column.levels[:20])}."
+    )
+
+
+def _in_seconds(text: str, like: Term) -> Term:
+    try:
+        if like.kind == "span":
+            seconds = pd.Timedelta(text).total_seconds()
+        else:
+            time, zone = pd.Timestamp(text), next((x.zone for x in like.columns if x.zone), None)
+            seconds = (time if time.tz else time.tz_localize(zone)).timestamp()
+    except ValueError:
+        raise Unreadable(
+            f"{text!r} is not {_WORDS[like.kind]}. Write '2024-12-31' or '3 days'."
+        ) from None
+    return Term(like.kind, lambda _: np.float64(seconds))
