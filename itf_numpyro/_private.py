@@ -1,11 +1,13 @@
 """Every use of a name that JAX or NumPyro keeps private. The tests fail when one changes."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import jax
+import numpyro
 from numpyro.infer import MCMC
 
 
@@ -24,6 +26,24 @@ def single_thread_client() -> Any:
             os.environ["PJRT_NPROC"] = before
 
 
-def model_as_run(mcmc: MCMC) -> Callable[[], Any]:
+def model_as_run(mcmc: MCMC) -> partial[Any]:
     """The model with the arguments of the last `mcmc.run`."""
-    return partial(mcmc.sampler.model, *mcmc._args, **mcmc._kwargs)
+    with _needing("NumPyro's record of a run's arguments"):
+        return partial(mcmc.sampler.model, *mcmc._args, **mcmc._kwargs)
+
+
+def active_handlers() -> list[Any]:
+    """NumPyro's effect handlers around the caller, the outermost first."""
+    with _needing("NumPyro's stack of handlers"):
+        return list(numpyro.primitives._PYRO_STACK)
+
+
+@contextmanager
+def _needing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except AttributeError as error:
+        raise ImportError(
+            f"{what} is not where it was, in numpyro {numpyro.__version__}. Upgrade itf-numpyro, "
+            "or run: pip install 'numpyro==0.22.*'"
+        ) from error

@@ -1,15 +1,16 @@
 """`mixture`: the ITF mixture as a statement in a NumPyro model."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pandas as pd
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -36,10 +37,12 @@ class Statement:
     kernels: dict[Hashable, Kernel]  # resolved
     obs: dict[Hashable, Any] | None
     cells: dict[Hashable, Any] | None
+    given: tuple[Hashable, ...] = ()
+    prefix: str = ""  # that `numpyro.handlers.scope` would put before each site
 
     def site(self, *parts: Hashable) -> str:
         # A slash would be read as a path by xarray.
-        return ".".join(str(part).replace("/", "_") for part in (self.name, *parts))
+        return self.prefix + ".".join(str(part).replace("/", "_") for part in (self.name, *parts))
 
     @property
     def tied(self) -> list[Hashable]:
@@ -93,6 +96,7 @@ def mixture(
     prior: str = "itf",
     beta_per_cluster: bool = False,
     truncation: int = 20,
+    given: Sequence[Any] = (),
 ) -> dict[Hashable, Any]:
     """Rows drawn from an ITF mixture. Returns {variable: array}: `obs`, or the drawn cells.
 
@@ -107,6 +111,7 @@ def mixture(
         truncate, and ignores it.
     """
     statement, num_rows = _check(name, alpha, beta, kernels, obs, num_rows, prior, beta_per_cluster)
+    statement = replace(statement, given=_check_given(statement, given))
     interpreter = _interpreter.get()
     if interpreter is None:
         _refuse_parents(statement.kernels, "only itf.fit and itf.SliceGibbs can sample")
@@ -115,6 +120,18 @@ def mixture(
         raise ValueError(f"The mixture {name!r} has no `obs` to fit. Use Predictive to simulate.")
     interpreter(statement)
     return statement.obs
+
+
+def _check_given(statement: Statement, given: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name in names:
+        if name not in statement.kernels:
+            raise ValueError(f"The given variable {name!r} has no kernel. Add one, and its `obs`.")
+        if is_traced(values := (statement.obs or {}).get(name)) or values is None:
+            continue
+        if np.any(pd.isna(values)):
+            raise ValueError(f"The given variable {name!r} has a hole. Drop that row, or model it.")
+    return names
 
 
 def _refuse_parents(kernels: Mapping[Hashable, Kernel], reason: str) -> None:
@@ -196,6 +213,11 @@ def _check(
 
     resolved, cells = {}, {}
     for variable, kernel in kernels.items():
+        if getattr(kernel, "linked", False):
+            raise ValueError(
+                f"{variable!r} has linked=True, which only itf.fit takes. Its `model` can be run "
+                "under NumPyro; or pass the object's scores as numbers."
+            )
         values = None if obs is None else obs[variable]
         with naming(kernel.columns or [variable]):
             resolved[variable] = kernel.resolve(None if is_traced(values) else values)

@@ -1,6 +1,8 @@
 """The ways to a `Posterior`: from a table, from a NumPyro run, and from a file."""
 
+import inspect
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -14,15 +16,19 @@ from itf_numpyro import storage
 from itf_numpyro.api import defaults
 from itf_numpyro.api.posterior import Posterior, check_count, checked
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.queries.through_model import ThroughModel
 from itf_numpyro.queries.verdicts import is_settled
 from itf_numpyro.results.record import Record, Settings
 from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.sampler.driver.programs import make_room
 from itf_numpyro.sampler.driver.teams import METHODS
-from itf_numpyro.sampler.numpyro.mcmc_results import results_of
+from itf_numpyro.sampler.numpyro.mcmc_results import Results, results_of
 from itf_numpyro.sampler.sweeps.transition import check_options
 from itf_numpyro.storage.checkpoints import take_up
 from itf_numpyro.tables.choose import choose_kernels, read_table
+from itf_numpyro.tables.covariates import check_given
+from itf_numpyro.tables.embeddings import with_scores
 from itf_numpyro.tables.frames import as_frame
 from itf_numpyro.tables.rules.in_force import rules_in_force
 from itf_numpyro.tables.table import Table
@@ -35,6 +41,7 @@ def fit(
     prior: str = "itf",
     group: bool = True,
     local: bool = True,
+    given: Sequence[Hashable] = (),
     rules: Sequence[str] | None = None,
     find_rules: bool = True,
     alpha: Any = None,
@@ -92,8 +99,9 @@ def fit(
         raise ValueError(
             f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns."
         )
+    frame, kernels, embeddings = with_scores(frame, kernels or {})
     named_betas = beta if isinstance(beta, Mapping) else {}
-    given = {
+    lengths = {
         "num_warmup": num_warmup,
         "num_samples": num_samples,
         "num_states": num_states,
@@ -101,7 +109,7 @@ def fit(
     }
     asked = {
         k: check_count(k, x, least=int(k != "num_warmup"))
-        for k, x in given.items()
+        for k, x in lengths.items()
         if x is not None
     }
     num_chains, seed = check_count("num_chains", num_chains), check_count("seed", seed, least=0)
@@ -110,7 +118,8 @@ def fit(
         chosen = choose_kernels(
             frame, kernels or {}, group, named_betas, not beta_per_cluster, local
         )
-        fitted = Table.resolve(frame, chosen)
+        fitted = replace(Table.resolve(frame, chosen), embeddings=embeddings)
+        covariates = check_given(fitted, given)
         alphas, betas = defaults.concentrations(fitted, alpha, beta)
         settings = Settings(
             alpha=alphas,
@@ -124,11 +133,18 @@ def fit(
             edition=defaults.EDITION,
             **defaults.lengths(fitted, asked, num_chains),
         )
+        scores = {x for each in embeddings.values() for x in each.names}
         searched = [
-            x for x, name in fitted.owners.items() if find_rules and name not in (kernels or {})
+            x
+            for x, name in fitted.owners.items()
+            if find_rules and name not in (kernels or {}) and x not in scores
         ]
         return Record(
-            fitted, prior, settings=settings, rules=rules_in_force(fitted, rules, searched)
+            fitted,
+            prior,
+            settings=settings,
+            given=covariates,
+            rules=rules_in_force(fitted, rules, searched),
         )
 
     record, save = (
@@ -136,7 +152,7 @@ def fit(
         None,
     )
     if checkpoint is not None:
-        left_out = given.keys() - asked.keys()
+        left_out = lengths.keys() - asked.keys()
         record = take_up(record, checkpoint, kernels or {}, left_out, partial(new_run, False))
         save = partial(storage.save, path=checkpoint)
     return checked(
@@ -161,7 +177,8 @@ def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
     Where the mixture's `obs` or kernels depend on other latent sites, queries take those sites
     at their posterior mean.
     """
-    statement, trace, moves, states = results_of(mcmc, check_count("num_states", num_states))
+    found = results_of(mcmc, check_count("num_states", num_states))
+    statement = found.statement
     assert statement.obs is not None
     columns: dict[Hashable, Any] = {}
     kernels = {}
@@ -173,5 +190,32 @@ def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
         else:
             columns[(kernel.columns or [name])[0]] = values
         kernels[name] = kernel
-    record = Record(Table(as_frame(columns), kernels), statement.prior, trace, moves, states)
-    return checked(record)
+    table = Table(as_frame(columns), kernels)
+    given = tuple(column for name in statement.given for column in table.columns_of(name))
+    record = Record(
+        table,
+        statement.prior,
+        found.trace,
+        found.moves,
+        found.states,
+        given=given,
+        sites=found.sites,
+    )
+    through = None
+    if found.sites and _depends_on_sites(found):
+        arguments = inspect.signature(found.model.func).bind(
+            *found.model.args, **found.model.keywords
+        )
+        through = ThroughModel(Predictive(record), arguments.arguments, found.observe)
+        record = replace(
+            record,
+            log_likelihoods=None if through.predictive.networks else through.log_likelihoods(),
+        )
+    return checked(record, found.model, through)
+
+
+def _depends_on_sites(found: Results) -> bool:
+    draws = ({name: x[0, place] for name, x in found.sites.items()} for place in (0, -1))
+    first, last = (found.observe({}, values) for values in draws)
+    pairs = ((np.asarray(first[name]), np.asarray(last[name])) for name in first)
+    return any(a.dtype.kind == "f" and not np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -36,6 +36,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         prior: str = "itf",
         group: bool = True,
         local: bool = True,
+        given: Sequence[Any] = (),
         rules: Sequence[str] | None = None,
         find_rules: bool = True,
         alpha: Any = None,

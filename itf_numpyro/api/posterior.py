@@ -13,6 +13,7 @@ from itf_numpyro import storage
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.queries import (
+    arviz_rows,
     checks,
     clusters,
     dependence,
@@ -24,6 +25,7 @@ from itf_numpyro.queries import (
     profiles,
 )
 from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.queries.through_model import ThroughModel
 from itf_numpyro.queries.verdicts import Verdict, Verdicts, complaint
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
@@ -54,6 +56,10 @@ class Posterior:
     `new` is a table of rows that were not fitted. It may lack columns or order them differently.
     """
 
+    # After `from_mcmc`. They are code, so neither a file nor a pickle holds them.
+    _model: Callable[[], Any] | None = None
+    _through: ThroughModel | None = None
+
     def __init__(self, record: Record) -> None:
         self._record = record
 
@@ -77,7 +83,15 @@ class Posterior:
     @property
     def kernels(self) -> dict[Hashable, Kernel]:
         """Each variable's kernel, with every option filled in."""
-        return dict(self._record.table.kernels)
+        table = self._record.table
+        return table.kernels | {column: x.kernel for column, x in table.embeddings.items()}
+
+    @property
+    def model(self) -> Callable[[], Any]:
+        """x"""
+        if self._model is None and self._record.settings is None:
+            raise ValueError("This fit came from your own model, whose code a file does not hold.")
+        return self._model or self._record.model
 
     @property
     def rules(self) -> list[str]:
@@ -114,9 +128,13 @@ class Posterior:
         """
         return self._verdicts.table.copy()
 
+    def to_arviz(self, column: Hashable | None = None) -> Any:
+        """x"""
+        return arviz_rows.with_rows(self._predictive, column)
+
     def loo(self) -> Any:
         """ArviZ's leave-one-row-out score, with labels summed out, for `arviz.compare`."""
-        return diagnostics.loo(self._predictive)
+        return arviz_rows.loo(self._predictive)
 
     def resume(
         self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None
@@ -169,20 +187,25 @@ class Posterior:
     def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
         """A column given each row's others: a probability per level, or `mean`, `sd`, and the
         ends `low` and `high` of a central interval. For a network, each link's probability."""
+        if self._through and self._through.is_asked(new, column):
+            return self._through.predict(column, new, _check_prob(prob))
         return prediction.predict(self._predictive, column, new, _check_prob(prob))
 
     def log_prob(self, new: Any, given: Any = None) -> pd.Series:
         """Each row's log predictive density in the data's units, with holes summed out, and
         conditional on the columns listed in `given`."""
+        if self._through and self._through.is_asked(new):
+            return self._through.log_prob(new, given)
         return prediction.log_prob(self._predictive, new, given)
 
     def simulate(
         self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
     ) -> pd.DataFrame:
         """`n` new rows, conditional on `given`, which is {column: value}."""
-        return imputation.simulate(
-            self._predictive, check_count("n", n), given or {}, np.random.default_rng(seed)
-        )
+        count, rng = check_count("n", n), np.random.default_rng(seed)
+        if given and self._through and self._through.is_asked(given):
+            return self._through.simulate(count, given, rng)
+        return imputation.simulate(self._predictive, count, given or {}, rng)
 
     # Clusters.
 
@@ -302,9 +325,10 @@ class Posterior:
         storage.save(self._record, path)
 
 
-def checked(record: Record) -> Posterior:
+def checked(record: Record, model: Any = None, through: ThroughModel | None = None) -> Posterior:
     """A finished run's posterior, with a warning if its predictions cannot be trusted."""
     posterior = Posterior(record)
+    posterior._model, posterior._through = model, through
     if record.states is not None:
         posterior._heed(posterior._verdicts.imputations, "predictions")
     return posterior

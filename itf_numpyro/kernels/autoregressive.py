@@ -10,7 +10,7 @@ from jax import Array, lax
 from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro.kernels._shared import Atoms, abilities, ragged
-from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.base import CellError, ObjectKernel, Values, derived
 from itf_numpyro.kernels._shared.margins import centre_and_scale
 from itf_numpyro.kernels._shared.regression import Moments, Regression
 
@@ -19,7 +19,7 @@ _LAG_SPREAD = 0.5  # a lag coefficient's prior standard deviation, at the typica
 _WITHIN = 0.5  # the prior's guess at the share of the pooled residual variance within clusters
 
 
-class Autoregressive(Kernel):
+class Autoregressive(ObjectKernel):
     """y[t] ~ Normal(c + φ₁ y[t − 1] + … + φₚ y[t − p], variance), where p is `order`.
 
     A cell is a 1-D array at even time steps, of any length, with NaN in its gaps. Each of the
@@ -43,8 +43,6 @@ class Autoregressive(Kernel):
     _pooled: Any = derived()  # (order + 1, order + 1): the prior's coefficients
     _start_variance: Any = derived()  # (order,)
     _longest: int = derived(0)
-
-    kind = "object"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,6 +109,29 @@ class Autoregressive(Kernel):
     def decode(self, cells: np.ndarray) -> Values:
         cells = np.asarray(cells, float)
         return ragged.as_objects(self.centre + self.scale * x[1 : 1 + round(x[0])] for x in cells)
+
+    def as_vectors(self, values: Values) -> np.ndarray:
+        """Each series stretched to the usual length, and then its log length in like units."""
+        points = np.linspace(0, 1, self.length or 1)
+        vectors = np.full((len(values), len(points) + 1), np.nan)
+        for row, y in _read(values).items():
+            if not np.isnan(y).all():
+                own = np.repeat(self._standard(y), 1 + (len(y) == 1))
+                vectors[row] = (
+                    *ragged.resampled(points, np.linspace(0, 1, len(own)), own),
+                    np.log(len(y)),
+                )
+        return vectors
+
+    def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
+        lengths = np.clip(np.exp(vectors[:, -1].clip(max=30)).round(), 1, self._width).astype(int)
+        for row, y in _read(shown).items():
+            lengths[row] = len(y)
+        points = np.linspace(0, 1, self.length or 1)
+        return ragged.as_objects(
+            self.centre + self.scale * np.interp(np.linspace(0, 1, length), points, vector[:-1])
+            for length, vector in zip(lengths, vectors, strict=True)
+        )
 
     def log_jacobian(self, values: Values) -> np.ndarray:
         return -np.isfinite(self.encode(values)[:, 1:]).sum(1) * np.log(self.scale)

@@ -9,7 +9,7 @@ from scipy import interpolate, linalg, special
 
 from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
 from itf_numpyro.kernels._shared import Atoms, ragged
-from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.base import CellError, ObjectKernel, Values, derived
 from itf_numpyro.kernels._shared.margins import centre_and_scale
 from itf_numpyro.kernels._shared.matrices import log_determinant, transpose
 from itf_numpyro.kernels._shared.regression import Moments, Regression, inverse_root
@@ -19,7 +19,7 @@ _TABLE = np.linspace(0, 1, 1024)  # the basis is tabulated here, and is linear i
 _PILOT_ROWS = 400
 
 
-class Curve(Kernel):
+class Curve(ObjectKernel):
     """y(t) = basis(t) · (coefficients + the row's deviation) + noise.
 
     A cell is a 1-D array of values, an (m, 2) array of (t, y) pairs, or a pandas Series indexed
@@ -57,8 +57,6 @@ class Curve(Kernel):
     _shift: float = derived()
     _unit: float = derived()
     _longest: int = derived(0)
-
-    kind = "object"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -223,6 +221,28 @@ class Curve(Kernel):
             return np.c_[self.domain[0] + position * (self.domain[1] - self.domain[0]), y]
 
         return ragged.as_objects(map(one, np.asarray(cells, float)))
+
+    def as_vectors(self, values: Values) -> np.ndarray:
+        """Its values at the usual points."""
+        points = self._position(self._points)
+        vectors = np.full((len(values), len(points)), np.nan)
+        for index, row in _read(values).items():
+            vectors[index] = ragged.resampled(points, self._positions(row, index), row.y)
+        return vectors
+
+    def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
+        rows, order = _read(shown), np.argsort(self._points)
+        usual, points = (
+            _Row(self._points, self._points, self._paired),
+            self._position(self._points)[order],
+        )
+
+        def one(index: int, vector: np.ndarray) -> np.ndarray:
+            row = rows.get(index, usual)
+            y = np.interp(self._positions(row, index), points, vector[order])
+            return np.c_[row.t, y] if row.paired else y
+
+        return ragged.as_objects(map(one, range(len(vectors)), vectors))
 
     def log_jacobian(self, values: Values) -> np.ndarray:
         return -np.isfinite(self.encode(values)[:, 1:, 1]).sum(1) * np.log(self._unit)

@@ -27,9 +27,10 @@ from itf_numpyro._numerics import (
     static,
 )
 from itf_numpyro._numerics.special import stirling_remainder
-from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived, is_hole
+from itf_numpyro.kernels._shared.base import CellError, ObjectKernel, Values, derived, is_hole
 from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
 from itf_numpyro.kernels.categorical import in_order
+from itf_numpyro.limits import check_memory
 
 #: Stands for every word outside the vocabulary, in simulated documents too.
 UNSEEN = "\N{REPLACEMENT CHARACTER}"
@@ -41,7 +42,7 @@ _DENSE = 8  # words in the vocabulary for each of a row's, up to which all are c
 Bags = tuple[Array | None, Array]
 
 
-class Document(Kernel):
+class Document(ObjectKernel):
     """counts ~ Multinomial(the document's length, probs), with probs ~ Dirichlet.
 
     A cell is a string, a {word: count} dict, or a vector of counts. Left out, `vocabulary` is the
@@ -59,8 +60,6 @@ class Document(Kernel):
     length: Any = None
     _form: Literal["text", "dict", "vector"] | None = derived()
     _width: Any = derived()  # room for a row's distinct words
-
-    kind = "object"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,6 +188,29 @@ class Document(Kernel):
             return counts
 
         return np.fromiter((self._write(rounded(probs)) for probs in means), object, len(means))
+
+    def as_vectors(self, values: Values) -> np.ndarray:
+        """The square roots of its words' shares, which gives every word about the same noise."""
+        check_memory(40.0 * len(values) * self._size, "Linking these documents", "Lower max_words.")
+        vectors = np.full((len(values), self._size), np.nan)
+        for row, bag in enumerate(self._bags([_read(x, row) for row, x in enumerate(values)])):
+            if bag is not None and len(bag):
+                vectors[row] = np.sqrt(
+                    np.bincount(bag[:, 0].astype(int), bag[:, 1], self._size) / bag[:, 1].sum()
+                )
+        return vectors
+
+    def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
+        # A smoothed root is near count^½ for a common word, and near its chance of use for a rare
+        # one.
+        roots = np.maximum(vectors, 0) * np.sqrt(self.length)
+        probs = np.maximum(roots, roots**2) + 1e-12
+        probs /= probs.sum(1, keepdims=True)
+        if rng is None:
+            return self.decode_mean(probs)
+        return np.fromiter(
+            map(self._write, rng.multinomial(int(self.length), probs)), object, len(probs)
+        )
 
 
 def _plain(word: Any) -> Any:

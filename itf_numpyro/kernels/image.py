@@ -15,7 +15,14 @@ from jax import Array, lax
 from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, is_traced, random, static
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI, log_gamma_ratio
 from itf_numpyro.kernels._shared import abilities
-from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
+from itf_numpyro.kernels._shared.base import (
+    CellError,
+    ObjectKernel,
+    Values,
+    as_numbers,
+    derived,
+    refuse,
+)
 from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
 from itf_numpyro.kernels._shared.gaussian import Gaussian
 from itf_numpyro.kernels._shared.matrices import cholesky, invert_lower, log_determinant, transpose
@@ -26,7 +33,7 @@ _WITHIN = 0.3  # the prior's guess at the share of a score's variance that is wi
 _FLOOR = 0.5  # the share of `noise` that no cluster goes below, so constant pixels make no spike
 
 
-class Image(Kernel):
+class Image(ObjectKernel):
     """image = centre + Σ score × pattern + error, for grey or colour arrays of one shape.
 
     The scores are Normal(mean, covariance), under a normal-inverse-Wishart prior. Each pixel's
@@ -46,8 +53,6 @@ class Image(Kernel):
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: float | None = derived()
     _unit: Any = derived()
-
-    kind = "object"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -134,6 +139,12 @@ class Image(Kernel):
 
     def decode(self, cells: np.ndarray) -> Values:
         return np.fromiter(self._shift + self._unit * np.asarray(cells, float), object, len(cells))
+
+    def as_vectors(self, values: Values) -> np.ndarray:
+        return self.encode(values).reshape(len(values), -1)
+
+    def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
+        return self.decode(vectors.reshape(-1, *self._shape))
 
     def log_jacobian(self, values: Values) -> np.ndarray:
         seen = ~np.isnan(self.encode(values))

@@ -10,7 +10,7 @@ from scipy import special
 from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro.kernels._shared import Atoms, ragged
-from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, derived
+from itf_numpyro.kernels._shared.base import CellError, ObjectKernel, Values, derived
 from itf_numpyro.kernels._shared.margins import centre_and_scale
 from itf_numpyro.kernels._shared.regression import Moments, Regression
 
@@ -19,7 +19,7 @@ _WITHIN = 0.3  # the prior's guess at the share of a mode's variance that is wit
 _FINEST = 1e-5  # a smaller spread is rounding error
 
 
-class Shape(Kernel):
+class Shape(ObjectKernel):
     """A normal distribution on a shape's Procrustes tangent coordinates.
 
     A cell is a (k, 2) array of landmarks, in the same order in every row. With `num_points`, it
@@ -43,8 +43,6 @@ class Shape(Kernel):
     spread: Any = None
     prior_shape: Any = 2.0
     _modes: Any = derived()  # (k, 2, 2k − 4): orthonormal displacements of the template
-
-    kind = "object"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -151,6 +149,12 @@ class Shape(Kernel):
     def decode(self, cells: np.ndarray) -> Values:
         points = self.template + np.einsum("kda,na->nkd", self._modes, cells * self.spread)
         return ragged.as_objects(points / np.linalg.norm(points, axis=(1, 2), keepdims=True))
+
+    def as_vectors(self, values: Values) -> np.ndarray:
+        return self.encode(values) * self.spread
+
+    def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
+        return self.decode(vectors / self.spread)
 
     def log_jacobian(self, values: Values) -> np.ndarray:
         # In d complex coordinates w, the uniform measure has density d! / πᵈ (1 + |w|²)ᵈ⁺¹.

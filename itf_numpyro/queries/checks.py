@@ -94,8 +94,11 @@ def imputed(predictive: Predictive, columns: Any, count: int = 5) -> list[Check]
     names = (
         table.owners if columns is None else [x for k in columns for x in table.columns_named(k)]
     )
+    scores = {name for each in table.embeddings.values() for name in each.names}
     holed = [
-        x for name in names if holes_of(table.frame[name]).any() and (x := scalar(table, name))
+        x
+        for name in names
+        if name not in scores and holes_of(table.frame[name]).any() and (x := scalar(table, name))
     ]
     tables = imputations(predictive, count, None, None, np.random.default_rng(0)) if holed else []
     found = []

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from itf_numpyro.queries.prediction import pointwise
-from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.results.record import Record
-from itf_numpyro.results.traces import LIKELIHOOD, datasets
+from itf_numpyro.results.traces import datasets
 
 
 def arviz() -> Any:
@@ -64,22 +62,3 @@ def with_verdicts(table: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
     names = [f"{name} ({'' if x else 'not '}reliable)" for name, x in verdicts["reliable"].items()]
     lines = pd.DataFrame({"r_hat": verdicts["r_hat"], "ess_bulk": verdicts["error"] ** -2})
     return pd.concat([table, lines.set_axis(names).reindex(columns=table.columns)])
-
-
-def loo(predictive: Predictive) -> Any:
-    if predictive.networks:
-        raise ValueError(
-            f"The network {predictive.networks[0]!r} couples the rows, so its labels cannot be "
-            "summed out and no row can be left out. Compare models on held-out cells instead."
-        )
-    logs = pointwise(predictive, predictive.table.frame, average=False)
-    chains, draws = np.unique(predictive.states.chain), np.unique(predictive.states.draw)
-    posterior = datasets(predictive.record)["posterior"].sel(draw=draws)
-    logs = logs.reshape(len(draws), len(chains), -1).swapaxes(0, 1)
-    coords = {"chain": chains, "draw": draws}
-    log_likelihood = xr.Dataset({"y": (("chain", "draw", "row"), logs)}, coords)
-    data = as_inference_data({"posterior": posterior, "log_likelihood": log_likelihood})
-    with quietly():
-        ess = float(arviz().ess(posterior[[LIKELIHOOD]], method="mean")[LIKELIHOOD])
-        efficiency = np.clip(np.nan_to_num(ess / posterior[LIKELIHOOD].size, nan=1), 0.05, 1)
-        return arviz().loo(data, pointwise=True, reff=float(efficiency))

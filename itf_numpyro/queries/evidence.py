@@ -8,6 +8,7 @@ import pandas as pd
 from itf_numpyro._warnings import warn
 from itf_numpyro.queries.conditioned import Cells
 from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.tables.covariates import require_given
 
 
 def aligned(predictive: Predictive, new: object) -> pd.DataFrame:
@@ -16,6 +17,7 @@ def aligned(predictive: Predictive, new: object) -> pd.DataFrame:
             f"The network {predictive.networks[0]!r} is over the fitted rows, so this model has no "
             "new rows. Add them to the table and the graph, and fit again."
         )
+    require_given(new := predictive.table.read(new), predictive.record.given)
     return predictive.table.align(new)
 
 

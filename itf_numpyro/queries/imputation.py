@@ -53,7 +53,7 @@ class _Rows:
         drawn = columns_of(self.table, variables, self.columns)
         return {k: np.where(np.isnan(x), drawn.get(k, x), x) for k, x in self.known.values.items()}
 
-    def filled(self, variables: Variables, values: Values) -> pd.DataFrame:
+    def filled(self, variables: Variables, values: Values, rng: Any = None) -> pd.DataFrame:
         put_columns(self.table, variables, self.columns, values)
         frame = self.frame.copy()
         for name in values.keys() & set(frame.columns):  # a formula or a shift may leave fractions
@@ -63,7 +63,7 @@ class _Rows:
                 and (values[name] % 1).any()
             ):
                 frame.isetitem(frame.columns.get_loc(name), frame[name].astype("Float64"))
-        return self.table.filled(frame, variables)
+        return self.table.with_objects(self.table.filled(frame, variables), rng)
 
     def rounded(self, values: Values) -> Values:
         """As the columns' types would hold them."""
@@ -180,7 +180,7 @@ def imputations(
     else:
         drawn = rows.holes.draws(rng, selected, count)
     if not rows.columns:
-        return [rows.filled(variables, {}) for variables in drawn]
+        return [rows.filled(variables, {}, rng) for variables in drawn]
 
     obeying, everyone = (
         Obeying(selected.with_ranges, rows.known, rows.fitted, shift),
@@ -197,7 +197,7 @@ def imputations(
     for index, variables in enumerate(drawn):
         for name, own in again.items():
             variables[name][row[which == index]] = own[which == index]
-    return [rows.filled(x, columns_of(rows.table, x, rows.columns)) for x in drawn]
+    return [rows.filled(x, columns_of(rows.table, x, rows.columns), rng) for x in drawn]
 
 
 def _checked_shift(predictive: Predictive, shift: Any) -> dict[Hashable, float]:
@@ -245,8 +245,10 @@ def simulate(
     obeying = Obeying(predictive.with_ranges if known.columns else predictive, known, fitted=False)
     frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]
     frame = table.filled(frame, obeying.draw(rng, obeying.cells, np.zeros(count, int)))
-    for column in given:
+    for column in given.keys() & table.owners.keys():
         typed = isinstance(table.frame[column].dtype, pd.CategoricalDtype)
         if typed or table.kernels[table.owners[column]].kind == "category":
             frame[column] = frame[column].astype(table.frame[column].dtype)
-    return frame
+    for column in table.embeddings:
+        frame[column] = np.fromiter([given.get(column)] * count, object)
+    return table.with_objects(frame.loc[:, [x for x in table.frame.columns if x in frame]], rng)

@@ -24,7 +24,13 @@ _DRAWS = 1000  # per row, behind a predicted spread and interval
 def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> pd.DataFrame:
     table = predictive.table
     name = table.variable_of(column)
+    if column in predictive.record.given:
+        raise ValueError(
+            f"Column {column!r} is given, so it is not predicted. Take it out of `given`."
+        )
     frame = table.frame if new is None else aligned(predictive, new)
+    if column in table.embeddings:
+        return _of_linked_object(predictive, column, frame, new is None, prob)
     if name in predictive.networks:
         return _link_probabilities(predictive, name)
     if column not in table.owners:
@@ -155,6 +161,33 @@ def _summaries(
     return summaries
 
 
+def _of_linked_object(
+    predictive: Predictive, column: Hashable, frame: pd.DataFrame, fitted: bool, prob: float
+) -> pd.DataFrame:
+    table, rng = predictive.table, np.random.default_rng(0)
+    embedding, draws = table.embeddings[column], _DRAWS // 5
+    obeying = Obeying(
+        predictive.for_rules,
+        deduce(predictive, hidden(frame, embedding.names), also=embedding.names),
+        fitted,
+    )
+    rows, ends = list[Any](), [(1 - prob) / 2, (1 + prob) / 2]
+    for batch, variables, weights in obeying.sample(rng, np.arange(len(frame)), draws):
+        found = columns_of(table, variables, obeying.known.columns)
+        scores = np.stack([found[name] for name in embedding.names], 1).reshape(
+            len(batch), draws, -1
+        )
+        for own, chances in zip(scores, weights, strict=True):
+            own = own if np.ptp(chances) == 0 else own[rng.choice(draws, draws, p=chances)]
+            mean, empty = embedding.objects(own.mean(0)[None], [None])[0], [None] * draws
+            if not isinstance(mean, np.ndarray):  # text has no spread
+                rows.append((mean, None, None, None))
+                continue
+            values = np.stack(list(embedding.objects(own, empty, rng)))
+            rows.append((mean, values.std(0), *np.quantile(values, ends, axis=0)))
+    return pd.DataFrame(rows, frame.index, ["mean", "sd", "low", "high"])
+
+
 def _link_probabilities(predictive: Predictive, name: Hashable) -> pd.DataFrame:
     component, index = predictive.components[name], predictive.table.frame.index
     total = np.zeros((len(index), len(index)))
@@ -200,17 +233,20 @@ def _log_density(predictive: Predictive, frame: pd.DataFrame, quiet: bool = Fals
     return logs
 
 
+def _listed(table: Table, given: Any) -> list[Hashable]:
+    one = not pd.api.types.is_list_like(given) or (type(given) is tuple and given in table.owners)
+    return [given] if one else list(given)
+
+
 def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
     frame = aligned(predictive, new)
     logs = _log_density(predictive, frame)
+    if covariates := predictive.record.given:
+        given = [*covariates, *([] if given is None else _listed(predictive.table, given))]
     if given is None and predictive.rules.rules:
         logs -= _log_density(predictive, pd.DataFrame(np.nan, [0], frame.columns))
     if given is not None:
-        table = predictive.table
-        one = not pd.api.types.is_list_like(given) or (
-            type(given) is tuple and given in table.owners
-        )
-        names = [given] if one else list(given)
+        table, names = predictive.table, _listed(predictive.table, given)
         shown = {column for name in names for column in table.columns_named(name)}
         marginal = _log_density(predictive, hidden(frame, set(table.owners) - shown), quiet=True)
         if np.isneginf(marginal).any():

@@ -44,8 +44,12 @@ def _judge(
 
 
 def of_likelihood(record: Record) -> Verdict:
+    """The worst of its figures and those of a user's other sites."""
     trace = record.trace[LIKELIHOOD]
-    r_hat, error = float(mixing.r_hat(trace)), float(mixing.relative_error(trace))
+    traces = [x.reshape(*trace.shape, -1) for x in (trace, *record.sites.values())]
+    r_hat, error = (
+        float(np.max(f(np.concatenate(traces, 2)))) for f in (mixing.r_hat, mixing.relative_error)
+    )
     return Verdict(r_hat, error, r_hat <= 1.05 and error <= 0.1)
 
 
@@ -202,11 +206,25 @@ class Verdicts:
             levels["reliable"].all(),
         )
         rows = [self.imputations, self.dependence, clusters, of_likelihood(self.record)]
-        return pd.DataFrame(rows, ["imputations", "dependence", "clusters", "log_likelihood"])
+        table = pd.DataFrame(rows, ["imputations", "dependence", "clusters", "log_likelihood"])
+        if "diverging" in self.record.trace:
+            table["divergences"] = divergences(self.record)
+            table["reliable"] &= table["divergences"] == 0
+        return table
+
+
+def divergences(record: Record) -> int:
+    """Of NUTS, on the other sites of a user's model."""
+    return int(np.sum(record.trace.get("diverging", 0)))
 
 
 def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
     """Why these answers cannot be trusted yet and what to do about it, or None."""
+    if count := divergences(record):
+        return (
+            f"NUTS diverged in {count:,} draws of the model's other sites, so the {answers} may be "
+            "biased. Give SliceGibbs a larger target_accept_prob, or reparameterise those sites."
+        )
     if verdict.reliable:
         return None
     if record.num_draws < LEAST_DRAWS or np.isnan(verdict.r_hat):

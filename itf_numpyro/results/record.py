@@ -1,6 +1,6 @@
 """Everything that a fit consists of, as plain host data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -52,6 +52,12 @@ class Record:
     sums: list[Any] | None = None
     #: The text of each rule in force, and whether the user gave it. The sampler reads none.
     rules: dict[str, bool] = field(default_factory=dict)
+    #: The complete columns on which every answer is conditional.
+    given: tuple[Hashable, ...] = ()
+    #: After `from_mcmc`, the draws of the model's other latent sites: (chains, draws, ...).
+    sites: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Where the mixture's `obs` depend on those sites, each row's log likelihood: (states, rows).
+    log_likelihoods: np.ndarray | None = None
 
     @property
     def model(self) -> Callable[[], Any]:

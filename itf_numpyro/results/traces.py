@@ -36,4 +36,9 @@ def datasets(record: Record) -> dict[str, xr.Dataset]:
         for move, tallies in record.moves.items()
         for index, what in enumerate(("accepted", "proposed"))
     }
+    if "diverging" in trace:
+        stats["diverging"] = axes[:2], trace["diverging"]
+    for site, values in record.sites.items():
+        name = site.replace("/", "_") + "_" * (site in posterior.variables)
+        posterior[name] = (*axes[:2], *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values
     return {"posterior": posterior, "sample_stats": xr.Dataset(stats, coords)}

@@ -8,9 +8,10 @@ from matplotlib import MatplotlibDeprecationWarning
 
 from itf_numpyro.queries import diagnostics
 from itf_numpyro.results.record import Record
+from itf_numpyro.results.traces import LIKELIHOOD
 from itf_numpyro.show.words import label
 
-MAIN = [diagnostics.LIKELIHOOD, "num_top_clusters", "alpha"]
+MAIN = [LIKELIHOOD, "num_top_clusters", "alpha"]
 
 
 def moving(record: Record) -> list[str]:

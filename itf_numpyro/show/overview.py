@@ -40,6 +40,8 @@ def verdict(diagnosis: pd.DataFrame | None) -> str:
     if diagnosis["reliable"].all():
         return "The chains agree on every kind of answer, and hold enough draws to show it."
     doubtful = ", ".join(diagnosis.index[~diagnosis["reliable"]]).replace("_", "-")
+    if count := np.max(diagnosis.get("divergences", 0)):
+        return f"Do not rely on any answer: NUTS diverged in {counted(count, 'draw')}."
     return f"Do not rely yet on: {doubtful}. {CURE}"
 
 
@@ -51,7 +53,9 @@ def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
             "yes" if reliable else "no",
             *(["–", "–"] if np.isnan(r_hat) else [f"{r_hat:.2f}", f"{error:.0%}"]),
         ]
-        for name, r_hat, error, reliable in (() if diagnosis is None else diagnosis.itertuples())
+        for name, r_hat, error, reliable, *_ in (
+            () if diagnosis is None else diagnosis.itertuples()
+        )
     ]
 
 

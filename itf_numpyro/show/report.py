@@ -87,7 +87,9 @@ def _kernels(fit: Predictive) -> Iterator[str]:
         missing = f"{table.frame[own].isna().to_numpy().mean():.1%}" if own else "–"
         rows.append([columns, kernel + detail, missing])
     yield _long_table(["columns", "kernel", "missing"], rows, 2, "variable")
-    if left_out := [plain(c) for c in table.frame.columns if c not in table.owners]:
+    if left_out := [
+        plain(c) for c in table.frame.columns if c not in table.owners | table.embeddings
+    ]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
 
 

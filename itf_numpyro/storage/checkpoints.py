@@ -11,7 +11,6 @@ from itf_numpyro.results.record import Record
 from itf_numpyro.storage.atomic import check_writable
 from itf_numpyro.storage.codec import Encoder
 from itf_numpyro.storage.records import FORMS, load, parts_of
-from itf_numpyro.tables.table import Table
 
 
 def take_up(
@@ -44,7 +43,11 @@ def take_up(
             k: given for k, given in fresh.rules.items() if given or saved.settings.edition >= 3
         }
         return replace(
-            saved, table=fresh.table, settings=replace(saved.settings, **priors), rules=rules
+            saved,
+            table=fresh.table,
+            settings=replace(saved.settings, **priors),
+            rules=rules,
+            given=fresh.given,
         )
     raise ValueError(
         f"The checkpoint {path} is of another run: it differs in {different[0]}. Fit as "
@@ -76,7 +79,7 @@ def _under_defaults_of(
         beta=[betas[ours.variable_of(own[0])] for own in members if own],
         **{name: getattr(saved.settings, name) for name in (*fields, "doublings", "edition")},
     )
-    return replace(fresh, table=Table(ours.frame, kernels), settings=settings)
+    return replace(fresh, table=replace(ours, kernels=kernels), settings=settings)
 
 
 def _identity(record: Record) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from itf_numpyro.results.record import Settings
 from itf_numpyro.results.states import States, VariableStates
 from itf_numpyro.sampler.state import Chain, Effects, Sizes
 from itf_numpyro.storage.codec import Form
+from itf_numpyro.tables.embeddings import Embedding
 
 #: The name under which each class is saved. Files hold these names, so none may change or go.
 SAVED_CLASSES: dict[str, type] = {
@@ -23,6 +24,7 @@ SAVED_CLASSES: dict[str, type] = {
     "Sizes": Sizes,
     "Margin": Margin,
     "Range": Range,
+    "Embedding": Embedding,
     "Completed": Completed,
     "Autoregressive": kernels.Autoregressive,
     "Categorical": kernels.Categorical,

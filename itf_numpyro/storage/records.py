@@ -18,7 +18,20 @@ from itf_numpyro.storage.prior_forms import UnsavedPrior, storable
 from itf_numpyro.tables.table import Table
 
 FORMS = [*python_forms.FORMS, *pandas_forms.FORMS, *prior_forms.FORMS, *package_forms.FORMS]
-_AS_THEY_ARE = ("prior", "trace", "moves", "states", "ends", "sizes", "head", "sums", "rules")
+_AS_THEY_ARE = (
+    "prior",
+    "trace",
+    "moves",
+    "states",
+    "ends",
+    "sizes",
+    "head",
+    "sums",
+    "rules",
+    "given",
+    "sites",
+    "log_likelihoods",
+)
 
 
 def save(record: Record, path: str | PathLike[str], source: Any = None) -> None:
@@ -51,7 +64,7 @@ def load_with_source(
         decoder = Decoder(FORMS, pools)
         parts = {name: decoder.decode(node) for name, node in document.items()}
         record = Record(
-            Table(parts["frame"], parts["kernels"]),
+            Table(parts["frame"], parts["kernels"], parts.get("embeddings", {})),
             settings=_with_priors(parts["settings"], parts["priors"]),
             **{name: parts[name] for name in _AS_THEY_ARE if name in parts},
         )
@@ -79,6 +92,7 @@ def parts_of(record: Record) -> dict[str, Any]:
     parts = {
         "frame": record.table.frame,
         "kernels": kernels,
+        "embeddings": record.table.embeddings,
         "settings": settings,
         "priors": priors,
     }
@@ -138,7 +152,7 @@ def _with_code(record: Record, given: Mapping[Any, Kernel | None], path: Any) ->
         outline["prior"] = {k: [x[0], *sorted(x[1:])] for k, x in outline["prior"].items()}
         differences = [key for key in found if found[key] != outline[key]]
         kernels = kernels | own.kernels
-        record = replace(record, table=Table(record.table.frame, kernels))
+        record = replace(record, table=replace(record.table, kernels=kernels))
         if not differences and "log_densities" in outline:
             logs = _log_densities(record, name)
             if not np.allclose(logs, outline["log_densities"], 1e-3, 1e-3, equal_nan=True):

@@ -1,7 +1,7 @@
 """A fitted table: which columns make each variable, and how new rows line up with them."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from itf_numpyro.kernels._shared.ranges import ends_of, is_range, with_ranges
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables import columns as column_io
 from itf_numpyro.tables.censoring import with_censored_cells
+from itf_numpyro.tables.embeddings import Embedding
 from itf_numpyro.tables.frames import as_frame
 
 _WORDS = {"number": "numbers", "time": "dates", "span": "durations", "other": "objects or text"}
@@ -25,6 +26,8 @@ _WORDS = {"number": "numbers", "time": "dates", "span": "durations", "other": "o
 class Table:
     frame: pd.DataFrame
     kernels: dict[Hashable, Kernel]  # resolved
+    #: Per linked object. `frame` has its scores as further columns, which the kernels cover.
+    embeddings: dict[Hashable, Embedding] = field(default_factory=dict)
 
     @classmethod
     def resolve(cls, frame: pd.DataFrame, kernels: Mapping[Hashable, Kernel]) -> Self:
@@ -74,7 +77,9 @@ class Table:
         return [name] if name in self.owners else self.columns_of(self.variable_of(name))
 
     def _joined(self, name: Hashable) -> list[Hashable]:
-        """The columns of a name such as "a + b", which `fit` would give to a group of them."""
+        """A linked object's scores, or the columns of a group's name, such as "a + b"."""
+        if isinstance(name, Hashable) and name in self.embeddings:
+            return list(self.embeddings[name].names)
         if not isinstance(name, str) or name in self.frame.columns:
             return []
         known, found, pending = {str(column): column for column in self.owners}, [], []
@@ -131,8 +136,11 @@ class Table:
             return np.asarray(kernel.encode(values)), kernel.log_jacobian(values)
 
     def read(self, new: Any) -> pd.DataFrame:
-        """New rows as they were given, but for censored cells, which become ranges."""
+        """New rows as they were given, with ranges for censored cells and with objects' scores."""
         new = as_frame(new, "`new`")
+        for column, embedding in self.embeddings.items():
+            if column in new.columns and embedding.names[0] not in new.columns:
+                new = embedding.with_scores(new, column)
         numeric = [
             k for k, name in self.owners.items() if k in new and self.kernels[name].kind == "number"
         ]
@@ -189,6 +197,23 @@ class Table:
                     new = column_io.fill(frame[column], part, self.kernels[name].kind, fitted)
                 result.isetitem(frame.columns.get_loc(column), new.set_axis(result.index))
         return result
+
+    def with_objects(self, frame: pd.DataFrame, rng: Any) -> pd.DataFrame:
+        """A filled frame, with its linked objects filled from their scores, which are dropped."""
+        for column, embedding in self.embeddings.items():
+            if column in frame.columns:
+                names, cells = list(embedding.names), column_io.as_objects(frame[column])
+                holed = np.isnan(embedding.kernel.as_vectors(cells)).any(1)
+                made = cells.copy()
+                made[holed] = embedding.objects(
+                    frame[names].to_numpy(float)[holed], cells[holed], rng
+                )
+                frame = frame.drop(columns=names)
+                frame.isetitem(
+                    frame.columns.get_loc(column),
+                    column_io.fill(frame[column], made, "object", self.frame[column]),
+                )
+        return frame
 
 
 def takes_ranges(kernel: Kernel) -> bool:

@@ -1,16 +1,24 @@
 """Models with latent sites of their own, which get NUTS within Gibbs."""
 
+import inspect
+from dataclasses import replace
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC, NUTS
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer.reparam import LocScaleReparam
+from scipy import stats
 
 import itf_numpyro as itf
+from itf_numpyro.api.posterior import checked
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from tests import cases
-from tests.monte_carlo import LIMIT, batch_means
+from tests.monte_carlo import LIMIT, assert_mean, batch_means
 
 SLOPES = np.array([1.5, -0.7])
 
@@ -72,10 +80,119 @@ def test_a_scale_cannot_come_from_data_that_depend_on_latent_sites():
         ModelSites.of(model)
 
 
-def test_a_mixture_under_a_scale_is_refused():
-    def model():
-        with numpyro.handlers.scale(scale=2.0):
-            itf.mixture("y", 1.0, 1.0, cases.B_KERNELS, obs=cases.B)
+def line(x, y):
+    slope = numpyro.sample("slope", dist.Normal(0, 3))
+    # So strong a prior that every cluster is the standard normal, and the answer is known.
+    kernel = itf.kernels.Normal(prior_mean=0.0, prior_kappa=1e4, prior_shape=1e4, prior_rate=1e4)
+    itf.mixture("errors", 1.0, 1.0, {"e": kernel}, obs={"e": y - slope * x})
 
-    with pytest.raises(ValueError, match="inside a plate, a scale or a mask"):
-        ModelSites.of(model)
+
+X, Y = np.array([0.3, -0.5, 0.2, 0.6]), np.array([0.9, -0.2, -0.8, 1.7])
+
+
+def exact_line(x, y, at):
+    variance = 1 / (1 / 9 + x @ x)
+    return stats.norm(at * variance * (x @ y), np.sqrt(1 + variance * at**2))
+
+
+@pytest.mark.long
+def test_queries_through_a_scoped_model_hold_what_is_unknown_about_its_slope():
+    sampler = itf.SliceGibbs(
+        handlers.scope(line, "sub"), max_clusters=16, target_accept_prob=0.9, dense_mass=True
+    )
+    mcmc = MCMC(sampler, num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc.run(jax.random.key(0), x=X, y=Y, extra_fields=("diverging", "num_steps"))
+    assert {"sub/slope", "sub/errors.factors"} < set(mcmc.get_samples())
+    assert mcmc.get_extra_fields()["num_steps"].min() >= 1
+    post, truth = itf.from_mcmc(mcmc, num_states=400), exact_line(X, Y, 5.0)
+    error = truth.std() / 400**0.5  # states lie ten draws apart
+    found, drawn = post.predict("y", {"x": [5.0]}).iloc[0], post.simulate(4000, {"x": 5.0}, seed=0)
+    for mean, spread in (found[["mean", "sd"]], drawn["y"].agg(["mean", "std"])):
+        assert mean == pytest.approx(truth.mean(), abs=LIMIT * error)
+        assert spread == pytest.approx(truth.std(), abs=LIMIT * error / 2**0.5)
+    near = exact_line(X, Y, 1.0)
+    assert post.log_prob({"x": [1.0], "y": [2.0]})[0] == pytest.approx(
+        near.logpdf(2.0), abs=LIMIT * 0.6 / 400**0.5
+    )
+    left_out = [exact_line(np.delete(X, i), np.delete(Y, i), X[i]).logpdf(Y[i]) for i in range(4)]
+    logs = post.to_arviz().log_likelihood["rows"].to_numpy()[0]
+    assert_mean(np.exp(-logs), np.exp(-np.array(left_out)))
+    with pytest.raises(ValueError, match="need the model's argument 'x'"):
+        post.predict("x", {"y": [1.0]})
+
+    trace = post._record.trace | {"diverging": np.arange(4000)[None] < 7}
+    with pytest.warns(itf.ConvergenceWarning, match="NUTS diverged in 7 draws"):
+        diverged = checked(replace(post._record, trace=trace))
+    assert diverged.idata.sample_stats["diverging"].sum() == 7
+    assert diverged.diagnose()[["reliable", "divergences"]].to_numpy().tolist() == [[False, 7]] * 4
+
+
+@pytest.mark.quick
+def test_chains_start_their_other_sites_apart_unless_told_otherwise():
+    sites, keys = ModelSites.of(partial(line, X, Y)), jax.random.split(jax.random.key(0), 4)
+    default = inspect.signature(itf.SliceGibbs).parameters["init_strategy"].default
+    assert len({float(sites.start(key, default)["slope"]) for key in keys}) == 4
+    assert sites.start(keys[0], init_to_value(values={"slope": 7.0}))["slope"] == 7
+
+
+def guide_trace(name):
+    return handlers.trace(
+        handlers.seed(lambda: numpyro.sample(name, dist.Gamma(1, 1)), 0)
+    ).get_trace()
+
+
+def plated(model):
+    def wrapped():
+        with numpyro.plate("copies", 2):
+            model()
+
+    return wrapped
+
+
+#: Per handler, ways to use it that leave the mixture alone, and ways that act on it.
+HANDLERS = {
+    "block": ([{"hide": ["other"]}], [{"hide": ["y"]}, {"expose": ["shift"]}]),
+    "collapse": ([], []),  # it needs funsor, and is refused by its class
+    "condition": ([{"data": {"shift": 1.0}}], [{"data": {"y.alpha": 1.0}}]),
+    "do": ([{"data": {"other": 1.0}}], [{"data": {"y.factors": 1.0}}]),
+    "infer_config": ([{"config_fn": lambda _: {}}], []),
+    "lift": ([{"prior": dist.Normal()}], []),
+    "mask": ([], [{"mask": False}]),
+    "reparam": (
+        [{"config": {"shift": LocScaleReparam(0)}}],
+        [{"config": {"y.alpha": LocScaleReparam(0)}}],
+    ),
+    "replay": ([{"trace": guide_trace("other")}], [{"trace": guide_trace("y.k.beta")}]),
+    "scale": ([], [{"scale": 2.0}]),
+    "scope": ([{"prefix": "sub"}], []),
+    "seed": ([{"rng_seed": 0}], []),
+    "substitute": ([{"data": {"other": 1.0}}], [{"data": {"y.k.atom.rate": 1.0}}]),
+    "trace": ([{}], []),
+    "uncondition": ([], [{}]),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.both_stacks
+@pytest.mark.parametrize(
+    "name",
+    [
+        k
+        for k, x in vars(handlers).items()
+        if k.islower() and getattr(x, "__module__", "") == handlers.__name__
+    ],
+)
+def test_every_handler_works_or_is_refused_by_name(name):
+    def model():
+        numpyro.sample("shift", dist.Normal(1, 2))
+        itf.mixture("y", dist.Gamma(1, 1), dist.Gamma(1, 1), cases.B_KERNELS, obs=cases.B)
+
+    handler, (harmless, acting) = getattr(handlers, name), HANDLERS[name]
+    for options in harmless:
+        statement = ModelSites.of(handler(model, **options)).run({})[1]
+        assert statement.site("factors") == "sub/" * (name == "scope") + "y.factors"
+    for options in acting:
+        with pytest.raises(ValueError, match=f"inside a {name} that acts"):
+            ModelSites.of(handlers.scope(handler(model, **options), "sub"))
+    with pytest.raises(ValueError, match="inside a plate"):
+        ModelSites.of(plated(handlers.scope(model, "sub")))

@@ -18,6 +18,7 @@ from itf_numpyro.kernels._shared.family import Atoms, Family
 #: One variable's values as the user holds them, a row per row: numbers with NaN in the holes,
 #: or an object array with None in the holes.
 Values = Any
+MOST_SCORES = 32  # of a linked object
 
 
 class CellError(ValueError):
@@ -153,6 +154,38 @@ class Kernel(_Options):
             if field.repr and (value := getattr(self, field.name)) is not field.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class ObjectKernel(Kernel):
+    """A kernel of objects, whose leading scores can join the table's numbers instead."""
+
+    linked: bool | int = False
+
+    kind = "object"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (
+            not isinstance(self.linked, int | np.integer | np.bool_)
+            or not 0 <= self.linked <= MOST_SCORES
+        ):
+            raise ValueError(
+                f"`linked` must be True, False or a number of scores up to {MOST_SCORES}, not "
+                f"{self.linked!r}."
+            )
+
+    @abstractmethod
+    def as_vectors(self, values: Values) -> np.ndarray:
+        """(rows, entries): objects as vectors of one length, with NaN for what is missing."""
+
+    @abstractmethod
+    def from_vectors(
+        self, vectors: np.ndarray, shown: Values, rng: np.random.Generator | None
+    ) -> Values:
+        """Objects in the form of the `shown` cells, or in the usual form where those are holes.
+
+        With `rng` they are draws, and without it typical objects.
+        """
 
 
 def _brief(value: Any) -> str:

@@ -56,6 +56,19 @@ def check_counts(kernel: Kernel, **least: int) -> None:
             )
 
 
+def resampled(points: np.ndarray, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """y at other points, by straight lines. It is NaN beside a hole, and far beyond the ends."""
+    if t.shape == points.shape and np.allclose(t, points):
+        return y
+    if not (known := ~np.isnan(t)).any():
+        return np.full(len(points), np.nan)
+    order = np.argsort(t[known])
+    t, y, slack = t[known][order], y[known][order], np.ptp(points) / 10
+    return np.where(
+        (t[0] - slack <= points) & (points <= t[-1] + slack), np.interp(points, t, y), np.nan
+    )
+
+
 def as_objects(cells: Iterable[Any]) -> np.ndarray:
     """A vector of objects, even where the cells are arrays of one shape."""
     return np.fromiter(cells, dtype=object)

@@ -17,7 +17,6 @@ from weakref import WeakSet
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro._private import single_thread_client
@@ -76,6 +75,8 @@ class Program:
             return lowered.compile()
 
     def _copy_for(self, client: Any) -> Any:
+        from jax.experimental import serialize_executable  # if it goes, `available` says no
+
         device = client.local_devices()[0]
         # What comes out of JAX's own disk cache cannot be serialised again, and need not be.
         if jax.config.values["jax_compilation_cache_dir"]:

@@ -1,6 +1,10 @@
 """A finished NumPyro run's draws, as scalar traces and kept states."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,8 +21,18 @@ from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs, overflow_message
 
 
-def results_of(mcmc: MCMC, num_states: int) -> tuple[Statement, Any, Any, States]:
-    """The mixture's statement, its scalars, its moves' tallies, and evenly spaced states."""
+class Results(NamedTuple):
+    statement: Statement  # with the other sites at their posterior mean
+    trace: dict[str, Any]
+    moves: dict[str, Any]
+    states: States  # evenly spaced
+    sites: dict[str, np.ndarray]  # the draws of the other sites: (chains, draws, ...)
+    model: partial[Any]
+    #: The mixture's `obs`, given the model's arguments and the other sites' values.
+    observe: Callable[[Mapping[str, Any], Mapping[str, Any]], dict[Hashable, Any]]
+
+
+def results_of(mcmc: MCMC, num_states: int) -> Results:
     if not isinstance(getattr(mcmc, "sampler", None), SliceGibbs):
         raise TypeError("from_mcmc takes an MCMC whose sampler is itf.SliceGibbs.")
     if mcmc.last_state is None:
@@ -26,7 +40,7 @@ def results_of(mcmc: MCMC, num_states: int) -> tuple[Statement, Any, Any, States
     if np.any(mcmc.last_state.overflow):
         raise ValueError(overflow_message(mcmc.sampler.max_clusters))
     samples, fields = jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields(True)))
-    sites = ModelSites.of(model_as_run(mcmc))
+    sites = ModelSites.of(model := model_as_run(mcmc))
     _, statement = sites.run({name: samples[name].mean((0, 1)) for name in sites.others})
 
     num_chains, num_draws = fields["scalars"].alpha.shape
@@ -47,4 +61,13 @@ def results_of(mcmc: MCMC, num_states: int) -> tuple[Statement, Any, Any, States
     weights = ITF.factors(kept[statement.site("factors")])
     stacked = Draw(*weights, labels.top, labels.lower, atoms, effects)
     states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
-    return statement, fields["scalars"]._asdict(), fields["moves"], states
+    others = {name: samples[name] for name in sites.others}
+    trace = fields["scalars"]._asdict() | ({"diverging": fields["diverging"]} if others else {})
+
+    def observe(arguments: Mapping[str, Any], values: Mapping[str, Any]) -> dict[Hashable, Any]:
+        bound = inspect.signature(model.func).bind(*model.args, **model.keywords)
+        bound.arguments.update(arguments)
+        own = replace(sites, model=partial(model.func, *bound.args, **bound.kwargs))
+        return own.run(dict(values))[1].obs or {}
+
+    return Results(statement, trace, fields["moves"], states, others, model, observe)

@@ -6,22 +6,23 @@ else. Every other latent site is left to NUTS.
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from itf_numpyro._numerics import is_traced
+from itf_numpyro._private import active_handlers
 from itf_numpyro.model import Statement, interpreting
 from itf_numpyro.sampler.layout import Layout, make_problem
+from itf_numpyro.sampler.numpyro.handlers import prefix_under
 from itf_numpyro.sampler.state import Prior
 from itf_numpyro.sampler.sweeps.target import Target
 
@@ -40,9 +41,7 @@ class ModelSites:
     @classmethod
     def of(cls, model: Callable[[], Any]) -> "ModelSites":
         with jax.ensure_compile_time_eval():
-            trace, _ = _run(
-                handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median), {}
-            )
+            trace, _ = _run(model, {}, (0, init_to_median))
         initial = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
         for name in initial:
             if trace[name]["fn"].support.is_discrete:
@@ -66,6 +65,13 @@ class ModelSites:
         """The model at these values of its latent sites, and the initial ones elsewhere."""
         with jax.ensure_compile_time_eval():
             return _run(self.model, self.initial | values)
+
+    def start(self, key: Array, strategy: Callable[..., Any]) -> dict[str, Array]:
+        """Values of the other sites, by one of NumPyro's `init_strategy` functions."""
+        owned = {name: x for name, x in self.initial.items() if name not in self.others}
+        with jax.ensure_compile_time_eval():
+            trace, _ = _run(self.model, owned, (key, strategy))
+        return {name: trace[name]["value"] for name in self.others}
 
     def target(self, values: dict[str, Array], head: Any, rows: int | None = None) -> Target:
         """What the sweep samples, given these values of the other sites."""
@@ -110,28 +116,32 @@ def _is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _run(model: Callable[[], Any], values: dict[str, Array]) -> tuple[Trace, Statement]:
-    statements = []
+def _run(
+    model: Callable[[], Any], values: dict[str, Array], start: tuple[Any, Any] | None = None
+) -> tuple[Trace, Statement]:
+    """Sites that have no value get one from `start`, a key and an `init_strategy`."""
+    statements, depth = [], list[int]()
 
     def record(statement: Statement) -> None:
-        statements.append(statement)
-        numpyro.factor(f"{statement.name}#{len(statements)}", 0.0)  # shows the handlers around it
+        prefix = prefix_under(active_handlers()[depth[0] :], statement)
+        statements.append(replace(statement, prefix=prefix))
 
+    def inside_our_handlers() -> None:
+        depth.append(len(active_handlers()))
+        model()
+
+    wrapped = handlers.substitute(inside_our_handlers, data=values)
+    if start is not None:
+        key, strategy = start
+        wrapped = handlers.substitute(
+            handlers.seed(wrapped, key),
+            substitute_fn=lambda site: strategy(site) if site["value"] is None else None,
+        )
     with interpreting(record):
-        trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
+        trace = handlers.trace(wrapped).get_trace()
     if len(statements) != 1:
         raise ValueError(
             f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times."
-        )
-    site = trace.pop(f"{statements[0].name}#1", None)
-    if site and (
-        site["cond_indep_stack"]
-        or site["scale"] is not None
-        or isinstance(site["fn"], dist.MaskedDistribution)
-    ):
-        raise ValueError(
-            "SliceGibbs cannot fit a mixture inside a plate, a scale or a mask. It makes its own "
-            "plate over rows; mark what to leave out with NaN."
         )
     return trace, statements[0]
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
-from numpyro.infer import NUTS, init_to_value
+from numpyro.infer import NUTS, init_to_uniform, init_to_value
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
@@ -51,6 +52,16 @@ class SliceGibbsState(NamedTuple):
     chain: Chain
     nuts: Any
     rng_key: Array
+    #: Whether the last step of NUTS on the other sites diverged.
+    diverging: Array | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        """NUTS's own fields, such as `num_steps`, for `extra_fields`."""
+        if name not in HMCState._fields:
+            raise AttributeError(name)
+        if self.nuts is None:
+            raise ValueError(f"There is no {name!r}, since the model has no site for NUTS to move.")
+        return getattr(self.nuts, name)
 
 
 class SliceGibbs(MCMCKernel):
@@ -74,6 +85,10 @@ class SliceGibbs(MCMCKernel):
         init: str | None = None,
         max_clusters: int = 32,
         head: int | None = None,
+        init_strategy: Callable[..., Any] = init_to_uniform,
+        target_accept_prob: float = 0.8,
+        dense_mass: Any = False,
+        max_tree_depth: Any = 10,
     ) -> None:
         check_options(scheme, init)
         if max_clusters < 4:
@@ -85,6 +100,12 @@ class SliceGibbs(MCMCKernel):
         self._head = head_for(self._sizes) if head is None else np.full(2, head, np.int32)
         self._spare = Sizes(8 * max_clusters, 8 * max_clusters)
         self._sites: ModelSites | None = None
+        self._init_strategy = init_strategy
+        self._options = {
+            "target_accept_prob": target_accept_prob,
+            "dense_mass": dense_mass,
+            "max_tree_depth": max_tree_depth,
+        }
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -96,7 +117,7 @@ class SliceGibbs(MCMCKernel):
 
     @property
     def default_fields(self) -> tuple[str, ...]:
-        return "z", "labels", "scalars", "overflow", "acceptance", "moves"
+        return "z", "labels", "scalars", "overflow", "acceptance", "moves", "diverging"
 
     def get_diagnostics_str(self, state: SliceGibbsState) -> str:
         return f"{int(state.labels.top.max()) + 1} top clusters"
@@ -113,7 +134,7 @@ class SliceGibbs(MCMCKernel):
 
     def _nuts(self, sites: ModelSites, start: dict[str, Array]) -> NUTS:
         model = conditional_model(sites, self._scheme)
-        return NUTS(model, init_strategy=init_to_value(values=start))
+        return NUTS(model, init_strategy=init_to_value(values=start), **self._options)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -125,6 +146,8 @@ class SliceGibbs(MCMCKernel):
             raise ValueError(f"init_params has {sorted(unknown)}, which are not latent sites.")
 
         def start(key: Array, given: dict[str, Array]) -> SliceGibbsState:
+            if sites.others:
+                given = sites.start(jax.random.fold_in(key, 1), self._init_strategy) | given
             target = sites.target(given, self._head)
             problem = target.problem
             chain_key, spread_key, nuts_key, next_key = jax.random.split(key, 4)
@@ -142,7 +165,9 @@ class SliceGibbs(MCMCKernel):
                 self._num_warmup = num_warmup
             rates = {name: tally[0] for name, tally in outcome.moves.items()}
             stats = jnp.array(False), rates, outcome.moves, outcome.moves
-            return SliceGibbsState(z | others, labels, scalars, *stats, chain, nuts, next_key)
+            return SliceGibbsState(
+                z | others, labels, scalars, *stats, chain, nuts, next_key, jnp.array(False)
+            )
 
         batched = start if is_prng_key(rng_key) else jax.vmap(start)
         return jax.jit(batched)(rng_key, init_params or {})
@@ -179,7 +204,16 @@ class SliceGibbs(MCMCKernel):
         tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
         rates = {name: tally[0] / jnp.maximum(tally[1], 1) for name, tally in tallies.items()}
         stats = state.overflow, rates, moves, tallies
-        moved = SliceGibbsState(z | others, labels, scalars, *stats, chain, nuts, next_key)
+        moved = SliceGibbsState(
+            z | others,
+            labels,
+            scalars,
+            *stats,
+            chain,
+            nuts,
+            next_key,
+            nuts.diverging if others else state.diverging,
+        )
         stuck = state._replace(overflow=jnp.array(True))
         return jax.tree.map(lambda a, b: jnp.where(fitted & ~state.overflow, a, b), moved, stuck)
 

@@ -60,7 +60,7 @@ def _scale(column: Scalar, values: np.ndarray) -> str | None:
         return last * min(1, last / before) / 2 >= _BEYOND
 
     low, high = map(int, points[[0, -1]])
-    binary = len(points) == 2 and low in (0, 1) and counts.min() >= _EACH_SIDE / 2
+    binary = len(points) == 2 and low in (0, 1) and counts.min() >= _EACH_SIDE
     above = binary or stops(counts[-1], counts[-2])
     below = stops(counts[0], counts[1]) or (above and low in (0, 1))
     if not above and not (below and low != 0):  # the model has no negative values anyway

@@ -1,0 +1,72 @@
+"""What the effect handlers around a mixture would do to its sites.
+
+The sampler makes those sites itself, so it can honour a new name and nothing else.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.model import Statement
+
+_WATCHED = ("type", "fn", "value", "scale", "is_observed", "stop")
+_CURES = {
+    "plate": "The mixture makes its own plate over rows.",
+    "scale": "Repeat or drop rows instead of weighting them.",
+    "mask": "Mark what to leave out with NaN.",
+    "uncondition": "Use Predictive to simulate.",
+}
+
+
+def prefix_under(around: Sequence[Any], statement: Statement) -> str:
+    """What `scope` puts before the mixture's sites. A handler that does more to one is refused."""
+    acting = [x for x in around if type(x) not in (handlers.seed, handlers.trace)]
+    prefix = ""
+    for name in _site_names(statement) if acting else ():
+        message = _message(name, observed=name == statement.name)
+        for handler in reversed(acting):
+            before = dict(message)
+            try:
+                handler.process_message(message)
+                changed = any(message.get(key) is not before.get(key) for key in _WATCHED)
+            except Exception:  # it tried to act on a site that it cannot handle
+                changed = True
+            if changed or message["cond_indep_stack"] or isinstance(handler, handlers.collapse):
+                kind = type(handler).__name__
+                raise ValueError(
+                    f"SliceGibbs cannot fit a mixture inside a {kind} that acts on its site "
+                    f"{before['name']!r}. " + _CURES.get(kind, "Apply it to your own sites only.")
+                )
+        prefix = message["name"].removesuffix(name)
+    return prefix
+
+
+def _site_names(statement: Statement) -> Iterator[str]:
+    yield from (statement.name, statement.site("factors"), statement.site("alpha"))
+    for variable, kernel in statement.kernels.items():
+        yield from (statement.site(variable, x) for x in ("beta", "shared", "kappa", "spare_dof"))
+        yield from (
+            statement.site(variable, "atom", x) for x in abilities.atom_shapes(kernel.family(), 1)
+        )
+
+
+def _message(name: str, observed: bool) -> dict[str, Any]:
+    """What `numpyro.sample` would send."""
+    return {
+        "type": "sample",
+        "name": name,
+        "fn": dist.Normal(),
+        "args": (),
+        "kwargs": {"rng_key": jax.random.key(0), "sample_shape": ()},
+        "value": np.zeros(()) if observed else None,
+        "scale": None,
+        "is_observed": observed,
+        "intermediates": [],
+        "cond_indep_stack": [],
+        "infer": {},
+    }

@@ -1,0 +1,167 @@
+"""Linked objects. Their leading principal scores stand for them among the table's numbers.
+
+object = centre + Σ score × pattern + residual, where the residual is independent of all else.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import svds
+
+from itf_numpyro.kernels import Document
+from itf_numpyro.kernels._shared.base import MOST_SCORES, CellError, Values, naming
+from itf_numpyro.tables.columns import as_floats, as_objects, content, holes_of
+
+_RESIDUALS = 64  # of fitted rows, kept to be added to draws
+_MOST_LEVELS = 30  # of a category that helps to choose the number of scores
+
+
+@dataclass(frozen=True)
+class Embedding:
+    kernel: Any  # resolved
+    names: tuple[str, ...]  # of the scores' columns
+    centre: np.ndarray  # (entries,)
+    patterns: np.ndarray  # (scores, entries), each times its score's standard deviation
+    noise: float  # the variance that they leave in an entry
+    residuals: np.ndarray  # (some rows, entries)
+
+    def scores(self, cells: Values) -> np.ndarray:
+        """(rows, scores). Those of a partly missing object are their means given the rest of it."""
+        return _scores(self.kernel.as_vectors(cells) - self.centre, self.patterns, self.noise)
+
+    def objects(self, scores: np.ndarray, shown: Values, rng: Any = None) -> Values:
+        """Typical objects with these scores; or, given `rng`, draws."""
+        vectors = self.centre + scores @ self.patterns
+        if rng is not None and len(self.residuals):
+            vectors += rng.choice(self.residuals, len(scores))
+        return self.kernel.from_vectors(vectors, shown, rng)
+
+    def with_scores(self, frame: pd.DataFrame, column: Hashable) -> pd.DataFrame:
+        with naming([column], frame.index):
+            scores = self.scores(as_objects(frame[column]))
+        return pd.concat([frame, pd.DataFrame(scores, frame.index, self.names)], axis=1)
+
+
+def with_scores(
+    frame: pd.DataFrame, named: Mapping[Hashable, Any]
+) -> tuple[pd.DataFrame, dict[Hashable, Any], dict[Hashable, Embedding]]:
+    """The frame with a column for each score; the kernels, with the linked objects left out of the
+    model; and each one's embedding."""
+    linked = {
+        (x.columns or [k])[0]: (k, x) for k, x in named.items() if getattr(x, "linked", False)
+    }
+    if not linked:
+        return frame, dict(named), {}
+    kernels, embeddings = {k: x for k, x in named.items() if not getattr(x, "linked", False)}, {}
+    others = frame[[x for x in frame.columns if x not in linked and named.get(x, True) is not None]]
+    for column, (_, kernel) in linked.items():
+        if column not in frame.columns:
+            raise ValueError(f"There is a kernel for column {column!r}, which is not in the table.")
+        with naming([column], frame.index):
+            embeddings[column] = own = _embedding(column, kernel, as_objects(frame[column]), others)
+        if taken := set(own.names) & set(frame.columns):
+            raise ValueError(
+                f"The scores of {column!r} need the name {taken.pop()!r}. Rename that column."
+            )
+        frame, kernels[column] = own.with_scores(frame, column), None
+    return frame, kernels, embeddings
+
+
+def _embedding(column: Hashable, kernel: Any, cells: Values, others: pd.DataFrame) -> Embedding:
+    kernel = kernel.resolve(cells)
+    vectors = kernel.as_vectors(cells)
+    rows = np.flatnonzero(~np.isnan(vectors).all(1))
+    vectors, seen = vectors[rows], ~np.isnan(vectors[rows])
+    centre = np.nansum(vectors, 0) / np.maximum(seen.sum(0), 1)
+    filled = centred = np.nan_to_num(vectors - centre)
+    if len(rows) < 5 or not centred.any():
+        raise CellError(
+            "there are too few different objects to take scores from. Drop linked=True."
+        )
+    asked = 0 if isinstance(kernel.linked, bool | np.bool_) else int(kernel.linked)
+    most = asked or int(np.clip(len(rows) // 8, 1, MOST_SCORES))
+    for rank in [most] if seen.all() else [1, 2, 2, 4, 4, 8, 8, most, most]:  # holes, as in EM
+        left, singular, right = _leading(filled, min(rank, most))
+        filled = np.where(seen, centred, left * singular @ right)
+    if asked > len(singular):
+        raise CellError(f"these objects vary in only {len(singular)} ways. Lower `linked`.")
+    rank = asked or _choose_rank(left, singular**2 / (filled**2).sum(), others.iloc[rows])
+    patterns = right[:rank] * singular[:rank, None] / np.sqrt(len(rows))
+    residuals = np.where(seen, centred - (left * singular)[:, :rank] @ right[:rank], 0)
+    kept = 0 if isinstance(kernel, Document) else _RESIDUALS  # a document's noise is its counts'
+    whole = np.argsort(-seen.sum(1) + np.random.default_rng(0).random(len(rows)))[:kept]
+    names = tuple(f"{column}[{k + 1}]" for k in range(rank))
+    noise = max(float((residuals[seen] ** 2).mean()), 1e-12 * float((centred**2).mean()))
+    return Embedding(kernel, names, centre, patterns, noise, residuals[whole])
+
+
+def _leading(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular value decomposition, up to `rank` terms that are not rounding error."""
+    if min(matrix.shape) > 500:
+        left, singular, right = svds(matrix, rank, v0=np.cos(np.arange(min(matrix.shape))))
+    else:
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    order = np.argsort(-singular)[: min(rank, (singular > 1e-6 * singular.max()).sum())]
+    signs = np.sign(right[order, np.abs(right[order]).argmax(1)])
+    return left[:, order] * signs, singular[order], right[order] * signs[:, None]
+
+
+def _choose_rank(scores: np.ndarray, shares: np.ndarray, others: pd.DataFrame) -> int:
+    """Enough scores to describe the objects, and as many more as help to predict other columns.
+
+    The help is that of linear regressions, each row left out in turn. Of the ranks within one
+    standard error of the best, the smallest is taken.
+    """
+    describing = min(
+        np.searchsorted(shares.cumsum(), 0.9) + 1, np.sqrt(len(scores)) / 2, len(shares)
+    )
+    losses = np.zeros((len(shares), len(scores)))
+    for _, column in others.items():
+        seen = ~holes_of(column)
+        if (targets := _targets(column[seen])) is None or seen.sum() < 2 * len(shares) + 5:
+            continue
+        basis = np.linalg.qr(np.c_[np.ones(seen.sum()), scores[seen]])[0]
+        errors, leverage = targets, basis[:, 0] ** 2
+        for rank, direction in enumerate(basis.T[1:]):
+            errors, leverage = (
+                errors - np.outer(direction, direction @ errors),
+                leverage + direction**2,
+            )
+            losses[rank, seen] += (
+                (errors**2).sum(1) / np.maximum(1 - leverage, 1e-3) ** 2 / targets.var(0).sum()
+            )
+    excess = losses - losses[losses.sum(1).argmin()]
+    good = excess.mean(1) <= excess.std(1) / np.sqrt(len(scores))
+    return int(max(describing, good.argmax() + 1))
+
+
+def _targets(column: pd.Series) -> np.ndarray | None:
+    """A column of numbers or of a few levels, centred; None for any other."""
+    if content(column) in ("number", "time", "span") and not isinstance(
+        column.dtype, pd.CategoricalDtype
+    ):
+        values = as_floats(column)[:, None]
+    elif (
+        not len(column)
+        or pd.api.types.is_list_like(column.iloc[0])
+        or column.nunique() > _MOST_LEVELS
+    ):
+        return None
+    else:
+        values = np.eye(column.nunique())[pd.factorize(column)[0]]
+    return values - values.mean(0) if np.isfinite(values).all() and values.var(0).any() else None
+
+
+def _scores(centred: np.ndarray, patterns: np.ndarray, noise: float) -> np.ndarray:
+    seen = ~np.isnan(centred)
+    scores = np.nan_to_num(centred) @ patterns.T / (patterns**2).sum(1)
+    scores[~seen.any(1)] = np.nan
+    for row in np.flatnonzero(seen.any(1) & ~seen.all(1)):
+        own = patterns[:, seen[row]]
+        scores[row] = np.linalg.solve(
+            own @ own.T + noise * np.eye(len(own)), own @ centred[row, seen[row]]
+        )
+    return scores
