@@ -6,7 +6,12 @@ from pathlib import Path
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, or are too short to tell."""
+    """The chains disagree on an answer, or are too short to tell. `Posterior.diagnose` has the
+    figures.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", itf.ConvergenceWarning)  # stop a script instead
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -9,7 +9,16 @@ __all__ = ["customers", "households", "scenario_1", "scenario_2", "six_columns"]
 
 
 def six_columns(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-    """Three reals and C1 follow one hidden group; C2 and C3 follow another, independent of it."""
+    """Generate three reals and C1, which follow one hidden group, and C2 and C3, which follow
+    another.
+
+    :param num_rows: how many rows to generate.
+    :param seed: the same seed gives the same table.
+    :return: a DataFrame in which seven pairs of columns are dependent, and eight are not.
+
+    >>> list(itf.datasets.six_columns())
+    ['R1', 'R2', 'R3', 'C1', 'C2', 'C3']
+    """
     rng = np.random.default_rng(seed)
     group, side = rng.integers(3, size=num_rows), rng.integers(2, size=num_rows)
     centres = np.array([[-3, 0, 3], [2, -2, 2], [0, 0, 3]]).T
@@ -23,10 +32,18 @@ def six_columns(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
 
 
 def customers(num_rows: int = 400, *, seed: int = 0, missing: float = 0.1) -> pd.DataFrame:
-    """A shop's customers, with a share `missing` of the cells hidden at random.
+    """Generate a shop's customers.
 
     Age, spending, visits, plan and satisfaction follow a hidden kind of customer. Distance and
     transport follow the customer's area, which is independent of the kind.
+
+    :param num_rows: how many rows to generate.
+    :param seed: the same seed gives the same table.
+    :param missing: the share of cells that are hidden, completely at random.
+    :return: a DataFrame of five numbers and two categories.
+
+    >>> itf.datasets.customers().shape
+    (400, 7)
     """
     rng = np.random.default_rng(seed)
     kind, area = rng.choice(3, num_rows, p=[0.4, 0.35, 0.25]), rng.integers(2, size=num_rows)
@@ -47,10 +64,18 @@ def customers(num_rows: int = 400, *, seed: int = 0, missing: float = 0.1) -> pd
 
 
 def households(num_rows: int = 400, *, seed: int = 0, missing: float = 0.15) -> pd.DataFrame:
-    """A survey whose rows obey rules, with a share `missing` of the cells hidden at random.
+    """Generate a survey whose rows obey rules.
 
     `people` is `adults` plus `children`, which are Poisson with means 2 and 1; `per_day` is zero
     exactly where `smokes` is "no"; and `stars` is one of 1 to 5.
+
+    :param num_rows: how many rows to generate.
+    :param seed: the same seed gives the same table.
+    :param missing: the share of cells that are hidden, completely at random.
+    :return: a DataFrame of those six columns.
+
+    >>> bool(itf.datasets.households(missing=0).eval("people == adults + children").all())
+    True
     """
     rng = np.random.default_rng(seed)
     adults, children = rng.poisson([2, 1], (num_rows, 2)).T
@@ -71,14 +96,29 @@ def households(num_rows: int = 400, *, seed: int = 0, missing: float = 0.15) -> 
 
 
 def scenario_1(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-    """The paper's first scenario: a series T, a vector R and categories C1, C2 and C3 all follow
-    one of three clusters, as in a joint Dirichlet process mixture."""
+    """Generate the paper's first scenario, in which all five columns follow one of three clusters.
+
+    :param num_rows: how many rows to generate.
+    :param seed: the same seed gives the same table.
+    :return: a DataFrame of a series T, a vector R, and categories C1, C2 and C3.
+
+    >>> itf.datasets.scenario_1()["T"][0].shape
+    (20,)
+    """
     return _SCENARIOS[1].draw(num_rows, np.random.default_rng(seed))
 
 
 def scenario_2(num_rows: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-    """The paper's second: T, R and C1 have three clusters each, which are related. C2 and C3
-    share two others, independent of those."""
+    """Generate the paper's second scenario. T, R and C1 have three clusters each, which are
+    related; C2 and C3 share two others.
+
+    :param num_rows: how many rows to generate.
+    :param seed: the same seed gives the same table.
+    :return: a DataFrame of a series T, a vector R, and categories C1, C2 and C3.
+
+    >>> itf.datasets.scenario_2()["R"][0].shape
+    (4,)
+    """
     return _SCENARIOS[2].draw(num_rows, np.random.default_rng(seed))
 
 

@@ -98,17 +98,30 @@ def mixture(
     truncation: int = 20,
     given: Sequence[Any] = (),
 ) -> dict[Hashable, Any]:
-    """Rows drawn from an ITF mixture. Returns {variable: array}: `obs`, or the drawn cells.
+    """State, in a NumPyro model, that some rows come from an ITF mixture.
 
-    :param alpha: the top concentration: a value, or a distribution to use as its prior.
-    :param beta: likewise for all variables; or a vector in the order of `kernels`; or a dict.
-    :param kernels: {variable: kernel}.
-    :param obs: {variable: array}, with NaN where missing. Without it, give `num_rows`.
-    :param prior: "itf"; "dpm", one label for all variables; or "parafac", in which a
-        categorical's value is its label.
-    :param beta_per_cluster: one β per variable and top cluster. Pass `beta` as a distribution.
+    :param name: the name of its site, and the start of its other sites' names.
+    :param alpha: the concentration of the top clusters: a value, or a distribution to use as its
+        prior.
+    :param beta: likewise for each variable's clusters; or a vector in the order of `kernels`; or a
+        dict.
+    :param kernels: `{variable: kernel}`.
+    :param obs: `{variable: array}`, with NaN where a value is missing. It may depend on other
+        sites.
+    :param num_rows: how many rows to draw, where there is no `obs`.
+    :param prior: "itf", "dpm" or "parafac", as in `fit`.
+    :param beta_per_cluster: whether each variable has a β of its own in each top cluster. Pass
+        `beta` as a distribution.
     :param truncation: the number of sticks under `NUTS` and `Predictive`. `SliceGibbs` does not
         truncate, and ignores it.
+    :param given: complete variables that the answers of `from_mcmc` are conditional on, as in
+        `fit`.
+    :return: `{variable: array}`, which is `obs` or else the drawn values.
+
+    >>> def counts():
+    ...     itf.mixture("y", 1.0, 1.0, {"k": itf.kernels.Poisson(prior_rate=0.2)}, num_rows=8)
+    >>> numpyro.infer.Predictive(counts, num_samples=3)(jax.random.key(0))["y.k"].shape
+    (3, 8)
     """
     statement, num_rows = _check(name, alpha, beta, kernels, obs, num_rows, prior, beta_per_cluster)
     statement = replace(statement, given=_check_given(statement, given))

@@ -20,17 +20,21 @@ def signature(function):
     return re.sub(r" at 0x\w+", "", str(inspect.Signature(plain)))
 
 
-def interface():
+def public_names():
     modules = {"itf": itf, "itf.kernels": itf.kernels, "itf.distributions": itf.distributions}
     named = {
         f"{path}.{name}": getattr(m, name) for path, m in modules.items() for name in m.__all__
     }
     named |= {f"Posterior.{k}": v for k, v in vars(itf.Posterior).items() if not k.startswith("_")}
     named |= {f"datasets.{name}": getattr(datasets, name) for name in datasets.__all__}
+    return named | {"itf.Imputer": itf.Imputer}
+
+
+def interface():
     bare = (itf.Posterior, itf.ConvergenceWarning)
     return [
         name + (signature(x) if callable(x) and x not in bare else "")
-        for name, x in sorted(named.items())
+        for name, x in sorted(public_names().items())
     ]
 
 

@@ -62,34 +62,51 @@ def fit(
 ) -> Posterior:
     """Fit one joint model to a table of mixed columns with holes.
 
-    :param table: a pandas, Polars or Arrow table, or a dict of arrays.
-    :param kernels: {name: kernel}. The name is a column's, or a new one where the kernel has
-        `columns`. None leaves a column out. Other columns get a kernel from their values.
-    :param prior: "itf"; "dpm", one label for all variables; or "parafac", in which a
-        categorical's value is its label.
-    :param group: whether related numeric columns may share one multivariate variable.
-    :param local: whether the numbers regress on the categories inside the clusters. Only columns
-        whose kernels `fit` chooses take part. Another `prior` or `scheme`, or `beta_per_cluster`,
-        turns it off.
-    :param alpha: the top concentration. A number is fixed, and a NumPyro distribution is a
-        prior. The default is Gamma(1, 1).
-    :param beta: the same for each variable's concentration, or {name: either}.
-    :param beta_per_cluster: one β per variable and top cluster.
-    :param num_warmup: sweeps before the first draw. Like the next three lengths, it is chosen
-        from the table's size if left out.
-    :param num_samples: draws per chain. Left out, a small table's go on until the chains agree,
-        up to a limit.
+    :param table: a pandas, Polars or Arrow table, a 2-D NumPy array, or a dict of arrays. Among
+        numbers, "<0.5", ">90" and a `pandas.Interval` are censored cells.
+    :param kernels: `{name: kernel}`, for columns whose kernel you want to choose. The name is a
+        column's, or a new one where the kernel has `columns`. None leaves a column out.
+    :param prior: "itf", which gives each variable its own clusters; "dpm", one clustering for all;
+        or "parafac", in which a category's level is its cluster.
+    :param group: whether numeric columns may share one multivariate variable.
+    :param local: whether the numbers regress on the categories inside the clusters. Columns whose
+        kernels you name take no part. Another `prior` or `scheme`, or `beta_per_cluster`, turns it
+        off.
+    :param given: complete columns, such as a design's strata, that every answer is conditional on.
+        New rows must have them.
+    :param rules: what every row obeys, each as a Python expression over the columns, such as "0 <=
+        age <= 120" or "total == a + b". Answers are conditioned on them.
+    :param find_rules: whether to add the rules that the table shows plainly. `Posterior.rules`
+        lists them.
+    :param alpha: the concentration of the top clusters; larger means more of them. A number is
+        fixed, and a NumPyro distribution is a prior. The default is a Gamma prior with mean 1.
+    :param beta: the same for each variable's own clusters, or `{name: either}`.
+    :param beta_per_cluster: whether each variable has a β of its own in each top cluster.
+    :param num_warmup: sweeps before the first draw. Like `num_samples`, `num_states` and
+        `sweeps_per_draw`, it follows the table's size if left out.
+    :param num_samples: draws in each chain. If it is left out, a small table's run is lengthened
+        where that would settle its answers.
+    :param num_chains: how many independent chains to run.
     :param num_states: full states kept over all chains, which queries average over.
     :param sweeps_per_draw: sweeps from one draw to the next.
-    :param scheme: "blocked" or "paper"; see `SliceGibbs`.
-    :param devices: JAX devices to use, such as `jax.devices()`. Chains are spread over them
-        first, and then each chain's rows.
-    :param chain_method: "parallel", a thread a chain; "vectorized", all chains as one batched
-        program; or "sequential", one after another, each with its rows over all `devices`. Left
-        out, it is "parallel" on a CPU and "vectorized" on a GPU or TPU.
-    :param init: "one" (all rows in one top cluster), "spread", or None for the two in turn.
-    :param checkpoint: a file that the run is saved to as it goes. The same call again goes on
-        from it, and ends with the draws of a run that never stopped.
+    :param scheme: "blocked", or the slower sampler of the "paper".
+    :param init: how chains start: "one" (all rows in one top cluster), "spread", or None for the
+        two in turn.
+    :param seed: the same seed gives the same draws on the same machine.
+    :param progress_bar: whether to show one.
+    :param devices: JAX devices to use, such as `jax.devices()`. Chains are spread over them first,
+        and then each chain's rows.
+    :param chain_method: "parallel", a thread for each chain; "vectorized", all chains as one
+        batched program; or "sequential", one after another, each with its rows over all `devices`.
+        The default is "parallel" on a CPU and "vectorized" on a GPU or TPU.
+    :param checkpoint: a file that the run is saved to as it goes. The same call again goes on from
+        it, and ends with the draws of a run that never stopped.
+    :return: the `Posterior`. A `ConvergenceWarning` says if its predictions cannot be trusted yet.
+
+    >>> table = itf.datasets.customers()
+    >>> post = itf.fit(table, rules=["age >= 18"], progress_bar=False)
+    >>> bool(post.impute()["age"].min() >= 18)
+    True
     """
     check_options(scheme, init)
     if chain_method not in METHODS:
@@ -163,19 +180,34 @@ def fit(
 def load(
     path: str | PathLike[str], kernels: Mapping[Any, Kernel | None] | None = None
 ) -> Posterior:
-    """The posterior that `Posterior.save` or a checkpoint wrote.
+    """Open a fit that `Posterior.save` or a checkpoint wrote, in this release or an earlier one.
 
-    :param kernels: {name: kernel} for each `Custom` kernel, since a file holds no code.
+    :param path: the file.
+    :param kernels: `{name: kernel}` for each `Custom` kernel, since a file holds no code.
+    :return: the `Posterior`, which answers as the saved one did.
+
+    >>> post.save("fit.nc")
+    >>> itf.load("fit.nc").impute().equals(post.impute())
+    True
     """
     make_room()
     return Posterior(storage.load(path, kernels))
 
 
 def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
-    """The posterior of a finished NumPyro run whose sampler is `SliceGibbs`.
+    """Turn a NumPyro run into a `Posterior`.
 
-    Where the mixture's `obs` or kernels depend on other latent sites, queries take those sites
-    at their posterior mean.
+    Each kept state goes with its own draw of the model's other latent sites. Where the mixture's
+    `obs` depend on those, give `predict`, `log_prob` and `simulate` the model's arguments by name,
+    and their answers hold what is unknown about the sites. A query that names the mixture's
+    variables sees the fitted rows at the sites' posterior mean.
+
+    :param mcmc: a finished `numpyro.infer.MCMC` whose sampler is `SliceGibbs`.
+    :param num_states: how many of its draws to keep, evenly spaced, for queries to average over.
+    :return: the `Posterior`.
+
+    >>> itf.from_mcmc(mcmc).impute().shape
+    (5, 1)
     """
     found = results_of(mcmc, check_count("num_states", num_states))
     statement = found.statement

@@ -69,7 +69,12 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         )
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to the rows of `X`, and return this transformer."""
+        """Fit the model.
+
+        :param X: the rows, as a DataFrame or a numeric array.
+        :param y: ignored.
+        :return: this transformer.
+        """
         table, options = self._checked(X, reset=True), self.get_params(deep=False)
         with warnings.catch_warnings():  # `transform` speaks up if such a column has a hole
             warnings.filterwarnings("ignore", "Column .* left out of the model")
@@ -78,7 +83,11 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         return self
 
     def transform(self, X: Any) -> Any:
-        """`X`, which has the fitted columns, with its holes filled."""
+        """Fill holes from the fitted model.
+
+        :param X: rows with the fitted columns, in their order.
+        :return: the filled rows: an array for an array, and else a DataFrame.
+        """
         _validation.check_is_fitted(self)
         table = self._checked(X, reset=False)
         return self._like(

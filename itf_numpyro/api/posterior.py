@@ -51,9 +51,14 @@ def _plots() -> Any:
 
 
 class Posterior:
-    """A fitted ITF mixture. `itf.fit`, `itf.from_mcmc` and `itf.load` make one.
+    """A fitted ITF mixture, as `itf.fit`, `itf.from_mcmc` and `itf.load` return it.
 
-    `new` is a table of rows that were not fitted. It may lack columns or order them differently.
+    Where a method takes `new`, that is a table of other rows. It may be one row, lack columns, or
+    order them differently. Every method but `imputations`, `pool` and `simulate` repeats its
+    answer. The examples here use `post = itf.fit(itf.datasets.customers())`.
+
+    >>> post.impute().shape
+    (400, 7)
     """
 
     # After `from_mcmc`. They are code, so neither a file nor a pickle holds them.
@@ -82,25 +87,45 @@ class Posterior:
 
     @property
     def kernels(self) -> dict[Hashable, Kernel]:
-        """Each variable's kernel, with every option filled in."""
+        """A dict of each variable's kernel, with every option filled in.
+
+        >>> post.kernels["plan"].levels
+        ('basic', 'family', 'premium')
+        """
         table = self._record.table
         return table.kernels | {column: x.kernel for column, x in table.embeddings.items()}
 
     @property
     def model(self) -> Callable[[], Any]:
-        """x"""
+        """The NumPyro model that was run, as a function without arguments.
+
+        >>> sampler = itf.SliceGibbs(post.model)  # for numpyro.infer.MCMC
+        """
         if self._model is None and self._record.settings is None:
             raise ValueError("This fit came from your own model, whose code a file does not hold.")
         return self._model or self._record.model
 
     @property
     def rules(self) -> list[str]:
-        """The rules in force, given and then found, as text that `fit(rules=...)` accepts."""
+        """The rules in force, given and then found, as a list of texts that `fit(rules=...)`
+        accepts.
+
+        >>> post.rules
+        []
+        """
         return list(self._record.rules)
 
     @cached_property
     def idata(self) -> Any:
-        """ArviZ data. Nothing in it depends on how labels are numbered."""
+        """The traces as ArviZ's data: an `InferenceData` under ArviZ 0.x, and a `DataTree` under
+        1.x.
+
+        Its groups are `posterior`, `sample_stats` and `imputations`. Nothing in them depends on how
+        clusters are numbered. `to_arviz` gives the groups that have an entry for each row.
+
+        >>> post.idata.posterior["num_top_clusters"].dims
+        ('chain', 'draw')
+        """
         groups = diagnostics.datasets(self._record)
         if self._record.states is not None:
             groups["imputations"] = self._verdicts.traces
@@ -108,38 +133,83 @@ class Posterior:
 
     @property
     def acceptance(self) -> pd.Series:
-        """Each Metropolis move's acceptance rate after warm-up."""
+        """A Series of each Metropolis move's acceptance rate after the warm-up.
+
+        >>> bool(0 < post.acceptance["alpha"] < 1)
+        True
+        """
         return diagnostics.acceptance(self._record)
 
     def summary(self, **options: Any) -> pd.DataFrame:
-        """ArviZ's table of means, intervals, ESS and R-hat. Options go to `arviz.summary`."""
+        """Summarise the traces with ArviZ.
+
+        :param options: passed to `arviz.summary`.
+        :return: a DataFrame of means, intervals, effective sample sizes and R-hats. Without
+            options, it ends with a line for each verdict of `diagnose`.
+
+        >>> "r_hat" in post.summary()
+        True
+        """
         table = diagnostics.summary(self._record, **options)
         if options or self._record.states is None:
             return table
         return diagnostics.with_verdicts(table, self.diagnose())
 
     def diagnose(self) -> pd.DataFrame:
-        """Which answers the chains have settled.
+        """Say which answers the chains have settled.
 
-        :return: a row for each of "imputations", "dependence", "clusters" and "log_likelihood".
-            `r_hat` compares the chains on that answer, and should be near 1. `error` is its Monte
-            Carlo error as a share of its posterior standard deviation, and counts the differences
-            between chains. `reliable` says whether both are small enough.
+        :return: a DataFrame with a row for each of "imputations", "dependence", "clusters" and
+            "log_likelihood". `r_hat` compares the chains on that answer, and should be near 1.
+            `error` is its Monte Carlo error as a share of its posterior standard deviation, and
+            counts the differences between chains. `reliable` says whether both are small enough. If
+            NUTS moved sites of your own model, `divergences` counts its divergences, and any makes
+            every answer unreliable.
+
+        >>> list(post.diagnose())
+        ['r_hat', 'error', 'reliable']
         """
         return self._verdicts.table.copy()
 
     def to_arviz(self, column: Hashable | None = None) -> Any:
-        """x"""
+        """Give ArviZ what its predictive checks and model comparisons need, at the kept states.
+
+        :param column: by default, whole rows are scored and replicated. Name a column to score and
+            replicate it alone, given the others, in the rows where it is observed.
+        :return: ArviZ's data with the groups `posterior`, `sample_stats`, `observed_data`,
+            `log_likelihood`, `posterior_predictive` and, after `fit`, `prior_predictive`. Levels
+            are numbered from 0, dates are in seconds, holes are NaN, and objects are not
+            replicated.
+
+        >>> post.to_arviz("age").posterior_predictive["age"].dims
+        ('chain', 'draw', 'row')
+        """
         return arviz_rows.with_rows(self._predictive, column)
 
     def loo(self) -> Any:
-        """ArviZ's leave-one-row-out score, with labels summed out, for `arviz.compare`."""
+        """Estimate how well the model predicts a new row, by leaving each row out in turn.
+
+        :return: the result of `arviz.loo`, which `arviz.compare({"a": a.loo(), "b": b.loo()})`
+            takes.
+
+        >>> bool(post.loo().se > 0)
+        True
+        """
         return arviz_rows.loo(self._predictive)
 
     def resume(
         self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None
     ) -> "Posterior":
-        """A longer posterior: the same chains, with `num_samples` more draws each."""
+        """Run the same chains on.
+
+        :param num_samples: further draws for each chain.
+        :param progress_bar: whether to show one.
+        :param devices: JAX devices to use, as in `fit`.
+        :return: a new `Posterior` with the old draws and the new. This one is unchanged.
+
+        >>> longer = post.resume(10, progress_bar=False)
+        >>> longer.idata.posterior.sizes["draw"] - post.idata.posterior.sizes["draw"]
+        10
+        """
         if self._record.settings is None:
             raise ValueError(
                 "This posterior came from NumPyro's MCMC. To go on, set mcmc.post_warmup_state = "
@@ -151,7 +221,17 @@ class Posterior:
     # Prediction.
 
     def impute(self, new: Any = None) -> pd.DataFrame:
-        """The table with its holes filled: means for numbers and objects, modes for categories."""
+        """Fill each hole with its best single guess.
+
+        One filled table hides what is unknown. For inference, use `pool` or `imputations`.
+
+        :param new: other rows to answer for; by default, the fitted ones.
+        :return: a copy of the table, with means for numbers and objects and modes for categories.
+            Where those would break a rule, its columns take the values of the nearest draw.
+
+        >>> int(post.impute().isna().sum().sum())
+        0
+        """
         return imputation.impute(self._predictive, new)
 
     def imputations(
@@ -162,7 +242,20 @@ class Posterior:
         shift: Mapping[Any, Any] | None = None,
         seed: int | None = None,
     ) -> list[pd.DataFrame]:
-        """`m` copies of the table, each with its holes drawn, for multiple imputation."""
+        """Draw completed tables, for multiple imputation.
+
+        :param m: how many tables.
+        :param new: other rows to complete; by default, the fitted ones.
+        :param shift: `{column: amount}` to add to that column's drawn values, to see how much a
+            result depends on their being missing at random. Censored cells are not moved, and the
+            rules still hold.
+        :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :return: a list of `m` DataFrames.
+
+        >>> tables = post.imputations(5, shift={"satisfaction": -0.5})
+        >>> len(tables), tables[0].shape
+        (5, (400, 7))
+        """
         rng = np.random.default_rng(seed)
         return imputation.imputations(self._predictive, check_count("m", m), new, shift, rng)
 
@@ -175,7 +268,21 @@ class Posterior:
         prob: float = 0.95,
         seed: int | None = None,
     ) -> pooling.Pooled:
-        """x"""
+        """Run an analysis on several completed tables, and pool its results by Rubin's rules.
+
+        :param analysis: a function of one completed table. It returns a fitted statsmodels result,
+            or a pair `(estimates, covariance)`.
+        :param m: how many tables. Take at least 100 times the largest `fmi` that you care about.
+        :param shift: as in `imputations`.
+        :param prob: the confidence of the intervals.
+        :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :return: the DataFrame of `itf.pool`, with a row for each term.
+
+        >>> from statsmodels.formula.api import ols
+        >>> pooled = post.pool(lambda filled: ols("satisfaction ~ plan", filled).fit())
+        >>> list(pooled.index)
+        ['Intercept', 'plan[T.family]', 'plan[T.premium]']
+        """
         if not callable(analysis):
             raise TypeError(
                 "`analysis` is a function of one completed table. To pool results that you already "
@@ -185,15 +292,33 @@ class Posterior:
         return pooling.pool(map(analysis, tables), prob=_check_prob(prob))
 
     def predict(self, column: Hashable, new: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """A column given each row's others: a probability per level, or `mean`, `sd`, and the
-        ends `low` and `high` of a central interval. For a network, each link's probability."""
+        """Predict one column from the others, in each row.
+
+        :param column: the column, or a network's name. Its own values in the rows are ignored.
+        :param new: other rows to answer for; by default, the fitted ones.
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with the rows' index. A category has a probability for each level. Any
+            other column has `mean`, `sd`, and an interval from `low` to `high`. A network has each
+            link's probability.
+
+        >>> list(post.predict("plan", {"age": [25, 60]}))
+        ['basic', 'family', 'premium']
+        """
         if self._through and self._through.is_asked(new, column):
             return self._through.predict(column, new, _check_prob(prob))
         return prediction.predict(self._predictive, column, new, _check_prob(prob))
 
     def log_prob(self, new: Any, given: Any = None) -> pd.Series:
-        """Each row's log predictive density in the data's units, with holes summed out, and
-        conditional on the columns listed in `given`."""
+        """Score rows by their log predictive density, in the data's units, with holes summed out.
+
+        :param new: the rows.
+        :param given: a column or a list of columns to condition on.
+        :return: a Series with the rows' index. A row that breaks a rule has −inf.
+
+        >>> scores = post.log_prob({"age": [25, 60], "plan": ["basic", "basic"]}, given="age")
+        >>> bool(scores[0] > scores[1])
+        True
+        """
         if self._through and self._through.is_asked(new):
             return self._through.log_prob(new, given)
         return prediction.log_prob(self._predictive, new, given)
@@ -201,7 +326,16 @@ class Posterior:
     def simulate(
         self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
     ) -> pd.DataFrame:
-        """`n` new rows, conditional on `given`, which is {column: value}."""
+        """Draw new rows from the model.
+
+        :param n: how many rows.
+        :param given: `{column: value}` that all of them share, and are conditional on.
+        :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :return: a DataFrame of the modelled columns.
+
+        >>> post.simulate(100, {"plan": "family"}).shape
+        (100, 7)
+        """
         count, rng = check_count("n", n), np.random.default_rng(seed)
         if given and self._through and self._through.is_asked(given):
             return self._through.simulate(count, given, rng)
@@ -210,23 +344,34 @@ class Posterior:
     # Clusters.
 
     def coclustering(self, column: Hashable | None = None) -> np.ndarray:
-        """(rows, rows): probabilities of sharing a cluster of a column's variable, or a top one."""
+        """Find how likely each two rows are to share a cluster.
+
+        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :return: an array of probabilities, rows by rows.
+
+        >>> post.coclustering().shape
+        (400, 400)
+        """
         self._heed(self._verdicts.clusters(column), "clusters")
         return clusters.coclustering(self._predictive, column)
 
     def partition(
         self, column: Hashable | None = None, *, method: str = "vi", num_clusters: int | None = None
     ) -> pd.Series:
-        """The best single clustering of the rows.
+        """Find the best single clustering of the rows.
 
         Under local dependence, clusters describe what the categories' effects leave. To group the
         rows by all that they show, fit with `local=False`.
 
-        :param column: a column whose variable's clusters are wanted; by default, the top ones.
+        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
         :param method: "vi", of least expected variation of information; "binder", of least Binder's
-            loss; or "likelihood", the kept state of largest complete-data likelihood.
-        :param num_clusters: join the clusters whose numbers lie nearest until this many are left.
-        :return: each row's cluster, numbered from the largest down.
+            loss; or "likelihood", that of the kept state of largest complete-data likelihood.
+        :param num_clusters: join the clusters whose numbers lie nearest until at most this many are
+            left.
+        :return: a Series of each row's cluster, numbered from the largest down.
+
+        >>> post.partition(num_clusters=2).nunique()
+        2
         """
         count = None if num_clusters is None else check_count("num_clusters", num_clusters)
         found = clusters.partition(self._predictive, column, method, count)
@@ -234,7 +379,15 @@ class Posterior:
         return found
 
     def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
-        """A row per cluster of `partition(column)`: its size and its typical values."""
+        """Describe the clusters of `partition`.
+
+        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :return: a DataFrame with a row for each cluster: its `size`, and a typical value of each
+            column.
+
+        >>> int(post.profiles()["size"].sum())
+        400
+        """
         return profiles.profiles(self._predictive, self.partition(column), column)
 
     # Dependence.
@@ -242,65 +395,155 @@ class Posterior:
     def dependence(
         self, columns: Sequence[Hashable] | None = None, *, prob: float = 0.9
     ) -> pd.DataFrame:
-        """A row per pair of these columns, or of all: the mutual information of their values in
-        nats with a credible interval, that of their labels, and whether they are dependent."""
+        """Say which columns depend on which.
+
+        :param columns: the columns to pair up; by default, all.
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with a row for each pair `a` and `b`. `mi` is the mutual information of
+            their values in nats, with an interval from `mi_low` to `mi_high` and a Monte Carlo
+            error `mi_error`. `latent_mi` is that of their clusters, and `dependent` is a test at
+            the 1% level.
+
+        >>> post.dependence(["age", "plan"])["dependent"].tolist()
+        [True]
+        """
         return dependence.pairs(self._predictive, columns, _check_prob(prob))
 
     def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
-        """The figures of `dependence` for one set of columns, of any size."""
+        """Measure the dependence within one set of columns, which pairs alone can miss.
+
+        :param columns: two or more columns.
+        :param prob: the probability of the central credible interval.
+        :return: a Series with the figures of `dependence`.
+
+        >>> bool(post.total_correlation(["age", "visits", "plan"])["dependent"])
+        True
+        """
         return dependence.total_correlation(self._predictive, columns, _check_prob(prob))
 
     def effects(self, *, prob: float = 0.9) -> pd.DataFrame:
-        """How each level of each category shifts each number, with the other categories held fixed.
+        """Say how each level of each category shifts each number, with the other categories held
+        fixed.
 
         :param prob: the probability of the central credible interval.
-        :return: a row per `category`, `level` and numeric `column`, with the shift's posterior
-            `mean` and its interval from `low` to `high`. A shift is in the number's units (seconds
-            for dates), from the average over the category's levels. It leaves out what the
-            clusters carry. The table is empty for a model without local dependence.
+        :return: a DataFrame with a row for each `category`, `level` and numeric `column`: the
+            shift's posterior `mean`, and its interval from `low` to `high`. A shift is in the
+            number's units (seconds for dates), from the average over the category's levels. It
+            leaves out what the clusters carry. The table is empty for a model without local
+            dependence.
+
+        >>> list(post.effects())
+        ['category', 'level', 'column', 'mean', 'low', 'high']
         """
         return effects.effects(self._predictive, _check_prob(prob))
 
     # Plots. Each returns its Matplotlib axes.
 
     def plot_dependence(self, columns: Sequence[Hashable] | None = None, *, ax: Any = None) -> Any:
-        """A heat map of `dependence`, with related columns together and dependent pairs dotted."""
+        """Draw a heat map of `dependence`, with related columns together and dependent pairs
+        dotted.
+
+        :param columns: the columns to show; by default, all, up to the 80 most related.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_dependence(["age", "plan", "transport"])
+        """
         return _plots().dependence(self.dependence(columns), ax)
 
     def plot_coclustering(self, column: Hashable | None = None, *, ax: Any = None) -> Any:
-        """`coclustering` in the order of `partition`, for at most 600 rows drawn at random."""
+        """Draw `coclustering` in the order of `partition`, for at most 600 rows taken at random.
+
+        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_coclustering()
+        """
         return _plots().coclustering(self._predictive, self.partition(column), column, ax)
 
     def plot_marginals(
         self, columns: Sequence[Hashable] | None = None, *, figure: Any = None
     ) -> np.ndarray:
-        """Each column's observed values against the model's replicates of them."""
+        """Draw each column's observed values against the model's replicates of them.
+
+        :param columns: the columns to show; by default, all.
+        :param figure: an empty Matplotlib figure to draw on; by default, a new one.
+        :return: an array of axes, one for each column.
+
+        >>> len(post.plot_marginals(["age", "plan"]))
+        2
+        """
         return _plots().marginals(checks.replicate(self._predictive, columns), figure)
 
     def plot_missing(self, *, ax: Any = None) -> Any:
-        """x"""
+        """Draw the 25 commonest patterns of holes, among the 60 columns that have the most.
+
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_missing()
+        """
         return _plots().holes(self._record.table.frame, ax)
 
     def plot_imputations(
         self, columns: Sequence[Hashable] | None = None, *, figure: Any = None
     ) -> np.ndarray:
-        """x"""
+        """Draw the imputed values of each column against its observed ones, over five completed
+        tables.
+
+        :param columns: the columns to show; by default, all numbers, dates and categories with
+            holes.
+        :param figure: an empty Matplotlib figure to draw on; by default, a new one.
+        :return: an array of axes, one for each column.
+
+        >>> len(post.plot_imputations(["age", "plan"]))
+        2
+        """
         return _plots().imputed(checks.imputed(self._predictive, columns), figure)
 
     def plot_profiles(self, column: Hashable | None = None, *, figure: Any = None) -> np.ndarray:
-        """`profiles` of the 10 largest clusters, with curves as curves and images as images."""
+        """Draw the `profiles` of the 10 largest clusters, with curves as curves and images as
+        images.
+
+        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :param figure: an empty Matplotlib figure to draw on; by default, a new one.
+        :return: an array of axes.
+
+        >>> axes = post.plot_profiles()
+        """
         return _plots().profiles(self._predictive, self.partition(column), column, figure)
 
     def plot_network(self, name: Hashable | None = None, *, ax: Any = None) -> Any:
-        """A network, with its nodes coloured by `partition(name)`."""
+        """Draw a network, with its nodes coloured by their clusters.
+
+        :param name: the network's name, if the model has several.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> links = {"links": itf.kernels.Network(graph=np.kron(np.eye(2), np.ones((6, 6))))}
+        >>> ax = itf.fit(pd.DataFrame(index=range(12)), links, progress_bar=False).plot_network()
+        """
         return _plots().network(self._predictive, name, ax)
 
     def plot_trace(self, **options: Any) -> np.ndarray:
-        """ArviZ's trace plot. Options, such as `var_names`, go to `arviz.plot_trace`."""
+        """Draw ArviZ's trace plot of the log-likelihood, the number of top clusters and α.
+
+        :param options: passed to `arviz.plot_trace`, such as `var_names=["beta"]`.
+        :return: an array of axes.
+
+        >>> axes = post.plot_trace()
+        """
         return _plots().chains(self._record, "plot_trace", **options)
 
     def plot_rank(self, **options: Any) -> np.ndarray:
-        """ArviZ's rank plot. Options, such as `var_names`, go to `arviz.plot_rank`."""
+        """Draw ArviZ's rank plot of the same quantities. Chains that agree look alike.
+
+        :param options: passed to `arviz.plot_rank`.
+        :return: an array of axes.
+
+        >>> axes = post.plot_rank()
+        """
         return _plots().chains(self._record, "plot_rank", **options)
 
     def _diagnosis(self) -> pd.DataFrame | None:
@@ -315,13 +558,23 @@ class Posterior:
     # Files.
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page on the fit. An existing file is replaced whole."""
+        """Write one self-contained HTML page on the fit. It shows values from the table.
+
+        :param path: the file. An existing one is replaced whole, or not at all.
+
+        >>> post.report("fit.html")
+        """
         from itf_numpyro.show import report
 
         report.write(self._predictive, self.diagnose(), path)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one netCDF file, which `itf.load` opens. An existing file is replaced whole."""
+        """Write the whole fit, with its table, to one netCDF file that `itf.load` opens.
+
+        :param path: the file. An existing one is replaced whole, or not at all.
+
+        >>> post.save("fit.nc")
+        """
         storage.save(self._record, path)
 
 

@@ -14,15 +14,17 @@ from itf_numpyro.distributions.stick_breaking import StickBreaking
 class ITF(Distribution):
     """The random probability tensor Σ_h λ_h ψ_h^(1) ⊗ … ⊗ ψ_h^(p), held as its factors.
 
-    λ ~ StickBreaking(alpha) and ψ_h^(j) ~ StickBreaking(beta[j]). A draw is a matrix whose rows
-    are λ and then each variable's ψ_1, …, ψ_T; `factors` and `tensor` unpack it.
+    A draw is a matrix whose rows are the top weights λ and then each variable's weights ψ_h in each
+    top cluster. `factors` and `tensor` unpack it.
 
-    :param alpha: shape (...).
-    :param beta: shape (..., variables), or (..., variables, T) with `beta_per_cluster`.
-    :param truncation: T, at both levels.
+    :param alpha: the concentration of λ ~ StickBreaking(alpha).
+    :param beta: that of each variable's ψ_h, on the last axis.
+    :param truncation: the number of sticks, at both levels.
+    :param beta_per_cluster: whether `beta` has one more axis, for the top clusters.
+    :param validate_args: as for any NumPyro distribution.
 
-    >>> import jax
-    >>> draw = ITF(1.0, jnp.ones(3), truncation=4).sample(jax.random.key(0))
+    >>> ITF = itf.distributions.ITF
+    >>> draw = ITF(1.0, np.ones(3), truncation=4).sample(jax.random.key(0))
     >>> [factor.shape for factor in ITF.factors(draw)], ITF.tensor(draw).shape
     ([(4,), (3, 4, 4)], (4, 4, 4))
     """

@@ -155,11 +155,15 @@ class _Rows(Distribution):
 class ProductKernel(_Rows):
     """A row's variables, independent given one atom each.
 
-    :param kernels: {name: kernel}, each with its scales given.
-    :param atoms: {name: {parameter: value}}. Leading axes are batch axes.
+    A row is one vector of all its cells, with NaN for a hole. `pack` and `unpack` convert it from
+    and to a dict.
 
-    >>> from itf_numpyro.kernels import Poisson
-    >>> row = ProductKernel({"k": Poisson(prior_rate=1.0)}, {"k": {"rate": 2.0}})
+    :param kernels: `{name: kernel}`, each with its scales given.
+    :param atoms: `{name: {parameter: value}}`. Leading axes are batch axes.
+    :param validate_args: as for any NumPyro distribution.
+
+    >>> kernels = {"k": itf.kernels.Poisson(prior_rate=1.0)}
+    >>> row = itf.distributions.ProductKernel(kernels, {"k": {"rate": 2.0}})
     >>> round(float(row.log_prob(row.pack({"k": 0}))), 3)
     -2.0
     """
@@ -181,10 +185,20 @@ class ProductKernel(_Rows):
 class ITM(_Rows):
     """The infinite tensor mixture: a row's distribution with its labels summed out.
 
+    A row is one vector of all its cells, with NaN for a hole. `pack` and `unpack` convert it from
+    and to a dict.
+
     :param factors: a draw from `ITF`.
-    :param kernels: {name: kernel} in the order of the factors, each with its scales given.
-    :param atoms: {name: {parameter: value}}, with an axis of clusters after any batch axes.
+    :param kernels: `{name: kernel}` in the order of the factors, each with its scales given.
+    :param atoms: `{name: {parameter: value}}`, with an axis of clusters after any batch axes.
     :param tied: variables whose label is the top label. They have no factors of their own.
+    :param validate_args: as for any NumPyro distribution.
+
+    >>> kernel, keys = itf.kernels.Poisson(prior_rate=1.0), jax.random.split(jax.random.key(0), 3)
+    >>> factors = itf.distributions.ITF(1.0, np.ones(1), truncation=4).sample(keys[0])
+    >>> rows = itf.distributions.ITM(factors, {"k": kernel}, {"k": kernel.sample_atoms(keys[1], 4)})
+    >>> rows.unpack(rows.sample(keys[2], (6,)))["k"].shape
+    (6,)
     """
 
     pytree_aux_fields = ("tied",)

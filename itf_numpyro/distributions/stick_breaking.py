@@ -13,9 +13,11 @@ from numpyro.distributions.util import validate_sample
 class StickBreaking(Distribution):
     """Weights V_k Π_{l<k} (1 − V_l), with V_k ~ Beta(1, concentration).
 
-    There are `truncation` of them, and the last holds all that is left of the stick.
+    :param concentration: larger values spread the weight over more sticks.
+    :param truncation: the number of weights. The last holds all that is left of the stick.
+    :param validate_args: as for any NumPyro distribution.
 
-    >>> StickBreaking(2.0, truncation=5).sample(jax.random.key(0)).shape
+    >>> itf.distributions.StickBreaking(2.0, truncation=5).sample(jax.random.key(0)).shape
     (5,)
     """
 

@@ -20,25 +20,36 @@ _WITHIN = 0.5  # the prior's guess at the share of the pooled residual variance 
 
 
 class Autoregressive(ObjectKernel):
-    """y[t] ~ Normal(c + φ₁ y[t − 1] + … + φₚ y[t − p], variance), where p is `order`.
+    """A time series: a 1-D array at even steps, of any length, with NaN in its gaps.
 
-    A cell is a 1-D array at even time steps, of any length, with NaN in its gaps. Each of the
-    first p values has a regression of its own on those before it, so a cluster also says how
-    its series start, and they need not be stationary. Lengths are taken as given.
+    Within a cluster, each value is a regression on an intercept and the `order` values before it.
+    Each of the first few values has a regression of its own, so a cluster also says how its series
+    start, and they need not be stationary. Lengths are taken as given. The prior is
+    normal-inverse-gamma, centred on the fit to all series, or else on zero.
 
-    Atoms describe (y − centre) / scale. Row s of their `coefficients` is the intercept and lags
-    for y[s], and the last row, (c, φ), serves from y[p] on; `variance` has an entry per row.
-    The prior is normal-inverse-gamma, centred on the fit to all series, or else on zero.
+    Atoms describe (y − centre) / scale. Row s of their `coefficients` is the intercept and lags for
+    y[s], and the last row serves from then on; `variance` has an entry for each row.
+
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param linked: True puts its leading principal scores among the table's numbers, in place of the
+        mixture above, so that it predicts other columns smoothly. A whole number fixes how many
+        scores.
+    :param order: the number of lags.
+    :param centre: the values' typical level; by default, their mean.
+    :param scale: their spread; by default, their standard deviation.
+    :param noise: the prior's guess at the innovations' standard deviation; by default, from half
+        the residual variance of all series together.
+    :param prior_shape: how firmly that guess is held.
+    :param length: of a series that is wholly missing; by default, the median.
+
+    >>> kernels = {"pulse": itf.kernels.Autoregressive(order=2)}
     """
 
     order: int = 1
-    #: The values' typical level and spread; by default, their mean and standard deviation.
     centre: Any = None
     scale: Any = None
-    #: The prior's guess at the innovations' standard deviation, held with weight `prior_shape`.
     noise: Any = None
     prior_shape: Any = 2.0
-    #: The length of a series that is wholly missing; by default, the median.
     length: int | None = None
     _pooled: Any = derived()  # (order + 1, order + 1): the prior's coefficients
     _start_variance: Any = derived()  # (order,)

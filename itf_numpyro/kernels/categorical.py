@@ -21,7 +21,6 @@ from itf_numpyro.kernels._shared.matrices import pad_to
 class LevelKernel(Kernel):
     """A kernel whose cells are positions in a list of levels."""
 
-    #: The levels, seen or not; a number L stands for 0, …, L − 1.
     levels: Any = None
 
     kind = "category"
@@ -92,15 +91,21 @@ def _flat(values: Values) -> Sequence[Any]:
 
 
 class Categorical(LevelKernel):
-    """level ~ Categorical(probs), with probs ~ Dirichlet(prior_concentration, …).
+    """A level, with probabilities of its own in each cluster, which have a symmetric Dirichlet
+    prior.
 
-    Left out, `prior_concentration` is small, so that a cluster mostly holds one level.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param levels: the levels, seen or not; a number L stands for 0, …, L − 1. By default, those
+        declared or seen.
+    :param prior_concentration: the Dirichlet's parameter. The default, the smaller of 0.1 and 1 /
+        levels, makes a cluster hold mostly one level.
+    :param centred: takes that to its limit, where a level is a cluster. Each top cluster then has
+        its own probabilities, from Dirichlet(β × number of levels × the column's frequencies).
+    :param parents: one other centred category, in a list, at each level of which this one has its
+        own probabilities. This one may have up to 16 levels, and its parent up to 8.
 
-    `centred=True` takes that to its limit, where a level is a cluster: each top cluster has its
-    own probs ~ Dirichlet(β × number of levels × the column's frequencies).
-
-    `parents=[name]` gives a centred category its own probabilities at each level of another one,
-    centred on their cross-table. It may have up to 16 levels, and its parent up to 8.
+    >>> itf.kernels.Categorical(levels=["no", "yes", "refused"]).levels
+    ('no', 'yes', 'refused')
     """
 
     prior_concentration: Any = None

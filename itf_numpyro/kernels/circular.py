@@ -20,17 +20,20 @@ _LEAST, _MOST = 0.1, 1e4  # concentrations: all but uniform, and a spread of 0.0
 
 
 class Circular(Kernel):
-    """2π value / period ~ VonMises(mean, concentration), with a uniform prior on the mean.
+    """An angle or a time of day, von Mises within each cluster. A `datetime.time` counts as hours.
 
-    The concentration is uniform over 256 levels, evenly spaced in log from 0.1 to
-    `max_concentration`. They are about 5% apart, and let the atom sum out exactly.
+    A cluster's mean is uniform. Its concentration is uniform over 256 values, about 5% apart, from
+    0.1 up, which lets it be summed out exactly.
 
-    A cell is a number, or a `datetime.time`, which counts as hours.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param period: one full turn: 2π by default, or 24 for a column of times.
+    :param max_concentration: by default 10,000, or less for rounded values, so that no cluster can
+        shrink onto a tie.
+
+    >>> kernels = {"wind": itf.kernels.Circular(period=360)}
     """
 
-    #: One full turn: 2π by default, or 24 for a column of times.
     period: Any = None
-    #: By default 10,000, or less for rounded values, so that no cluster can shrink onto a tie.
     max_concentration: Any = None
     _low: float = derived()  # results lie in [low, low + period)
     _radians: bool = derived()  # assumed, for want of a period

@@ -20,30 +20,43 @@ _PILOT_ROWS = 400
 
 
 class Curve(ObjectKernel):
-    """y(t) = basis(t) · (coefficients + the row's deviation) + noise.
+    """A function seen at some points: its cluster's curve, plus the row's own deviation, plus
+    noise.
 
-    A cell is a 1-D array of values, an (m, 2) array of (t, y) pairs, or a pandas Series indexed
-    by t. Values alone lie on `grid`, or else evenly across `domain`, however many they are.
-    Any value may be NaN. The points t are taken as given.
+    A cell is a 1-D array of values, an (m, 2) array of (t, y) pairs, or a pandas Series indexed by
+    t. Any value may be NaN. Curves and deviations lie in one basis, whose first function is 1.
+    Deviations are normal, independent across the basis, and summed out. A cluster's `variance`
+    multiplies both theirs and the noise's.
 
-    Deviations are normal, independent across the basis, and summed out. An atom's `variance`
-    multiplies both theirs and the noise's, and has an InverseGamma(prior_shape, prior_shape)
-    prior; its `coefficients` are Normal(prior_mean, variance × spread²), standardised.
+    `prior_mean`, `spread` and `deviation` take an entry for each function, or one number, which is
+    shared out in favour of the smooth ones. Left out, they and `noise` come from a fit to all rows.
 
-    The first basis function is 1, and each has mean square 1. `prior_mean`, `spread` and
-    `deviation` take an entry per function, or one number: a level, or a standard deviation that
-    is shared out in favour of the smooth functions. Left out, they and `noise` come from a fit
-    to all rows.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param linked: True puts its leading principal scores among the table's numbers, in place of the
+        mixture above, so that it predicts other columns smoothly. A whole number fixes how many
+        scores.
+    :param basis: "spline" for cubic splines, or "wavelet" for wavelets and a straight line, which
+        needs the extra `wavelets`.
+    :param num_basis: how many functions; by default, half the distinct points, up to 24 splines or
+        32 wavelets.
+    :param wavelet: the name in PyWavelets of an orthogonal wavelet.
+    :param grid: the points t of cells that hold values alone. Without it, they lie evenly across
+        `domain`.
+    :param domain: the range of t; by default, the data's. For half its width beyond, curves are
+        held level.
+    :param prior_mean: where the clusters' curves are centred.
+    :param spread: their standard deviation around that.
+    :param deviation: the standard deviation of a row's curve around its cluster's.
+    :param noise: that of a value around its row's curve.
+    :param prior_shape: a cluster's `variance` is InverseGamma(prior_shape, prior_shape).
+
+    >>> kernels = {"spectrum": itf.kernels.Curve(linked=True)}
     """
 
-    #: Cubic splines, or wavelets and a straight line.
     basis: Literal["spline", "wavelet"] = "spline"
-    #: By default, half the number of distinct points: at most 24 splines or 32 wavelets.
     num_basis: int | None = None
-    #: The name in PyWavelets of an orthogonal wavelet.
     wavelet: str = "sym4"
     grid: Any = None
-    #: The range of t; by default, the data's. For half its width beyond, curves are held level.
     domain: Any = None
     prior_mean: Any = None
     spread: Any = None

@@ -22,13 +22,14 @@ _MEAN_DRAWS = 512
 
 
 class Custom(Kernel):
-    """value ~ likelihood(atom), with atom ~ prior.
+    """Any NumPyro likelihood, with any continuous prior on a cluster's parameters.
 
-    `prior` is a continuous NumPyro distribution, or a dict of independent ones. `likelihood`
-    takes one atom (a value, or a dict of them) and returns the distribution of one row's value.
+    :param columns: the table's columns that make one value; by default, the one with its name.
+    :param prior: a distribution, or a dict of independent ones.
+    :param likelihood: a function from one draw of the prior to the distribution of one row's value.
 
     >>> import numpyro.distributions as dist
-    >>> kernel = Custom(
+    >>> robust = itf.kernels.Custom(
     ...     prior={"loc": dist.Normal(0, 10), "scale": dist.LogNormal(0, 1)},
     ...     likelihood=lambda atom: dist.StudentT(4, atom["loc"], atom["scale"]),
     ... )

@@ -43,17 +43,25 @@ Bags = tuple[Array | None, Array]
 
 
 class Document(ObjectKernel):
-    """counts ~ Multinomial(the document's length, probs), with probs ~ Dirichlet.
+    """A text as a bag of words, multinomial within each cluster, under a Dirichlet prior.
 
-    A cell is a string, a {word: count} dict, or a vector of counts. Left out, `vocabulary` is the
-    `max_words` commonest words; any other word counts as one more, `UNSEEN`. A word's
-    `prior_concentration` follows its frequency, and is 1 on average.
+    A cell is a string, a `{word: count}` dict, or a vector of counts. Lengths are not modelled.
 
-    Lengths are not modelled. Simulated and imputed documents have `length` words, by default the
-    column's median.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param linked: True puts its leading principal scores among the table's numbers, in place of the
+        mixture above, so that it predicts other columns smoothly. A whole number fixes how many
+        scores.
+    :param vocabulary: the words, or their number for vectors of counts. All other words count as
+        one more.
+    :param max_words: without a `vocabulary`, how many of the commonest words make it.
+    :param prior_concentration: the Dirichlet's parameter, for all words or for each. By default it
+        is a word's count over the average word's, moved towards 1 by a share that falls from a half
+        as documents lengthen.
+    :param length: of simulated and imputed documents; by default, the median.
+
+    >>> kernels = {"notes": itf.kernels.Document(max_words=2000)}
     """
 
-    #: The words; for count vectors, their number.
     vocabulary: Any = None
     max_words: int = 10_000
     prior_concentration: Any = None

@@ -34,15 +34,25 @@ _FLOOR = 0.5  # the share of `noise` that no cluster goes below, so constant pix
 
 
 class Image(ObjectKernel):
-    """image = centre + Σ score × pattern + error, for grey or colour arrays of one shape.
+    """A grey or colour array of one shape: centre + Σ score × pattern + error. Any pixel may be
+    missing.
 
-    The scores are Normal(mean, covariance), under a normal-inverse-Wishart prior. Each pixel's
-    error has variance noise × (1/2 + excess), with excess ~ InverseGamma(prior_shape,
-    prior_shape / 2). Any pixel may be missing.
+    Within a cluster the scores are multivariate normal, under a normal-inverse-Wishart prior. A
+    pixel's error has variance noise × (½ + excess), with an excess of its own in each cluster.
 
-    Left out, `centre` is the mean image, `patterns` are the first `rank` principal components,
-    each times its scores' standard deviation, and `noise` is the variance that they leave.
-    `rank` counts the components that stand above the noise, up to 24.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param linked: True puts its leading principal scores among the table's numbers, in place of the
+        mixture above, so that it predicts other columns smoothly. A whole number fixes how many
+        scores.
+    :param rank: the number of patterns; by default, the principal components that stand above the
+        noise, up to 24.
+    :param centre: by default, the mean image.
+    :param patterns: an array of `rank` images; by default, the first principal components, each
+        times its scores' standard deviation.
+    :param noise: a variance, for all pixels or for each; by default, what the patterns leave.
+    :param prior_shape: the excess is InverseGamma(prior_shape, prior_shape / 2).
+
+    >>> kernels = {"scan": itf.kernels.Image(rank=10)}
     """
 
     rank: Any = None

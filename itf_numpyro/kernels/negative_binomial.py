@@ -17,11 +17,16 @@ _LARGE = 1e5  # beyond this rate, a normal is closer to a Poisson than JAX's flo
 
 
 class NegativeBinomial(Kernel):
-    """A count with a cluster's mean, and variance mean + dispersion × mean².
+    """A count with variance mean + dispersion × mean² within each cluster.
 
-    mean ~ Gamma(prior_shape, prior_rate). Left out, `prior_rate` puts the prior's mean at the
-    column's. dispersion ~ Gamma(1/2) with mean `prior_dispersion`. Both priors have mass near
-    zero, so a cluster can be all zeros, or as narrow as a Poisson.
+    Both priors have mass near zero, so a cluster can be all zeros, or as narrow as a Poisson.
+
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param prior_shape: a cluster's mean is Gamma(prior_shape, prior_rate).
+    :param prior_rate: by default, it puts the prior's mean at the column's.
+    :param prior_dispersion: the mean of the dispersion's prior, a Gamma with shape ½.
+
+    >>> kernels = {"claims": itf.kernels.NegativeBinomial()}
     """
 
     prior_shape: Any = 0.5

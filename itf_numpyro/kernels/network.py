@@ -21,19 +21,24 @@ from itf_numpyro.kernels._shared.block_model import DegreeCorrectedFamily, Netwo
 
 
 class Network(Kernel):
-    """link from i to j ~ Bernoulli(probs[label i, label j]), each ~ Beta(prior_links, prior_gaps).
+    """A graph over the table's rows, as a stochastic block model: each two clusters have a
+    probability of a link.
 
-    `graph` is a networkx graph or a square DataFrame, whose nodes are the table's index labels;
-    or a SciPy sparse matrix or an array, in the rows' order. NaN is a pair that was not observed.
-    Repeated links count once, and self-links not at all.
+    :param columns: a column that holds each row of the adjacency matrix, in place of `graph`.
+    :param graph: a networkx graph or a square DataFrame, whose nodes are the table's index labels;
+        or a SciPy sparse matrix or an array, in the rows' order. NaN is a pair that was not
+        observed. Repeated links count once, and self-links not at all.
+    :param directed: by default, it follows the graph's type or the matrix's symmetry. If False, a
+        link in either direction joins a pair.
+    :param prior_links: each probability is Beta(prior_links, prior_gaps). By default the prior's
+        mean is the graph's density, and its smaller parameter is ½.
+    :param prior_gaps: see `prior_links`.
+    :param degree_corrected: whether to multiply a pair's rate by both nodes' degrees over the mean
+        (Karrer and Newman 2011), so that hubs do not form clusters of their own. A link then counts
+        as one Poisson event, which suits sparse graphs, and each rate is Gamma(prior_links,
+        prior_gaps).
 
-    Left out, `directed` follows the graph's type or the matrix's symmetry, and the prior's mean
-    is the graph's density. With `directed=False`, a link in either direction joins a pair.
-
-    With `degree_corrected=True`, a pair's rate of links is its clusters' times both nodes'
-    activities, which are their degrees over the mean (Karrer and Newman 2011). Clusters then
-    follow whom a node links to, and not how often, so hubs do not form their own. A link counts as
-    one Poisson event, which suits sparse graphs, and each rate ~ Gamma(prior_links, prior_gaps).
+    >>> kernels = {"links": itf.kernels.Network(graph=np.eye(5, k=1), degree_corrected=True)}
     """
 
     graph: Any = None

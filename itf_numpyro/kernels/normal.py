@@ -22,14 +22,9 @@ class _Numeric(Kernel):
 
     prior_mean: Any = None
     prior_kappa: Any = 0.02
-    #: The step that values were rounded to, so that each stands for an interval; 0 for none.
-    #: It is read from the data unless the prior's scale is given.
     resolution: Any = None
-    #: Model each column's monotone transform, and learn the prior's scale.
     transform: bool = False
-    #: With a transform, learn the prior's kappa and degrees of freedom too.
     hierarchical: bool = False
-    #: Centred categories that shift the mean, on the transformed scale, alike in every cluster.
     parents: Sequence[Hashable] | None = None
     _margins: tuple[Margin, ...] | None = derived()
     _takes_ranges: bool = derived(False)
@@ -203,10 +198,27 @@ class _Numeric(Kernel):
 
 
 class Normal(_Numeric):
-    """value ~ Normal(mean, variance), with variance ~ InverseGamma(prior_shape, prior_rate) and
-    mean ~ Normal(prior_mean, variance / prior_kappa).
+    """A real number, normal within each cluster.
 
-    Left out, `prior_mean` is the column's mean and `prior_rate` is scaled to its variance.
+    A cluster's variance is InverseGamma(prior_shape, prior_rate), and its mean is
+    Normal(prior_mean, variance / prior_kappa).
+
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param prior_mean: where the clusters' means are centred; by default, the column's mean.
+    :param prior_kappa: a cluster's variance over that of the means. Small values let clusters lie
+        far apart.
+    :param resolution: the step that values were rounded to, so that each stands for an interval; 0
+        for none. It is read from the data unless `prior_rate` is given.
+    :param transform: whether to model a monotone transform of the column, and learn the prior's
+        scale. Censored cells need this.
+    :param hierarchical: with a transform, whether to learn `prior_kappa` and `prior_shape` too.
+    :param parents: centred categories that shift the mean, alike in every cluster. It needs
+        `hierarchical`.
+    :param prior_shape: how alike the clusters' variances are.
+    :param prior_rate: by default, `prior_shape` times a fifth of the column's variance.
+
+    >>> itf.kernels.Normal(prior_mean=0.0, prior_rate=0.5)
+    Normal(prior_mean=0, prior_rate=0.5)
     """
 
     prior_shape: Any = 2.0
@@ -233,12 +245,25 @@ class Normal(_Numeric):
 
 
 class MultivariateNormal(_Numeric):
-    """vector ~ Normal(mean, covariance), with covariance ~ InverseWishart(prior_dof,
-    prior_scatter) and mean ~ Normal(prior_mean, covariance / prior_kappa).
+    """Several real numbers, jointly normal within each cluster. Any of them may be missing.
 
-    The vector is the row's `columns`, or an array in one column. Any coordinate may be missing.
-    Left out, `prior_dof` is the length plus 3, or 10 with a transform, and `prior_scatter` is
-    diagonal and scaled to the coordinates' variances.
+    A cluster's covariance is InverseWishart(prior_dof, prior_scatter), and its mean is
+    Normal(prior_mean, covariance / prior_kappa).
+
+    :param columns: the table's columns that make the vector. Without it, one column holds an array
+        in each cell.
+    :param prior_mean: where the clusters' means are centred; by default, the columns' means.
+    :param prior_kappa: a cluster's covariance over that of the means.
+    :param resolution: as for `Normal`, for all coordinates or for each.
+    :param transform: as for `Normal`.
+    :param hierarchical: with a transform, whether to learn `prior_kappa` and `prior_dof` too.
+    :param parents: as for `Normal`.
+    :param prior_dof: how alike the clusters' covariances are; by default, the length plus 3, or
+        plus 10 with a transform.
+    :param prior_scatter: a positive definite matrix; by default, diagonal and scaled to the
+        coordinates' variances.
+
+    >>> kernels = {"size": itf.kernels.MultivariateNormal(columns=["height", "weight"])}
     """
 
     prior_dof: Any = None

@@ -23,11 +23,21 @@ _END = 1e4  # stands for infinity, whose gradients would be NaN
 
 
 class Ordinal(LevelKernel):
-    """The level is the interval between `cuts` that holds a score ~ Normal(mean, variance), with
-    variance ~ InverseGamma(prior_shape, prior_rate) and mean ~ Normal(0, variance / prior_kappa).
+    """An ordered level: the interval between `cuts` that holds a score, which is normal within each
+    cluster.
 
-    `levels` are in increasing order; numbers can do without. Left out, `cuts` are where a
-    standard normal has the column's frequencies, after one more row is given to each level.
+    A cluster's variance is InverseGamma(prior_shape, prior_rate), and its mean is Normal(0,
+    variance / prior_kappa).
+
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param levels: the levels, lowest first. Numbers and ordered categoricals can do without.
+    :param cuts: the increasing scores that part the levels. By default, a standard normal has the
+        column's frequencies between them, after one more row is given to each level.
+    :param prior_kappa: a cluster's variance over that of the means.
+    :param prior_shape: how alike the clusters' variances are.
+    :param prior_rate: their scale.
+
+    >>> kernels = {"size": itf.kernels.Ordinal(levels=["small", "medium", "large"])}
     """
 
     cuts: Any = None

@@ -14,9 +14,13 @@ from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_la
 
 
 class Poisson(Kernel):
-    """count ~ Poisson(rate), with rate ~ Gamma(prior_shape, prior_rate).
+    """A count, Poisson within each cluster, with a rate that is Gamma(prior_shape, prior_rate).
 
-    Left out, `prior_rate` puts the prior's mean at the column's.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param prior_shape: how alike the clusters' rates are.
+    :param prior_rate: by default, it puts the prior's mean at the column's.
+
+    >>> kernels = {"visits": itf.kernels.Poisson()}
     """
 
     prior_shape: Any = 1.0

@@ -20,26 +20,34 @@ _FINEST = 1e-5  # a smaller spread is rounding error
 
 
 class Shape(ObjectKernel):
-    """A normal distribution on a shape's Procrustes tangent coordinates.
+    """A planar shape: a (k, 2) array of landmarks, in the same order in every row.
 
-    A cell is a (k, 2) array of landmarks, in the same order in every row. With `num_points`, it
-    is a closed outline of any length, resampled evenly from its first point.
+    As complex numbers, centred landmarks z have the Procrustes tangent coordinates z / ⟨template,
+    z⟩ − template, which no shift, scaling or rotation changes; a reflection does. Along their first
+    principal modes, a cluster has its own means and variances. What remains is isotropic, and
+    common to all clusters. Drawn shapes are centred, have unit centroid size, and lie as `template`
+    does.
 
-    As complex numbers, centred landmarks z have coordinates z / ⟨template, z⟩ − template, which
-    no shift, scaling or rotation changes; a reflection does. Along their first `rank` principal
-    modes, a cluster has its own means (`coefficients`) and `variance`s, in units of `spread`,
-    with a normal-inverse-gamma prior. What remains is isotropic, and common to all clusters.
+    :param columns: the name of its column, in a list, if the variable has another name.
+    :param linked: True puts its leading principal scores among the table's numbers, in place of the
+        mixture above, so that it predicts other columns smoothly. A whole number fixes how many
+        scores.
+    :param num_points: with it, a cell is a closed outline of any length, resampled evenly from its
+        first point.
+    :param template: the shape at which the coordinates are zero; by default, the full Procrustes
+        mean.
+    :param rank: how many modes differ between clusters; by default, one for every five rows, from 2
+        to 10.
+    :param spread: the standard deviation, over all rows, of each of the 2k − 4 coordinates or of
+        every one.
+    :param prior_shape: how alike the clusters' variances are.
 
-    Densities are with respect to the uniform probability measure on Kendall's shape space.
-    Drawn and imputed shapes are centred, have unit centroid size, and lie as `template` does.
+    >>> kernels = {"leaf": itf.kernels.Shape(num_points=40)}
     """
 
     num_points: int | None = None
-    #: The shape (k, 2) at which the coordinates are zero; by default, the full Procrustes mean.
     template: Any = None
-    #: How many modes differ between clusters; by default, one for five rows, from 2 to 10.
     rank: int | None = None
-    #: The standard deviation, over all rows, of each of the 2k − 4 coordinates, or of every one.
     spread: Any = None
     prior_shape: Any = 2.0
     _modes: Any = derived()  # (k, 2, 2k − 4): orthonormal displacements of the template

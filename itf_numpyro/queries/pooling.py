@@ -27,6 +27,10 @@ class Pooled(pd.DataFrame):
         :param terms: names from this table's index.
         :return: the F `statistic`, its degrees of freedom `df1` and `df2`, the `p_value`, and
             `riv`, the average relative increase in variance that the holes cause.
+
+        >>> fits = [([0.9, 2.1], np.eye(2)), ([1.2, 1.8], np.eye(2)), ([0.9, 2.1], np.eye(2))]
+        >>> float(itf.pool(fits).wald_test([0, 1])["statistic"].round(2))
+        2.4
         """
         own, names = self._analyses, [terms] if isinstance(terms, str) else list(terms)
         places = own.terms.get_indexer(pd.Index(names, tupleize_cols=False))

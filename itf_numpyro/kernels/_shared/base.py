@@ -1,4 +1,8 @@
-"""What users write: a kernel and its options, in the data's units, on the host."""
+"""What users write: a kernel and its options, in the data's units, on the host.
+
+A kernel translates between the user's values and *cells*: one float array with the rows first,
+and NaN in the holes. Its `Family` does the arithmetic on cells, in JAX.
+"""
 
 import copy
 import dataclasses
@@ -56,13 +60,18 @@ class _Options(ABC):  # noqa: B024
 
 
 class Kernel(_Options):
-    """The distribution of one variable within a cluster, and the prior of its atoms.
+    """The distribution of one variable within a cluster, and the prior of its parameters, its
+    *atoms*.
 
-    A kernel translates between the user's values and *cells*: one float array, a row per row,
-    with NaN in the holes. Its `Family` does the arithmetic on cells, in JAX.
+    This is the base class of all kernels. Options are keywords. One that you give is fixed, and is
+    in the data's own units; one that you leave out is scaled to the data.
+
+    :param columns: the table's columns that the variable covers; by default, the one with its name.
+
+    >>> isinstance(itf.kernels.Poisson(), itf.kernels.Kernel)
+    True
     """
 
-    #: The table's columns that the variable covers; by default, the one with its name.
     columns: Sequence[Hashable] | None = None
 
     #: What one of its columns holds. A "category" kernel has `levels`, and its family's `mean`
@@ -107,7 +116,16 @@ class Kernel(_Options):
         return np.zeros(len(values))
 
     def sample_atoms(self, key: Array, num_atoms: int) -> Atoms:
-        """Independent atoms from the base measure. Every scale must have been given."""
+        """Draw clusters' parameters from their prior. The kernel must have been given all its
+        scales.
+
+        :param key: a JAX random key.
+        :param num_atoms: how many independent atoms.
+        :return: a dict with an array for each parameter, whose first axis is the atom.
+
+        >>> itf.kernels.Poisson(prior_rate=1.0).sample_atoms(jax.random.key(0), 3)["rate"].shape
+        (3,)
+        """
         with naming([type(self).__name__]):
             return abilities.sample_prior(self.resolve(None).family(), key, num_atoms)
 

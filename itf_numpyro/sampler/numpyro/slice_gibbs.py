@@ -65,16 +65,33 @@ class SliceGibbsState(NamedTuple):
 
 
 class SliceGibbs(MCMCKernel):
-    """An exact, untruncated slice sampler for a model that calls `itf.mixture`.
+    """An exact, untruncated slice sampler for a model that calls `itf.mixture`, to pass to
+    NumPyro's `MCMC`.
 
-    :param model: the model. Latent sites other than α and β get NUTS within Gibbs.
-    :param scheme: "blocked", row-parallel with split-merge; or "paper", the paper's five steps.
+    Latent sites other than α and β get one step of NUTS in each sweep.
+
+    :param model: the model.
+    :param scheme: "blocked", which moves all rows at once and splits and merges clusters; or
+        "paper", the paper's five steps.
     :param init: "one" (all rows in one top cluster), "spread", or None for either at random.
-    :param max_clusters: the size of the buffers that sweeps work in and draws are kept in. A
-        sweep that needs more is redone in buffers eight times as large. If even those are too
-        small, or this many clusters are occupied, the run is flagged and `from_mcmc` refuses it.
+    :param max_clusters: the room for clusters in sweeps and draws. A sweep that needs more is
+        redone with eight times the room. If even that is too little, or this many clusters are
+        occupied, the run is flagged and `from_mcmc` refuses it.
     :param head: how many labels are open to every row in the blocked scheme. It affects mixing
         only. By default it nearly fills `max_clusters`.
+    :param init_strategy: how the other sites start, as for `NUTS`. By default each chain starts at
+        its own random point.
+    :param target_accept_prob: as for `NUTS`. Raise it if there are divergences.
+    :param dense_mass: as for `NUTS`.
+    :param max_tree_depth: as for `NUTS`.
+
+    >>> def model(k):
+    ...     itf.mixture("y", 1.0, 1.0, {"k": itf.kernels.Poisson()}, obs={"k": k})
+    >>> sampler = itf.SliceGibbs(model)
+    >>> mcmc = numpyro.infer.MCMC(sampler, num_warmup=50, num_samples=50, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), np.array([0, 1, np.nan, 7, 9]))
+    >>> mcmc.get_samples()["y.num_top_clusters"].shape
+    (50,)
     """
 
     def __init__(
