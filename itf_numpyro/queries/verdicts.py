@@ -54,7 +54,7 @@ def of_likelihood(record: Record) -> Verdict:
 
 
 def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
-    """Per column, (states, holes): each state's draw of its holes, on the model's own scale.
+    """Per column, (states, holes): each state's draw of its holes. Levels are numbered.
 
     Where the chains kept none, a sample of rows is drawn. A whole table gets holes to draw.
     """
@@ -100,6 +100,12 @@ def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
             if apart
             else {name: drawn[name]}
         )
+    for name in holed:  # how far a score lies beyond the edge of its column changes no answer
+        margins = getattr(table.kernels[name], "_margins", None) or ()
+        if len(margins) == len(columns := table.columns_of(name)):
+            found |= {
+                k: x.inverse(found[k].astype(float)) for k, x in zip(columns, margins, strict=True)
+            }
     return {column: values for column, values in found.items() if values.size}
 
 
