@@ -31,34 +31,38 @@ def kernel_for(column: pd.Series) -> itf.kernels.Kernel:
     return itf.kernels.Categorical() if is_category(column) else itf.kernels.Normal()
 
 
-def relative_error(truth: pd.Series, guess: pd.Series, shown: pd.Series) -> float:
-    """As a percentage of the error of the mean, or of the mode."""
+def relative_error(truth: pd.Series, guess: pd.Series, shown: pd.Series) -> str:
+    """As a percentage of the error of the mean or the mode, with its standard error over rows."""
     if is_category(truth):
-        return 100 * (truth != guess).sum() / (truth != shown.mode()[0]).sum()
-    truth, guess, shown = (np.stack(x.dropna().to_numpy()) for x in (truth, guess, shown))
-    return 100 * ((truth - guess) ** 2).sum() / ((truth - shown.mean(0)) ** 2).sum()
+        ours, trivial = ((truth != x).to_numpy(float) for x in (guess, shown.mode()[0]))
+    else:
+        truth, guess, shown = (np.stack(x.dropna().to_numpy()) for x in (truth, guess, shown))
+        ours, trivial = (
+            ((truth - x) ** 2).reshape(len(truth), -1).sum(1) for x in (guess, shown.mean(0))
+        )
+    ratio = ours.sum() / trivial.sum()
+    return f"{100 * ratio:.1f} ± {100 * np.linalg.norm(ours - ratio * trivial) / trivial.sum():.1f}"
 
 
 def compare(table: pd.DataFrame, held_out: dict[str, list[str]], sweeps: int) -> itf.Posterior:
-    """Hide each variable in its own tenth of the rows, and predict it under either prior."""
+    """Hide each variable in its own tenth of the rows, and predict it under each model."""
     tenth, shown = np.random.default_rng(0).integers(10, size=len(table)), table.copy()
     for place, (name, telling) in enumerate(held_out.items()):
         shown.loc[tenth == place, [name, *telling]] = np.nan
     kernels = {name: kernel_for(column) for name, column in table.items()}
     lengths = {"num_warmup": sweeps, "num_samples": 20, "sweeps_per_draw": sweeps // 40}
     results = {}
-    for prior in ("dpm", "itf"):
+    paper = {"kernels": kernels, "local": False}
+    for model, options in {"default": {}, "dpm": paper | {"prior": "dpm"}, "itf": paper}.items():
         began = time.perf_counter()
-        posterior = itf.fit(
-            shown, kernels, prior=prior, local=False, num_chains=2, progress_bar=False, **lengths
-        )
+        posterior = itf.fit(shown, num_chains=2, progress_bar=False, **options, **lengths)
         seconds, filled, summary = (
             time.perf_counter() - began,
             posterior.impute(),
             posterior.summary(),
         )
         hidden = {name: table[name].notna() & shown[name].isna() for name in held_out}
-        results[prior] = {
+        results[model] = {
             name: relative_error(table[name][rows], filled[name][rows], shown[name])
             for name, rows in hidden.items()
         } | {
