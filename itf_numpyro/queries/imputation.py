@@ -74,7 +74,12 @@ class _Rows:
                 and name in self.frame
                 and name not in self.known.rules.formulas
             ):
-                own = fill(self.frame[name], values[name], "number", self.table.frame[name])
+                own = values[name]
+                if column.kind != "number" and column.step:  # whole days stay whole
+                    own = column.origin + column.step * np.round(
+                        (own - column.origin) / column.step
+                    )
+                own = fill(self.frame[name], own, "number", self.table.frame[name])
                 values[name] = np.where(
                     np.isnan(self.known.values[name]), as_floats(own), values[name]
                 )
@@ -95,7 +100,7 @@ def impute(predictive: Predictive, new: Any) -> pd.DataFrame:
     if rows.holes.kept:
         easy = doubtful[~rows.unsettled[doubtful]]
         doubtful = np.setdiff1d(doubtful, _from_kept_draws(rows, obeying, easy, values, examples))
-    for batch, drawn, weights in obeying.sample(rng, doubtful, draws_for(4 * len(doubtful))):
+    for batch, drawn, weights in obeying.sample(rng, doubtful, draws_for(8 * len(doubtful))):
         draws = {
             k: x.reshape(weights.shape)
             for k, x in columns_of(rows.table, drawn, rows.columns).items()

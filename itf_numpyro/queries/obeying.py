@@ -30,7 +30,7 @@ def columns_of(table: Table, variables: Variables, columns: Mapping[Hashable, Sc
     for name, column in columns.items():
         if (own := variables.get(table.owners[name])) is not None:
             place = table.columns_of(table.owners[name]).index(name)
-            found[name] = column.read(own.reshape(len(own), -1)[:, place])
+            found[name] = column.read(own if own.ndim == 1 else own[:, place])
     return found
 
 

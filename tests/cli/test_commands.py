@@ -84,6 +84,32 @@ def test_ctrl_c_writes_the_draws_so_far_and_resume_finishes_them(
     assert ours.equals(unbroken)
 
 
+def test_rules_and_censored_cells_hold_in_the_long_form(source, tmp_path, capsys):
+    typed = as_text(source)
+    typed.loc[0, "size"] = "< -1,5"
+    typed.to_csv(tmp_path / "table.csv", sep=";", index=False)
+    options = ["--rule", "size < 11.5", "--imputations", 3, *QUICK]
+    assert run("fit", tmp_path / "table.csv", "--out", tmp_path, *options) == 0
+    assert "1 censored" in capsys.readouterr().out
+    assert float(as_text(tmp_path / "imputed.csv")["size"][0].replace(",", ".")) <= -1.5
+    long = pd.read_csv(tmp_path / "imputations.csv")
+    assert list(long) == [".imp", ".id", "size", "kind", "key"]
+    sizes = long.pivot(index=".id", columns=".imp", values="size")
+    assert sizes.isna().sum().tolist() == [3, 0, 0, 0]
+    assert (sizes.loc[1, 1:] < -1.5).all()
+    assert (sizes.max() < 11.5).all()
+    assert run("read", source, "--rule", "size > 0") == 1
+    assert "breaks the rule 'size > 0'" in capsys.readouterr().err
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("twin", ["more.", "ｍｏｒｅ", "More", "more+"])
+def test_levels_that_differ_by_punctuation_or_width_get_a_warning(twin, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(f"x,answer\n1.5,more\n2.5,{twin}\n3.5,less\n", "utf-8")
+    assert run("read", tmp_path / "t.csv") == 0
+    assert ("spell them alike" in capsys.readouterr().err) == (twin != "more+")
+
+
 def test_a_failure_while_writing_leaves_every_earlier_result(results, monkeypatch, capsys):
     def fail(*arguments):
         raise OSError("No space left on device")

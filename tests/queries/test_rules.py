@@ -51,6 +51,7 @@ def test_every_filled_and_simulated_row_obeys_the_rules(post):
     new = pd.DataFrame([{"people": 5, "adults": 2}, {"people": 0}, {"spent": 1.0}, {"per_day": 3}])
     new = new.reindex(columns=whole_table().columns)
     filled = [post.impute(new), *post.imputations(5, new, seed=0)]
+    assert post.imputations(1, new[:0])[0].shape == (0, 9)
     assert all(each["children"].tolist()[:2] == [3, 0] for each in filled)
     for rows in [
         *filled,

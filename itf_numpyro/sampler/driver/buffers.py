@@ -1,10 +1,12 @@
 """The sizes that programs are compiled for: rows, and room for labels."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.sampler.state import Problem, Sizes
 
@@ -27,10 +29,11 @@ def padded_rows(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def first_sizes(rows: int, local: bool) -> Sizes:
+def first_sizes(rows: int, kernels: Mapping[Hashable, Kernel]) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
-    if local:
-        return Sizes(48, 32) if rows < 2000 else Sizes(64, 40)
+    if all_linked(kernels):  # it is the categories that call for top clusters
+        many = sum(kernel.kind == "category" for kernel in kernels.values()) > 4
+        return Sizes(64 if many else 48, 32) if rows < 2000 else Sizes(64, 40)
     return Sizes(48, 64) if rows < 2000 else Sizes(80, 48)
 
 

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from itf_numpyro._numerics import on_cpu
-from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.kernels._shared import Relational
 from itf_numpyro.results.record import Record
 from itf_numpyro.results.states import States, keep
@@ -58,7 +57,7 @@ class Chains:
         """The chains of the table's NumPyro model: new ones, or those that the record holds."""
         settings, ends, rows = record.settings, record.ends, len(record.table.frame)
         assert settings is not None
-        sizes = record.sizes or buffers.first_sizes(rows, all_linked(record.table.kernels))
+        sizes = record.sizes or buffers.first_sizes(rows, record.table.kernels)
         if not any(isinstance(x.family(), Relational) for x in record.table.kernels.values()):
             rows = buffers.padded_rows(rows)
         shards = teams.shards(settings.num_chains, devices, method)
