@@ -50,7 +50,10 @@ class Statement:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What takes the cells' log likelihood to the data's units. Traced data are in them."""
+        """What to add to the cells' log likelihood to bring it to the data's units.
+
+        Traced data need nothing.
+        """
         known = {name: x for name, x in (self.obs or {}).items() if not is_traced(x)}
         return float(sum(self.kernels[name].log_jacobian(x).sum() for name, x in known.items()))
 

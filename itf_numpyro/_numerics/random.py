@@ -82,7 +82,10 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Uniform on the open interval. Of up to three axes, any may grow without changing a draw."""
+    """Uniform draws on the open interval.
+
+    Lengthening any of up to three axes leaves the earlier draws as they were.
+    """
     return once(_to_unit(*_words(key, _positions(shape))))
 
 
@@ -146,7 +149,7 @@ def choose(uniforms: Array, weights: Array, axis: int = 0) -> Array:
 
 @partial(jax.jit, static_argnames="axis")
 def _choose_among_few(uniforms: Array, weights: Array, axis: int) -> Array:
-    """Written out, the running sums and their count compile to one pass."""
+    """`choose` for a short axis. With the loop unrolled, XLA compiles it to a single pass."""
     each = (lax.index_in_dim(weights, k, axis, keepdims=False) for k in range(weights.shape[axis]))
     totals = list(accumulate(each))
     target = uniforms * totals[-1]

@@ -33,7 +33,7 @@ def concentrations(table: Table, alpha: Any, beta: Any) -> tuple[Any, list[Any]]
 
 
 def first_lengths(table: Table) -> dict[str, int]:
-    """As many sweeps as a table of this size can afford, up to what small ones need."""
+    """The default lengths. Larger tables get fewer sweeps, to keep the wait short."""
     rows = len(table.frame)
     cells = rows * sum(
         max(len(table.columns_of(name)), math.prod(kernel.family().cell_shape) // 2, 1)

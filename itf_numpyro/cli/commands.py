@@ -162,7 +162,7 @@ def _refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None
 def _write_results(
     posterior: Posterior, typing: Typing, out: Path, imputations: int | None
 ) -> None:
-    """Every file is complete before any takes the place of an earlier one."""
+    """Write the result files. All are complete before any replaces an earlier one."""
     summary, record = posterior.summary(), record_of(posterior)
     print(f"\n{posterior!r}\n", flush=True)
     with ExitStack() as stack:

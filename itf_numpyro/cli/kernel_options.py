@@ -50,7 +50,7 @@ def _kernel(text: str) -> Kernel | None:
 
 
 def for_kernels(hints: Hints, kernels: Mapping[Hashable, Kernel | None]) -> Hints:
-    """A column with a kernel is read as that kernel needs it."""
+    """The hints, extended so that each column with a named kernel is read as that kernel needs."""
     roles: dict[Hashable, Role] = {}
     levels: dict[Hashable, Sequence[str]] = {}
     for column, kernel in kernels.items():

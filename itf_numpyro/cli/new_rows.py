@@ -45,7 +45,7 @@ def as_fitted(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 
 
 def typing_of(sheet: Sheet, fitted: Typing) -> Typing:
-    """The new file's, but with as many decimals as either file has."""
+    """How to write filled cells: as the new file does, with as many decimals as either file has."""
     styles = {}
     for name, style in sheet.typing.styles.items():
         earlier = fitted.styles.get(name, {})

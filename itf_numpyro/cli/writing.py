@@ -20,7 +20,8 @@ _FORMULA = re.compile(r"[\s\ufeff\u200b]*[=+\-@＝＋－＠]\s*\S")
 
 
 def write_filled(path: Path, frame: pd.DataFrame, filled: pd.DataFrame, typing: Typing) -> None:
-    """`frame`'s cells as they were typed, and `filled`'s in its holes, written like them."""
+    """Write the table with its observed cells as they were typed, and its holes filled in the same
+    style."""
     columns = []
     for name, column in frame.items():
         source = _cells(column) if typing.text is None else typing.text[name].tolist()
@@ -52,7 +53,7 @@ def write_long(
 
 
 def write_frame(path: Path, frame: pd.DataFrame, typing: Typing) -> None:
-    """Figures, with the separator and the decimal mark of the user's own file."""
+    """Write a table of figures, with the separator and the decimal mark of the user's own file."""
     comma = any(style.get("mark") == "," for style in typing.styles.values())
     style = {"mark": ","} if comma and typing.delimiter == ";" else {"mark": "."}
     _write(path, frame.columns, [_cells(column, style) for _, column in frame.items()], typing)
@@ -82,7 +83,7 @@ def _text(value: Any, style: dict[str, Any] | None) -> str:
 
 
 def _inert(cell: str) -> str:
-    """With the apostrophe that marks text, where a spreadsheet would see a formula."""
+    """The cell, with a leading apostrophe if a spreadsheet would take it for a formula."""
     if not _FORMULA.match(cell) or any(numbers.parse(cell.strip(), mark) for mark in ".,"):
         return cell
     return "'" + cell

@@ -15,7 +15,7 @@ _LENT = 2.0  # rows lent to each line of a cross-table, spread as the whole colu
 
 
 def parents_of(kernel: Kernel) -> tuple[Hashable, ...] | None:
-    """None for a variable that takes no part in local dependence."""
+    """A kernel's parents; or None if it takes no part in local dependence."""
     return getattr(kernel, "parents", None)
 
 

@@ -178,7 +178,7 @@ def _fit_pooled(series: list[np.ndarray], order: int) -> tuple[np.ndarray, np.nd
 
 
 class Series(NamedTuple):
-    """All (rows, steps)."""
+    """The series as sweeps use them. Every field is (rows, steps)."""
 
     values: Array  # a gap holds the last value seen
     seen: Array

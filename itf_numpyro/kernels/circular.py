@@ -147,7 +147,7 @@ class CircularFamily(Conjugate):
         return jnp.where(jnp.isnan(cells), angles / (2 * math.pi) % 1 * self.period, cells)
 
     def mean(self, atoms: Atoms, weights: ByCluster, cells: Cells) -> Array:
-        """(rows, 2): the expected cosine and sine."""
+        """The expected cosine and sine of each row's angle: (rows, 2)."""
         concentration = self._concentration(atoms)
         directions = jnp.stack([jnp.cos(atoms["mean"]), jnp.sin(atoms["mean"])], 1)
         return weights.T @ (directions * (i1e(concentration) / i0e(concentration))[:, None])

@@ -182,7 +182,10 @@ class Sliced(Family):
 
 
 class _Slices(NamedTuple):
-    """Each cluster's place in its scan. The bracket is in widths, around the current position."""
+    """The state of each cluster's slice sampler.
+
+    Its bracket is measured in widths from the current point.
+    """
 
     positions: Array
     coordinate: Array
@@ -257,7 +260,10 @@ class CustomFamily(Sliced):
         return law
 
     def in_support(self, cells: Cells) -> Array:
-        """A support that moves with the atom, as a uniform's does, rules no value out."""
+        """Whether each row is possible.
+
+        A support that moves with the atom, as a uniform's does, allows anything.
+        """
         keys = jax.random.split(jax.random.key(0), 2)
         supports = jax.vmap(lambda key: self.law(self.sample_atom(key)).support)(keys)
         moves = jnp.array([(x[0] != x[1]).any() for x in jax.tree.leaves(supports)], bool).any()

@@ -209,8 +209,7 @@ class Document(ObjectKernel):
         return vectors
 
     def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
-        # A smoothed root is near count^½ for a common word, and near its chance of use for a rare
-        # one.
+        # A root of a count estimates a common word's count when squared, and a rare one's as it is.
         roots = np.maximum(vectors, 0) * np.sqrt(self.length)
         probs = np.maximum(roots, roots**2) + 1e-12
         probs /= probs.sum(1, keepdims=True)

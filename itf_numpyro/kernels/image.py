@@ -346,5 +346,6 @@ class ImageFamily(Conjugate):
 
 
 def _one_by_one(atoms: Atoms) -> Atoms:
-    """Atoms to loop over, each with an axis that broadcasts against the rows."""
+    """The atoms, arranged for a loop over clusters, each with an axis that broadcasts against the
+    rows."""
     return {name: value[:, None] for name, value in atoms.items()}

@@ -92,7 +92,8 @@ class OrdinalFamily(Conjugate):
         return jnp.isnan(cells) | ((cells >= 0) & (cells < len(self.edges) - 1) & (cells % 1 == 0))
 
     def _log_probs(self, atoms: Atoms) -> Array:
-        """(clusters, levels), each from the tail in which Φ is precise."""
+        """Each level's log probability in each cluster, computed from the tail in which Φ is
+        precise."""
         edges = (self.edges[None] - atoms["mean"][:, None]) / jnp.sqrt(atoms["variance"])[:, None]
         low, high = edges[:, :-1], edges[:, 1:]
         ends = jnp.where((low + high > 0)[None], -jnp.stack([high, low]), jnp.stack([low, high]))

@@ -186,7 +186,10 @@ def _resample(z: np.ndarray, size: int) -> np.ndarray:
 
 
 def _procrustes_mean(shapes: np.ndarray) -> np.ndarray:
-    """Turned to put its first outlying landmark on the x axis, however the rows were turned."""
+    """The mean shape.
+
+    Its first outlying landmark lies on the x axis, however the rows were turned.
+    """
     mean = np.linalg.svd(shapes, full_matrices=False)[2][0]
     anchor = mean[np.argmax(np.abs(mean) > 0.6 * np.abs(mean).max())]
     return _as_points(mean * abs(anchor) / anchor)

@@ -23,7 +23,8 @@ def _features(predictive: Predictive) -> np.ndarray:
 
 
 def joined(predictive: Predictive, labels: np.ndarray, count: int) -> np.ndarray:
-    """By Ward's criterion, with distances in units of the spread within the clusters."""
+    """Join clusters by Ward's criterion, with distances in units of the spread within the
+    clusters."""
     features, members = _features(predictive), np.eye(labels.max() + 1)[labels]
     seen = ~np.isnan(features)
     features = np.where(seen, features - np.nansum(features, 0) / np.maximum(seen.sum(0), 1), 0)

@@ -118,7 +118,7 @@ class Completions:
 
     @cached_property
     def log_densities(self) -> dict[Hashable, np.ndarray]:
-        """Per variable of numbers, (completions, clusters)."""
+        """For each numeric variable, its log density under each completion and cluster."""
         found = {}
         for name, numbers in self.links.numbers.items():
             live, cells = numbers.component.live[self.state], self.cells[name][self.row]
@@ -130,7 +130,10 @@ class Completions:
         return found
 
     def summed_out(self, name: Hashable) -> SummedOut:
-        """Of a variable of numbers, with the completions as a batch of single rows."""
+        """A numeric variable's density with its label summed out.
+
+        Each completion counts as one row.
+        """
         weights = self.links.numbers[name].component.weights[self.state]
         return sum_out_labels(weights, self.log_densities[name][..., None])
 

@@ -110,7 +110,10 @@ class Component:
         return np.concatenate([np.zeros(0, bool), *parts])
 
     def log_density(self, cells: np.ndarray) -> np.ndarray:
-        """(states, clusters, rows): zero for an empty row, and −inf in a slot without weight."""
+        """Each row's log density: (states, clusters, rows).
+
+        It is 0 for an empty row, and −inf in an unused slot.
+        """
         flat = np.zeros((int(self.live.sum()), len(cells)), self.weights.dtype)
         seen = np.flatnonzero(self.observed(cells))
         for rows, real in blocks(len(seen), ROWS):
@@ -141,7 +144,7 @@ class Component:
         return np.where(own, 0, -np.inf).astype(self.weights.dtype)
 
     def joint_log_likelihood(self, cells: np.ndarray) -> np.ndarray:
-        """(states,): that of a network, given each state's labels."""
+        """A network's log likelihood in each state, given that state's labels."""
         return np.asarray(_joint_log_likelihood(self.family, self.atoms, cells, self.labels), float)
 
     def mean(self, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -53,18 +53,23 @@ class Conditioned:
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
-        """(states, rows), with labels and holes summed out, in the cells' units."""
+        """Each row's log likelihood in each state, in the cells' units, with labels and holes
+        summed out."""
         return logsumexp(self.log_joint, axis=1).astype(float)
 
     @cached_property
     def top_probabilities(self) -> np.ndarray:
-        """(states, top clusters, rows), within each state."""
+        """Each row's probability of each top cluster, within each state: (states, top clusters,
+        rows)."""
         probabilities = softmax(self.log_joint, axis=1)
         return np.where(probabilities > 1e-15, probabilities, 0)
 
     @cached_property
     def state_probabilities(self) -> np.ndarray:
-        """(states, rows). The states have seen a fitted row already; a new one reweights them."""
+        """Each state's weight for each row.
+
+        Weights are equal for a fitted row, which the states have seen.
+        """
         if self.fitted:
             return np.full((len(self.top_weights), len(self.rows)), 1 / len(self.top_weights))
         return softmax(self.log_likelihood, axis=0)
@@ -165,7 +170,7 @@ class LinkedConditioned(Conditioned):
 
     @cached_property
     def _chances(self) -> np.ndarray:
-        """Of each completion with its state, given its row."""
+        """The joint probability of each completion and its state, given its row."""
         own = self.completions
         return own.chances * self.state_probabilities[own.state, own.row]
 

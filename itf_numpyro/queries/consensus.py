@@ -29,13 +29,17 @@ def loss(labels: np.ndarray, samples: np.ndarray, f: Growth) -> float:
 
 
 def by_size(labels: np.ndarray) -> np.ndarray:
-    """Renumbered from the largest cluster down; ties go to the one that comes first."""
+    """The labels, renumbered from the largest cluster down.
+
+    A tie goes to the cluster that comes first.
+    """
     _, first, codes, sizes = np.unique(labels, True, True, True)
     return np.argsort(np.lexsort((first, -sizes)))[codes]
 
 
 def _overlaps(labels: np.ndarray, samples: np.ndarray, size: int) -> np.ndarray:
-    """(states, sampled clusters, `size` clusters)"""
+    """How many rows each sampled cluster shares with each of ours: (states, sampled clusters,
+    `size`)."""
     width = int(samples.max()) + 1
     counts = [np.bincount(x.astype(int) * size + labels, minlength=width * size) for x in samples]
     return np.array(counts, float).reshape(len(samples), width, size)
@@ -52,7 +56,10 @@ def _descend(labels: np.ndarray, samples: np.ndarray, f: Growth) -> np.ndarray:
 
 
 def _move_rows(labels: np.ndarray, samples: np.ndarray, f: Growth) -> np.ndarray | None:
-    """Every row that gains alone moves at once; if they spoil it together, the keener half."""
+    """Move together all rows that would gain by moving alone.
+
+    If that loses, move only those that gain most.
+    """
     overlaps, rows = _overlaps(labels, samples, labels.max() + 2), np.arange(len(labels))
     sizes = overlaps[0].sum(0)
     join = np.tile(f(sizes + 1) - f(sizes), (len(labels), 1))

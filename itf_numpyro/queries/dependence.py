@@ -99,7 +99,10 @@ class Columns:
                 self.labels[variable] = normalised(component.weights)
 
     def _names(self, predictive: Predictive, asked: Any) -> list[Hashable]:
-        """Columns; or a variable's name, where it has no column or they cannot be taken apart."""
+        """The columns asked for.
+
+        A variable whose columns cannot be taken apart appears under its own name.
+        """
         table = predictive.table
         if asked is None:
             asked = [*table.owners, *(name for name in table.kernels if not table.columns_of(name))]
@@ -122,7 +125,8 @@ class Columns:
         return simulated.Simulated(self.predictive, places, self.outcomes)
 
     def information(self, names: Sequence[Hashable]) -> tuple[Information, np.ndarray]:
-        """Between these columns' values, and the chain of each state that it was found in."""
+        """The information between these columns' values, and the chain of each state that was
+        used."""
         groups, chains = self._groups(names), self.predictive.states.chain
         if not any(variable in self.linked for variable in groups):
             return self._of_values(groups), chains
@@ -170,7 +174,10 @@ class Columns:
         return information.by_sampling(self.top_weights, parts)
 
     def _of_labels(self, groups: dict[Hashable, list[_Column]]) -> float:
-        """Columns of one variable have one label, so each after the first adds its entropy."""
+        """The information between labels.
+
+        Columns of one variable share one, so each further column adds its entropy.
+        """
         total = np.zeros(len(self.top_weights))
         if len(groups) > 1:
             tables = [self.labels[variable] for variable in groups]

@@ -24,7 +24,7 @@ def arviz() -> Any:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For ArviZ on quantities that may be constant, such as a fixed α."""
+    """Silence ArviZ's warnings about constant quantities, such as a fixed α."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
         yield

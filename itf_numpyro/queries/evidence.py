@@ -29,7 +29,7 @@ def encoded(predictive: Predictive, frame: pd.DataFrame) -> tuple[Cells, np.ndar
 
 
 def evidence(predictive: Predictive, frame: pd.DataFrame) -> Cells:
-    """Cells to condition on, which cannot include a value that the model rules out."""
+    """The rows' cells. A value that the model rules out becomes a hole, with a warning."""
     cells = {}
     for name in predictive.components:
         if name not in predictive.networks:

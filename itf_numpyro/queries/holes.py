@@ -16,8 +16,8 @@ _BATCH = 2**16  # rows drawn at once
 
 
 class Holes:
-    """Of the fitted table, or of an aligned `frame`. Only variables with a `wanted` column
-    count."""
+    """The holes of the fitted table, or of an aligned `frame`, in the variables that have a
+    `wanted` column."""
 
     def __init__(
         self, predictive: Predictive, frame: pd.DataFrame | None, wanted: Collection[Hashable]
@@ -55,7 +55,10 @@ class Holes:
         return variables
 
     def means(self) -> Variables:
-        """Modes, for categories. Only the entries of holes mean anything."""
+        """Each hole's mean, or its mode in a category.
+
+        The entries of observed cells are arbitrary.
+        """
         parts: dict[Hashable, list[Values]] = {name: [] for name in self.gaps}
         record = self.predictive.record
         if self.fitted and record.sums and record.settings:  # averages over every sweep

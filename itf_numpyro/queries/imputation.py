@@ -66,7 +66,7 @@ class _Rows:
         return self.table.with_objects(self.table.filled(frame, variables), rng)
 
     def rounded(self, values: Values) -> Values:
-        """As the columns' types would hold them."""
+        """The values, rounded as the columns' types would round them."""
         values = dict(values)
         for name, column in self.columns.items():
             if (
@@ -174,7 +174,7 @@ def _summarise(
 def imputations(
     predictive: Predictive, count: int, new: Any, shift: Any, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
-    """All rows of one imputation share a state, so their spread holds the parameters' too."""
+    """Draw `count` completed tables. All rows of one table share a state of the chains."""
     shift = _checked_shift(predictive, shift)
     rows = _Rows(predictive, new, shift)
     check_memory(8.0 * count * rows.frame.size, f"{count} imputations", "Ask for fewer at a time.")

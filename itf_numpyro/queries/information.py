@@ -22,12 +22,12 @@ class Information(NamedTuple):
 
 
 def entropy(probs: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """The entropy of probabilities that lie along the last axis."""
     return -np.einsum("...m,...m->...", probs, np.log(probs + 1e-300))
 
 
 def of_joint(tables: np.ndarray) -> Information:
-    """From each state's joint table, (states, outcomes, outcomes, ...)."""
+    """The information in each state's joint table, which is (states, outcomes, outcomes, ...)."""
     return Information(_divergence(tables), float(_divergence(tables.sum(0)[None])[0]))
 
 
@@ -39,7 +39,10 @@ def _divergence(tables: np.ndarray) -> np.ndarray:
 
 
 def of_tables(top_weights: np.ndarray, tables: Sequence[np.ndarray]) -> Information:
-    """For columns that are independent given the top cluster: (states, top clusters, outcomes)."""
+    """The information of columns that are independent given the top cluster.
+
+    Each table is (states, top clusters, outcomes).
+    """
     shape = [table.shape[2] for table in tables]
     if len(tables) > 2 and math.prod(shape) > _LARGEST_TABLE:
         return by_sampling(top_weights, [Tabulated(table) for table in tables])
@@ -100,7 +103,8 @@ class Coordinates:
 
 
 def by_sampling(top_weights: np.ndarray, parts: Sequence[Tabulated | Coordinates]) -> Information:
-    """By Monte Carlo, with the sampling noise taken out of the spread over states."""
+    """Estimate the information by Monte Carlo, and take the sampling noise out of its spread over
+    states."""
     rng, count = np.random.default_rng(0), len(top_weights)
 
     def draw(state: np.ndarray) -> list[np.ndarray]:

@@ -63,7 +63,8 @@ class Numbers:
 
     @cached_property
     def _moments(self) -> Any:
-        """Of the live atoms, repeated up to one of a few counts so that little is compiled."""
+        """The means and covariances of the atoms in use, padded to one of a few lengths to spare
+        compiling."""
         means, trils = self.means[self.component.live], self.trils[self.component.live]
         index = np.arange(max(256, 1 << (len(means) - 1).bit_length())) % len(means)
         return jax.device_put((means[index], (trils @ trils.swapaxes(1, 2))[index]))
@@ -103,7 +104,7 @@ class Numbers:
 
 
 class Links:
-    """Categories are listed each after its parent."""
+    """The linked variables of all kept states. Each category is listed after its parent."""
 
     def __init__(self, table: Table, states: States, components: Mapping[Hashable, Component]):
         self.names = in_order_of_descent(table.kernels)

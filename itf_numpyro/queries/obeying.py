@@ -25,7 +25,7 @@ _MOST_TRIES = 2**15  # for one row
 
 
 def columns_of(table: Table, variables: Variables, columns: Mapping[Hashable, Scalar]) -> Values:
-    """Those of the columns whose variables are given."""
+    """Pick these columns out of the variables' values, skipping any whose variable is absent."""
     found = {}
     for name, column in columns.items():
         if (own := variables.get(table.owners[name])) is not None:
@@ -50,7 +50,10 @@ def put_columns(
 def deduce(
     predictive: Predictive, frame: pd.DataFrame, waived: Any = None, also: Any = ()
 ) -> Deduced:
-    """A row that fails a given rule is an error. One that fails a found rule is let off it."""
+    """Apply the rules to some rows.
+
+    Failing a given rule is an error; a found rule is waived, with a warning.
+    """
     own = Deduced(predictive.rules, frame, waived, also)
     if not own.unmet.any():
         return own
@@ -78,7 +81,10 @@ class Proposals(NamedTuple):
 
 
 class Obeying:
-    """`shift` moves the drawn values of some columns before the rules judge them."""
+    """Draws of some rows under the rules.
+
+    `shift` moves drawn values before the rules judge them.
+    """
 
     def __init__(
         self,
@@ -108,7 +114,10 @@ class Obeying:
         return values
 
     def judge(self, values: Values, row: np.ndarray) -> tuple[Values, np.ndarray, np.ndarray]:
-        """With formulas worked out: the values, the broken rules, and which rows obey them all."""
+        """Work out the formulas.
+
+        Return the values, which rules each row breaks, and which rows break none.
+        """
         known, values = self.known, self.known.defined(values, row)
         broken = (known.rules.truths(values, len(row)) < 1) & ~known.waived[:, row]
         obey = ~broken.any(0)
@@ -124,7 +133,8 @@ class Obeying:
         row: np.ndarray,
         state: Any = None,
     ) -> Proposals:
-        """One for each entry of `row`, which ascends, under its `state` or else a drawn one."""
+        """Make a proposal for each entry of `row`, which ascends, under its `state` or else a drawn
+        one."""
         table, names = self.predictive.table, list(dict.fromkeys([*self.names, *names]))
         parts, states = [], []
         for chunk in self.predictive.given(self.cells, np.unique(row), self.fitted):
@@ -168,7 +178,8 @@ class Obeying:
         row: np.ndarray,
         state: np.ndarray,
     ) -> np.ndarray:
-        """Of the solved parts, given the rest of each proposal."""
+        """The model's density of the parts that were solved for, given the rest of each
+        proposal."""
         table, known, logs = self.predictive.table, self.known, []
         plain = {
             name: own

@@ -45,11 +45,11 @@ class Outcomes:
         return (Bins if binned else Outcomes)(predictive, name)
 
     def given_top(self, axis: int) -> np.ndarray:
-        """(states, top clusters, outcomes)"""
+        """Each outcome's probability in each top cluster: (states, top clusters, outcomes)."""
         return normalised(self.component.weights @ self.given_cluster(axis))
 
     def given_cluster(self, axis: int) -> np.ndarray:
-        """(states, clusters, outcomes)"""
+        """Each outcome's probability in each cluster: (states, clusters, outcomes)."""
         if self.component.relational:
             return self._nodes()
         if self.kernel.kind == "category":
@@ -70,7 +70,8 @@ class Outcomes:
         return self.draw(np.random.default_rng(0), state, label)
 
     def _log_density(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Under each atom, (states, clusters, rows), and under each state, (states, 1, rows)."""
+        """The cells' log density under each atom, (states, clusters, rows), and under each state,
+        (states, 1, rows)."""
         logs = np.maximum(self.component.log_density(cells), -1e30).astype(float)
         log_shares = np.log(np.maximum(self.shares, 1e-30))[..., None]
         return logs, special.logsumexp(logs + log_shares, axis=1, keepdims=True)
@@ -179,6 +180,6 @@ def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarra
 
 
 def normalised(weights: np.ndarray) -> np.ndarray:
-    """In float64, summing to one along the last axis, or to zero where there is no weight."""
+    """The weights in float64, scaled to sum to one along the last axis. All zeros stay zeros."""
     weights = weights.astype(float)
     return weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300)

@@ -65,7 +65,8 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
 
 
 def _affected(known: Deduced, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
-    """(rules, rows): where a rule on the column is open; and (rows,): where an equation is."""
+    """Where each rule on the column is still open, (rules, rows); and which rows have an equation
+    to solve."""
     names = [column in known.rules.sources(rule) for rule in known.rules.rules]
     return known.open & np.array(names)[:, None], known.equations().any(0)
 
@@ -208,7 +209,8 @@ def pointwise(predictive: Predictive, frame: pd.DataFrame, average: bool) -> np.
 
 
 def _log_density(predictive: Predictive, frame: pd.DataFrame, quiet: bool = False) -> np.ndarray:
-    """Of each row's shown cells together with the event that the row obeys the rules."""
+    """The log density of each row's shown cells, jointly with the event that the row obeys the
+    rules."""
     known = Deduced(predictive.rules, frame)
     if not known.columns:
         return pointwise(predictive, frame, average=True)

@@ -46,7 +46,7 @@ class Predictive:
 
     @cached_property
     def for_rules(self) -> "Predictive":
-        """On few enough states to draw many times from each, and ready for ranges."""
+        """This distribution on fewer states, for queries that draw many times from each row."""
         count, most = len(self.states), _STATES_UNDER_RULES
         thinned = self if count <= most else self.select(np.arange(most) * count // most)
         return thinned.with_ranges
@@ -107,7 +107,7 @@ class Predictive:
 
     @cached_property
     def _uniforms(self) -> np.ndarray:
-        """A Latin hypercube, from a fixed seed."""
+        """The uniforms behind sampled completions: a Latin hypercube, from a fixed seed."""
         rng, count = np.random.default_rng(0), len(self.states)
         draws = int(np.clip(_COMPLETIONS // count, 4, 64))
         if sum(numbers.size for numbers in self.links.numbers.values()) > 24:  # each is dear

@@ -58,7 +58,7 @@ def _modes(predictive: Predictive, name: Hashable, members: list[np.ndarray]) ->
 
 
 def _means(predictive: Predictive, name: Hashable, members: list[np.ndarray]) -> list[pd.Series]:
-    """Under the atoms that each cluster's rows have; a Series per column."""
+    """Each cluster's mean under the atoms that its rows have, as a Series for each column."""
     component = predictive.components[name]
     weights = np.zeros((*component.live.shape, len(members)), component.weights.dtype)
     for state, (top, own) in enumerate(

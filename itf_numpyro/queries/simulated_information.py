@@ -134,7 +134,7 @@ def total(columns: Sequence[np.ndarray]) -> Information:
 
 
 def _coarse(column: np.ndarray, bins: int) -> np.ndarray:
-    """With neighbouring outcomes joined into at most `bins`, of about one size."""
+    """The outcomes, with neighbours joined into at most `bins` bins of about one size."""
     counts = np.bincount(column.ravel())
     middles = (counts.cumsum() - counts / 2) / column.size
     return (

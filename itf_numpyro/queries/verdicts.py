@@ -31,7 +31,10 @@ class Verdict(NamedTuple):
 def _judge(
     record: Record, summaries: Sequence[np.ndarray], details: Sequence[np.ndarray]
 ) -> Verdict:
-    """From traces (chains, draws, quantities). Every summary must mix, and 19 details in 20."""
+    """Judge traces of shape (chains, draws, quantities).
+
+    Every summary must have mixed, and 95% of the details.
+    """
     kinds = [(x, q) for own, q in ((summaries, 1), (details, 0.95)) for x in own if x.size]
     if not kinds:  # there is no such answer to get wrong
         return Verdict(1.0, 0.0, True)
@@ -44,7 +47,8 @@ def _judge(
 
 
 def of_likelihood(record: Record) -> Verdict:
-    """The worst of its figures and those of a user's other sites."""
+    """The verdict on the log-likelihood and on any other sites of a user's model, by the worst of
+    them."""
     trace = record.trace[LIKELIHOOD]
     traces = [x.reshape(*trace.shape, -1) for x in (trace, *record.sites.values())]
     r_hat, error = (
@@ -110,7 +114,10 @@ def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
 
 
 def _entries(predictive: Predictive, name: Hashable, cells: np.ndarray) -> np.ndarray:
-    """(rows, entries). An interval of scores counts as its lower end."""
+    """The cells as a matrix with a row for each row.
+
+    An interval of scores counts as its lower end.
+    """
     scores = getattr(predictive.table.kernels[name], "transform", False)
     return cells[..., 0] if scores else cells.reshape(len(cells), -1)
 
@@ -156,7 +163,7 @@ def imputation_traces(predictive: Predictive) -> xr.Dataset:
 
 
 class Verdicts:
-    """Each is worked out when it is first asked for."""
+    """A fit's verdicts. Each is worked out when it is first asked for."""
 
     def __init__(self, predictive: Predictive) -> None:
         self.predictive, self.record = predictive, predictive.record
@@ -185,7 +192,8 @@ class Verdicts:
         return _judge(self.record, sorted(traces, key=np.size), [])
 
     def clusters(self, column: Hashable | None) -> Verdict:
-        """Of a column's variable or of the top level: which pairs of rows share a cluster."""
+        """The verdict on a variable's clusters or the top ones, from whether pairs of rows share a
+        cluster."""
         name = None if column is None else self.predictive.table.variable_of(column)
         if name not in self._clusters:
             states, rng = self.predictive.states, np.random.default_rng(0)
@@ -220,7 +228,7 @@ class Verdicts:
 
 
 def divergences(record: Record) -> int:
-    """Of NUTS, on the other sites of a user's model."""
+    """How often NUTS diverged on the other sites of a user's model."""
     return int(np.sum(record.trace.get("diverging", 0)))
 
 

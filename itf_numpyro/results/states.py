@@ -56,7 +56,7 @@ class States:
         return jax.tree.map(lambda x: x[index], self)
 
     def trimmed(self, families: Sequence[Family]) -> "States":
-        """Without the slots that have no weight in any state."""
+        """The states, without the slots that have no weight in any of them."""
 
         def used(weights: np.ndarray) -> int:
             return int(np.nonzero(weights)[-1].max()) + 1

@@ -163,7 +163,7 @@ def make_problem(
     head: Array,
     rows: int | None = None,
 ) -> Problem:
-    """Empty rows, which change no posterior, bring the number of rows up to `rows`."""
+    """Build what the sweep reads. Empty rows, which change no posterior, pad it to `rows`."""
     assert statement.cells is not None
     stacks = layout.stacks(list(statement.cells.values()), rows or layout.num_rows)
     num_variables = len(layout.names)

@@ -75,7 +75,10 @@ class Prior:
 
 
 def _outline(value: Any) -> Any:
-    """The same in every process for NumPyro's own classes. Any other shows its address."""
+    """A description of a prior that is the same in every process.
+
+    A user's own class shows its address instead.
+    """
     structure: Any
     children, structure = jax.tree.flatten(value, lambda node: node is not value)
     if jax.tree_util.treedef_is_leaf(structure) and children:
@@ -206,7 +209,10 @@ def fits(needs: Array, sizes: Sizes) -> Array:
 
 
 def take_top(problem: Problem, chain: Chain, index: Array) -> Chain:
-    """Give top label h what belonged to `index[h]`: its β and its tied atoms. Rows stay."""
+    """Give top label h the β and the tied atoms of label `index[h]`.
+
+    The rows' labels are not changed.
+    """
     atoms = tuple(
         jax.vmap(abilities.take, (0, 0, None))(stack.family, atoms, index) if stack.tied else atoms
         for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
@@ -216,7 +222,10 @@ def take_top(problem: Problem, chain: Chain, index: Array) -> Chain:
 
 
 def take_lower(problem: Problem, chain: Chain, index: Array) -> Chain:
-    """Give variable j's label k the atom of `index[j, k]`. Rows stay."""
+    """Give variable j's label k the atom of label `index[j, k]`.
+
+    The rows' labels are not changed.
+    """
     atoms = tuple(
         atoms if stack.tied else jax.vmap(abilities.take)(stack.family, atoms, index[stack.span])
         for stack, atoms in zip(problem.stacks, chain.atoms, strict=True)
@@ -225,7 +234,7 @@ def take_lower(problem: Problem, chain: Chain, index: Array) -> Chain:
 
 
 def rename(labels: Labels, new_label: Array) -> Labels:
-    """Labels through `new_label`, which has an entry per cluster. Holes stay holes."""
+    """Replace each label by its entry in `new_label`. Holes stay holes."""
     renamed = jnp.take_along_axis(once(new_label), jnp.maximum(labels, 0), -1, mode="clip")
     return once(jnp.where(labels < 0, -1, renamed).astype(jnp.int32))
 

@@ -37,12 +37,12 @@ def _triangular_sum(values: Array, triangle: np.ndarray) -> Array:
 
 
 def tail_sums(counts: PerCluster) -> PerCluster:
-    """m_≥k."""
+    """m_≥k: for each label k, how many cells have that label or a later one."""
     return _triangular_sum(counts, np.tri(counts.shape[-1]))
 
 
 def sums_before(values: PerCluster) -> PerCluster:
-    """Σ_{l<k} values_l."""
+    """For each k, the sum of the values before it."""
     return _triangular_sum(values, np.tri(values.shape[-1], k=-1).T)
 
 
@@ -133,5 +133,8 @@ def draw_lower_sticks(key: Array, counts: Lower, beta: Array) -> tuple[Lower, Lo
 
 
 def log_weights(log_sticks: PerCluster, log_rests: PerCluster) -> PerCluster:
-    """The last slot, which a valid sweep never opens, stands for all later labels together."""
+    """Log weights from sticks.
+
+    The last slot stands for all later labels, and a valid sweep never opens it.
+    """
     return once(log_sticks.at[..., -1].set(0) + sums_before(log_rests))

@@ -52,7 +52,8 @@ def network(fit: Predictive, name: Hashable | None, target: Any) -> Any:
 
 
 def _layout(links: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """By springs; or, without networkx, round a circle in the clusters' order."""
+    """The nodes' positions: by springs, or without networkx round a circle in the clusters'
+    order."""
     angles = 2 * np.pi * np.argsort(np.argsort(labels, kind="stable")) / len(labels)
     circle = np.c_[np.cos(angles), np.sin(angles)]
     try:

@@ -46,7 +46,10 @@ def verdict(diagnosis: pd.DataFrame | None) -> str:
 
 
 def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
-    """The error is a share of the answer's own posterior standard deviation."""
+    """The verdicts as rows of text.
+
+    The error is a share of the answer's posterior standard deviation.
+    """
     return [
         [
             name.replace("_", "-"),

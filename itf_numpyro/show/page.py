@@ -54,7 +54,10 @@ def folded(summary: str, inner: str) -> str:
 
 
 def picture(figure: Any, description: str) -> str:
-    """As SVG whose text is left to the browser, which has more scripts than Matplotlib's font."""
+    """A figure as SVG.
+
+    Its text is left to the browser, which has more scripts than Matplotlib's font.
+    """
     svg = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "report"}):
         figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})

@@ -13,7 +13,7 @@ _UNITS = (1, "s"), (60, "min"), (3600, "h"), (86_400, "days")
 
 
 def plain(value: Any, limit: int = 200) -> str:
-    """On one line, without control characters, and cut in the middle to `limit`."""
+    """A value's text on one line, without control characters, and cut in the middle to `limit`."""
     text = "".join(c if c.isprintable() else " " for c in str(value))
     if len(text) <= limit:
         return text
@@ -22,7 +22,7 @@ def plain(value: Any, limit: int = 200) -> str:
 
 
 def label(value: Any, limit: int = 24) -> str:
-    """For Matplotlib, which would read `$x$` as mathematics."""
+    """A value's text, escaped for Matplotlib, which would read `$x$` as mathematics."""
     return plain(value, limit).replace("$", r"\$")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Fail now, and not after a long run."""
+    """Raise now if the path cannot be written, and not after a long run."""
     _start(path)[1].unlink()
 
 

@@ -47,7 +47,10 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def _restored(cls: Any, /, **fields: Any) -> Any:
-    """Past `__init__`, which takes no derived field. A newer field has its default."""
+    """Rebuild an object without `__init__`, which takes no derived field.
+
+    A field that the file lacks has its default.
+    """
     if unknown := fields.keys() - {field.name for field in dataclasses.fields(cls)}:
         raise ValueError(f"its {cls.__name__} has {sorted(unknown)}, unknown to this release")
     value = object.__new__(cls)

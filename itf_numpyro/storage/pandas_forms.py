@@ -92,7 +92,8 @@ def _utc(times: Any) -> Any:
 
 
 def _zoned(times: Any, zone: Any) -> Any:
-    """By the zone's name, so that pandas takes it from the library that it prefers."""
+    """Put times in a zone, by the zone's name, so that pandas takes it from the library that it
+    prefers."""
     if zone is None:
         return times
     return times.tz_localize("UTC").tz_convert(getattr(zone, "key", zone))

@@ -52,7 +52,8 @@ def storable(prior: Any) -> Any:
 
 
 def numbers_of(prior: Any) -> list[float]:
-    """Sorted, since NumPyro orders a distribution's fields anew in each process."""
+    """A prior's parameters, sorted, since NumPyro orders a distribution's fields anew in each
+    process."""
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(prior)]
     return sorted(float(x) for leaf in leaves if leaf.dtype.kind in "biuf" for x in leaf)
 

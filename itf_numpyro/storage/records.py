@@ -35,7 +35,7 @@ _AS_THEY_ARE = (
 
 
 def save(record: Record, path: str | PathLike[str], source: Any = None) -> None:
-    """`source` is the command line's: the table as it was typed, in plain values."""
+    """Write a record. `source` is for the command line, and holds the table as it was typed."""
     encoder, parts = Encoder(FORMS), parts_of(record) | {"source": source}
     document = {name: encoder.encode(part) for name, part in parts.items()}
     groups = datasets(record) if record.trace else {}
@@ -124,7 +124,8 @@ def _rounded(prior: Any) -> list[float]:
 
 
 def _log_densities(record: Record, name: Hashable) -> np.ndarray:
-    """Of the first few observed rows, under the first state's largest cluster."""
+    """A kernel's fingerprint: its log densities of the first few observed rows, under the first
+    atom."""
     assert record.states is not None
     variable = record.states.variables[list(record.table.kernels).index(name)]
     cells = record.table.encode(name)[0]

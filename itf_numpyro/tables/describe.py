@@ -27,7 +27,10 @@ class Description(NamedTuple):
 
 
 def describe(column: pd.Series, named: bool = False) -> Description:
-    """A column that is `named` is not searched for its role, nor for faults."""
+    """Describe one column.
+
+    One whose kernel was `named` is not searched for its role, nor for faults.
+    """
     typed = isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 0
     declared: tuple[Any, bool] = (
         (tuple(column.cat.categories.tolist()), column.cat.ordered) if typed else (None, False)

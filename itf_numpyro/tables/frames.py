@@ -64,7 +64,10 @@ def _from_arrow(table: Any, what: str) -> pd.DataFrame:
 
 
 def _from_matrix(matrix: np.ndarray, what: str) -> pd.DataFrame:
-    """Its columns are named 0, 1, and so on; or by its fields, if it has them."""
+    """An array as a frame.
+
+    Its columns are named 0, 1 and so on, or by its fields if it has them.
+    """
     if matrix.dtype.names and matrix.ndim == 1:
         return _from_arrays({name: matrix[name] for name in matrix.dtype.names}, what)
     if matrix.ndim != 2:

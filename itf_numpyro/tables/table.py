@@ -46,7 +46,7 @@ class Table:
         return cls(frame, link(resolved, cells.__getitem__))
 
     def columns_of(self, name: Hashable) -> list[Hashable]:
-        """Empty for a variable, such as a network, whose kernel brings its own values."""
+        """A variable's columns. A network, whose kernel brings its own values, has none."""
         columns = self.kernels[name].columns
         if columns is not None:
             return list(columns)

@@ -35,7 +35,10 @@ class Reading:
 def read_columns(
     text: pd.DataFrame, hints: Hints, delimiter: str | None
 ) -> dict[Hashable, Reading]:
-    """What one column leaves open, the others may settle: the file has one set of habits."""
+    """Read every column.
+
+    An ambiguous decimal mark or date order is settled by the other columns.
+    """
     columns = [_Column(cells.map(clean), hints) for _, cells in text.items()]
     measured = [column for column in columns if column.role != "text"]
     marks = {column.sure_mark for column in measured if column.role == "number"} - {None}
@@ -89,7 +92,10 @@ class _Column:
 
     @cached_property
     def _numbers(self) -> dict[str, dict[str, numbers.Number]]:
-        """A censored cell, such as <0.5, counts as its limit."""
+        """For each decimal mark, the texts that are numbers.
+
+        A censored cell counts as its limit.
+        """
         found = {}
         for mark in ".,":
             found[mark] = numbers.parse_all(self.texts, mark)
@@ -110,14 +116,15 @@ class _Column:
         }
 
     def _prevail(self, parsed: Collection[str]) -> bool:
-        """Whether the column is of these values, and any others are strays."""
+        """Whether so much of the column was parsed that the rest must be mistakes."""
         cells, parsed_cells = (sum(self.counts[x] for x in own) for own in (self.texts, parsed))
         strays = len(self.texts) - len(parsed)
         return 2 * parsed_cells > cells or (len(parsed) > 12 and strays <= 5)
 
     @cached_property
     def _has_codes(self) -> bool:
-        """Digits alone, with leading zeros or too many for a number."""
+        """Whether the cells are codes: digits alone, with leading zeros or too many for a
+        number."""
         digits = [text for text in self.texts if text.isdecimal()]
         alone = all(text.isdecimal() for parsed in self._numbers.values() for text in parsed)
         return alone and any(len(x) > 18 or (len(x) > 1 and x[0] == "0") for x in digits)
@@ -199,7 +206,7 @@ class _Column:
         return Reading(self._series(parsed, object), "times of day", {"layout": layout}, self.holes)
 
     def as_text(self, spellings: Collection[str]) -> Reading:
-        """`spellings` are those of the holes among the file's numbers and dates."""
+        """Read the column as levels. `spellings` are how the file's other columns write a hole."""
         holes = [text for text in self.holes if self._is_hole(text, _MISSING) or text in spellings]
         levels = {text: text for text in self.counts if text not in holes}
         if self.name not in self.hints.levels and self.hints.others is None:
@@ -228,7 +235,7 @@ class _Column:
 
 
 def _bare(level: str) -> str:
-    """Without case, width and punctuation; but signs tell levels apart, as in A+ and A-, or C#."""
+    """A level without its case, width and punctuation. Signs stay, since A+ is not A-."""
     text = unicodedata.normalize("NFKC", level).casefold()
     text = re.sub(r"(?<=[^\W\d])[-‐–_/](?=[^\W\d])", " ", text)
     text = re.sub(r"""(?<!\d)[.,:;]|[.,:;](?!\d)|[!?'"‘’“”。、()\[\]]""", "", text)

@@ -67,7 +67,7 @@ def _decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _delimiter(text: str) -> str:
-    """The one that gives the most rows the same number of cells."""
+    """The delimiter that gives the most rows the same number of cells."""
 
     def agreeing(delimiter: str) -> int:
         lines = io.StringIO(text[:1_000_000], newline="")

@@ -27,7 +27,8 @@ class Grid:
 
 
 def clean(cell: str) -> str:
-    """Without what a reader cannot see: outer spaces, marks of zero width, split accents."""
+    """A text without what a reader cannot see: outer spaces, marks of zero width and split
+    accents."""
     if cell.isascii():
         return cell.strip().strip("\x1a")
     return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\xa0", " ").strip()
@@ -105,7 +106,7 @@ def _header_place(rows: list[Row], header: int | None) -> int:
 
 
 def _without_footer(body: list[Row], names: list[str], notes: list[str]) -> list[Row]:
-    """Without remarks that stand alone below the table, or a last row of totals."""
+    """The rows, without remarks that stand alone below the table or a last row of totals."""
     if not body:
         return body
     end = len(body)

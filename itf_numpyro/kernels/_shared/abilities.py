@@ -116,7 +116,8 @@ def log_likelihood_of(family: Family, atoms: Atoms, data: Data, labels: Labels) 
 
 @optional
 def stacked_log_likelihood(family: Family, atoms: Atoms, data: Data, observed: Array) -> ByCluster:
-    """The sum over a stack, whose variables are on every argument's first axis."""
+    """The log likelihoods of a whole stack, summed over its variables, which every argument has
+    first."""
     logs = jax.vmap(type(family).log_likelihood)(family, atoms, data)
     return jnp.where(observed[:, None], jnp.maximum(logs, -1e30), 0).sum(0)
 

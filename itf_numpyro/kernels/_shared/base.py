@@ -112,7 +112,7 @@ class Kernel(_Options):
         return self.decode(means)
 
     def log_jacobian(self, values: Values) -> np.ndarray:
-        """Per row, what takes the cells' log density to the data's units. Zero in a hole."""
+        """What to add to each row's log density to bring it from the cells' units to the data's."""
         return np.zeros(len(values))
 
     def sample_atoms(self, key: Array, num_atoms: int) -> Atoms:

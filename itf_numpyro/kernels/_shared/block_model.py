@@ -34,7 +34,7 @@ class NetworkFamily(Relational):
 
     @property
     def activities(self) -> Array:
-        """Each node's, out and in."""
+        """Each node's activity in giving links, and in getting them."""
         return jnp.ones((2, self.size))
 
     def prior(self, site: Site) -> Atoms:
@@ -66,7 +66,7 @@ class NetworkFamily(Relational):
         return {name: value[index][:, index] for name, value in atoms.items()}
 
     def _mirrored(self, matrix: Array) -> Array:
-        """Where links have no direction, the upper triangle stands for both."""
+        """For a graph without directions, copy the upper triangle to the lower one."""
         return matrix if self.directed else jnp.triu(matrix) + jnp.triu(matrix, 1).T
 
     def observed(self, cells: Cells) -> Array:
@@ -110,7 +110,10 @@ class NetworkFamily(Relational):
         )
 
     def _sums(self, data: Array, labels: Labels, size: int) -> Blocks:
-        """With a pair that has no direction counted both ways."""
+        """The links and the exposure between each two clusters.
+
+        A pair without a direction counts both ways.
+        """
         members = jax.nn.one_hot(labels, size)
         return members.T @ self._to_groups(data, members)[0]
 

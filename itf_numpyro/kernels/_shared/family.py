@@ -37,19 +37,26 @@ class Family(Pytree, ABC):
         """The base measure. `site(name, distribution)` returns that parameter of every atom."""
 
     def observed(self, cells: Cells) -> Bool[Array, " rows"]:
-        """Whether each row holds anything. A row that does not has no label."""
+        """Whether each row holds any value. A row without one has no label."""
         return ~jnp.isnan(cells).reshape(len(cells), -1).all(1)
 
     def prepare(self, cells: Cells) -> Data:
-        """Work done once for all sweeps. No NaN may be left: gradients would pick it up."""
+        """Turn cells into the data that sweeps use.
+
+        No NaN may be left, or gradients would pick it up.
+        """
         return jnp.nan_to_num(cells)
 
     @abstractmethod
     def log_likelihood(self, atoms: Atoms, data: Data) -> ByCluster:
-        """From data completed by any latent values. Any finite value will do for an empty row."""
+        """Each row's log likelihood in each cluster, given its latent values.
+
+        An empty row may get any finite value.
+        """
 
     def log_density(self, atoms: Atoms, cells: Cells) -> ByCluster:
-        """Of each row's observed part. A family with latent values must sum them out here."""
+        """The log density of each row's observed part in each cluster, with latent values summed
+        out."""
         return self.log_likelihood(atoms, self.prepare(cells))
 
     @abstractmethod
@@ -78,7 +85,8 @@ class Conjugate(Family):
 
     @abstractmethod
     def log_marginal(self, statistics: Statistics) -> PerCluster:
-        """The log likelihood with the atom summed out, up to a sum over rows."""
+        """Each cluster's log likelihood with its atom summed out, less any terms that no labelling
+        changes."""
 
     @abstractmethod
     def sample_posterior(self, key: Array, statistics: Statistics) -> Atoms: ...

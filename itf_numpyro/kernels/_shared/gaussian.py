@@ -344,5 +344,6 @@ class Gaussian(Conjugate):
 
 
 def _least_variance(covariance: Array) -> Array:
-    """What rounding could leave of each coordinate's variance: (coordinates, rows)."""
+    """A floor for each coordinate's conditional variance, at its rounding error: (coordinates,
+    rows)."""
     return jnp.finfo(covariance.dtype).eps * jnp.einsum("aan->an", covariance)

@@ -72,7 +72,7 @@ class Regressed(LearntScores):
         def add(cluster: Array, pulls: Vectors) -> Vectors:
             return jnp.where(labels[:, None] == cluster, errors @ precision[cluster], pulls)
 
-        # A product a cluster is far quicker than looking up a matrix a row.
+        # One product for each cluster is far quicker than looking up a matrix for each row.
         return lax.fori_loop(jnp.int32(0), labels.max() + 1, add, jnp.zeros_like(errors))
 
     def distances(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> PerRow:
@@ -190,7 +190,8 @@ class LinkedLevels(Conjugate):
         return self.num_levels > MOST_LINKED_LEVELS, self.num_levels > 128
 
     def pad_like(self, others: list[Self]) -> Self:
-        """The contexts do not depend on which links there are, so nor does the compiled code."""
+        """Pad to a common shape that does not depend on the links, so that other links need no
+        compiling."""
         levels = max(other.num_levels for other in others)
         contexts = min(levels, MOST_CONTEXTS) if levels <= MOST_LINKED_LEVELS else 1
         return self.replace(base=pad_to(self.base, (contexts, levels)))

@@ -119,7 +119,10 @@ class Margin:
         return margin if len(tame) == len(values) else margin._reaching(values.min(), values.max())
 
     def _reaching(self, least: float, most: float) -> Self:
-        """With wild ends drawn in to scores near ±10, and the map as it was within ±`_FAR`."""
+        """This map, extended so that wild values get scores near ±10.
+
+        Within ±`_FAR` it is unchanged.
+        """
         knots, scores = self.knots, self.scores
         # Each pass mirrors the spline and extends its upper end.
         for end in self._stretch(np.array([least, most]))[0] * [-1, 1]:
@@ -227,7 +230,8 @@ class Margin:
 
 
 def _tame(values: np.ndarray) -> np.ndarray:
-    """Without the few values at either end that lie ten times the others' range away from them."""
+    """The values, without the few at either end that lie ten times the others' range away from
+    them."""
     if len(values) < 5:
         return values
     ordered, few = np.sort(values), max(1, len(values) // 50)

@@ -30,7 +30,10 @@ def log_determinant(tril: Array) -> Array:
 
 
 def pad_to(array: Any, shape: tuple[int, ...], value: float = 0) -> Any:
-    """On the host where it can be, since JAX would compile a program for each shape."""
+    """Pad an array to a shape.
+
+    NumPy does it where it can, since JAX would compile for each shape.
+    """
     widths = [(0, want - has) for want, has in zip(shape, array.shape, strict=True)]
     return (jnp if is_traced(array) else np).pad(array, widths, constant_values=value)
 

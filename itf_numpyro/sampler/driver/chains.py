@@ -105,7 +105,10 @@ class Chains:
         return thread
 
     def advance(self, team: Team, sweeps: int) -> list[Advance]:
-        """All at once as far as each goes in the working buffers, and then one by one."""
+        """Sweep a team's chains together.
+
+        Each that overflows its buffers then finishes on its own.
+        """
         last, begun = int(team.chains[0].step) + sweeps, [None] * len(team.chains)
         if len(team.chains) > 1 and all(x.sizes == self.sizes for x in team.chains):
             each = ((chain, np.int32(last)) for chain in team.chains)

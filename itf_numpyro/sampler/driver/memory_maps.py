@@ -16,7 +16,8 @@ def _count() -> int:
 
 
 def share_used() -> float:
-    """From 0 to 1. It is 0 on a system that states no such limit."""
+    """The share of its allowed memory mappings that this process uses; 0 where no limit is
+    stated."""
     try:
         return _count() / _limit()
     except OSError:

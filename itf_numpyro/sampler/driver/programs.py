@@ -121,7 +121,10 @@ def make_room() -> None:
 
 @cache
 def available() -> bool:
-    """Whether this version of JAX lets it be done. If not, programs run the ordinary way."""
+    """Whether this version of JAX allows clients of our own.
+
+    If not, programs run under `jax.jit`.
+    """
     if not on_cpu() or jax.process_count() > 1:
         return False
     try:
@@ -148,5 +151,5 @@ def run(function: Callable[..., Any], *arguments: Any, alone: bool = True, **opt
 
 @cache
 def jitted(function: Callable[..., Any], **options: Any) -> Any:
-    """The ordinary way, for accelerators and for several devices."""
+    """The function under `jax.jit`, for accelerators and for several devices."""
     return jax.jit(partial(function, **options))

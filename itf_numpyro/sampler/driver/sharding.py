@@ -19,7 +19,10 @@ def _sharding(mesh: Mesh, row_axis: int | None) -> NamedSharding:
 
 
 def _put(tree: T, mesh: Mesh, row_axis: int | None) -> T:
-    """Every host holds the whole array, and hands its own devices their parts."""
+    """Place arrays on the mesh.
+
+    Every host holds them whole, and hands its own devices their parts.
+    """
 
     def put(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
@@ -68,14 +71,15 @@ def shard(
 
 
 def keep_in_place(problem: Problem, chain: Chain, rest: T) -> tuple[Chain, T]:
-    """Within compiled code: the chain's rows on their own devices, and all else on every one."""
+    """Inside compiled code, keep the chain's rows on their own devices, and copy all else to every
+    device."""
     if problem.mesh is None:
         return chain, rest
     return _lay_out(chain, problem.mesh, _constrain), _constrain(rest, problem.mesh, None)
 
 
 def to_host(problem: Problem, tree: T) -> T:
-    """Whole NumPy arrays, on every host."""
+    """Gather arrays from the devices into whole NumPy arrays, on every host."""
     if problem.mesh is not None:
         tree = jax.jit(_same, out_shardings=_sharding(problem.mesh, None))(tree)
     return jax.device_get(tree)

@@ -68,7 +68,10 @@ class _Progress(NamedTuple):
 
 
 class _Run:
-    """Each stretch is committed by one assignment, so an interrupt never leaves it half done."""
+    """A run in progress.
+
+    One assignment commits each stretch, so an interrupt never leaves one half done.
+    """
 
     def __init__(
         self, record: Record, chains: Chains, checkpoint: Callable[[Record], None] | None

@@ -69,7 +69,7 @@ def form(
 
 
 def each(function: Callable[[Team], T], teams: Sequence[Team], threads: int) -> list[T]:
-    """Compiled code runs without Python's lock, so teams can work at once."""
+    """Apply a function to every team, in threads. Compiled code runs without Python's lock."""
     if threads == 1:
         return list(map(function, teams))
     pool = ThreadPoolExecutor(threads)
@@ -80,7 +80,7 @@ def each(function: Callable[[Team], T], teams: Sequence[Team], threads: int) -> 
 
 
 def in_this_context(function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, which would not have this one's JAX settings."""
+    """Wrap a function so that another thread runs it under this thread's JAX settings."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
 
     def call(*arguments: Any) -> T:

@@ -21,7 +21,10 @@ _EM_STEPS = 4
 
 
 class Proposal(NamedTuple):
-    """Each field has a leading axis of labellings, not shown."""
+    """Proposed splits and merges.
+
+    Each field has a further leading axis, of independent labellings.
+    """
 
     pair: Array  # (rows,): which pair's clusters hold the row, or −1
     side: Array  # (rows,): whether it is with the second anchor, in the split state

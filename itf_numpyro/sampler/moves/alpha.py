@@ -10,7 +10,10 @@ from itf_numpyro.sampler.state import Chain, Problem
 
 
 def alpha_given_partition(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array]:
-    """This forgets the labels, so fresh ones must follow."""
+    """Update α given the partition alone.
+
+    That ignores the labels' order, so they must be drawn afresh next.
+    """
     counts = sticks.count(chain.top_labels, chain.sizes.top)
     return _update(key, problem, chain, sticks.log_likelihood_of_partition, counts)
 

@@ -48,7 +48,8 @@ def move_holes_together(
 
 
 def _log_density(problem: Problem, chain: Chain) -> PerRow:
-    """Of each row's linked cells, holes included, up to terms that the move leaves alone."""
+    """The log density of each row's linked cells, holes included, less terms that the move leaves
+    alone."""
     numbers, categories = linked_views(problem, chain)
     terms = [view.map(LinkedLevels.log_likelihood_of) for view in categories.values()]
     terms += [-view.map(Regressed.distances) / 2 for view in numbers.values()]

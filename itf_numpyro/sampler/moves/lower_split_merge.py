@@ -39,7 +39,10 @@ def split_labels(merged: Labels, leaving: Array, place: Array) -> Array:
 
 
 def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
-    """Needs one spare label. Atoms are left stale: these ones are drawn before their use."""
+    """Try one split or merge in each variable.
+
+    It needs a spare label, and leaves the atoms to be redrawn.
+    """
     moving = splittable(problem, chain, Conjugate | Relational)
     if not moving:
         return chain, {}

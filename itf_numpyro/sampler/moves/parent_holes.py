@@ -14,7 +14,10 @@ from itf_numpyro.sampler.state import Chain, Problem, View
 def update_parent_holes(
     key: Array, problem: Problem, chain: Chain
 ) -> tuple[Chain, dict[int, Array]]:
-    """Also returns, by the place of its stack, each level's probability in each hole."""
+    """Draw each missing level.
+
+    Also return the levels' probabilities, keyed by the place of their stack.
+    """
     numbers, categories = linked_views(problem, chain)
     children, latent, chances = list(numbers.values()), list(chain.latent), {}
     pulls = [view.map(Regressed.pulls) for view in children]

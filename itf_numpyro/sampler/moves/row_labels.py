@@ -49,14 +49,17 @@ def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) ->
 
 
 def log_likelihoods(view: View, cut: Cut = lambda x: x) -> ByCluster:
-    """Of each variable in the stack, and zero in a hole."""
+    """The rows' log likelihoods for each variable in the stack. A hole has zero."""
     family = view.family
     logs = jax.vmap(type(family).log_likelihood)(family, view.atoms, jax.tree.map(cut, view.data))
     return jnp.where(cut(view.stack.observed)[:, None], logs, 0)
 
 
 def _open_log_likelihoods(view: View, cut: Cut, open_labels: Labels) -> ByCluster:
-    """The work follows the labels that any cell has open, a block at a time. Others get zero."""
+    """The log likelihoods of the labels that any cell has open, a block at a time.
+
+    Other labels get zero.
+    """
     size = num_clusters(jax.tree.map(lambda x: x[0], view.atoms))
     block = min(_BLOCK, size)
 

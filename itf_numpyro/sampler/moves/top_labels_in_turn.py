@@ -20,7 +20,7 @@ def log_next_label(counts: Lower, tails: Lower, beta: Array, labels: Labels) -> 
 
 
 def draw_top_labels(key: Array, problem: Problem, chain: Chain, is_open: Array) -> Chain:
-    """`is_open` is (top clusters, rows)."""
+    """Draw the rows' top labels one after another. `is_open` is (top clusters, rows)."""
     scores = jnp.where(is_open, 0.0, -jnp.inf)
     tied = [view for view in views(problem, chain) if view.stack.tied]
     scores += sum(log_likelihoods(view).sum(0) for view in tied if not view.stack.relational)

@@ -21,7 +21,10 @@ _FLOOR = 0.1  # rows lent to every label, so that a proposal rules none out
 
 
 def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
-    """New clusters get labels past the buffer, which is widened: fresh labels must follow."""
+    """Try to split and merge top clusters.
+
+    New ones get labels in a widened buffer, so labels must be drawn afresh next.
+    """
     tied = [view for view in views(problem, chain) if view.stack.tied]
     if not all(isinstance(view.family, Conjugate) for view in tied):
         return chain, {}

@@ -75,7 +75,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
 
 
 def _need(reachable: Array) -> Array:
-    """Room for every label, on the last axis but one, whose remaining stick tops a slice."""
+    """The buffer size that holds every label whose remaining stick exceeds some slice."""
     return reachable.sum(-2, dtype=jnp.int32).max(initial=0) + 1
 
 

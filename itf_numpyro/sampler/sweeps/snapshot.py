@@ -98,7 +98,10 @@ def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
 
 
 def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Array:
-    """The work follows the clusters that have weight, which come first."""
+    """The cells' log density in each cluster.
+
+    Only the leading clusters, which have weight, are computed.
+    """
     size = len(live)
 
     def fill(block: Array, logs: Array) -> Array:

@@ -42,13 +42,15 @@ class Target(NamedTuple):
         return jnp.asarray(_value(self.statement.alpha), float), jnp.asarray(beta, float)
 
     def scalars(self, found: Scalars) -> Scalars:
-        """With the variables in the order written, and the likelihood in the data's units."""
+        """The scalars with the variables in the user's order, and the likelihood in the data's
+        units."""
         total = found.total_log_likelihood.astype(float) + self.statement.log_jacobian
         beta, clusters = (x[..., self.layout.places] for x in (found.beta, found.num_clusters))
         return found._replace(beta=beta, num_clusters=clusters, total_log_likelihood=total)
 
     def draw(self, snapshot: Snapshot) -> Draw:
-        """With the variables in the order written, and without the padding of rows and atoms."""
+        """A snapshot with the variables in the user's order, and without the padding of rows and
+        atoms."""
         layout, (chain, top_weights, weights) = self.layout, snapshot
         free, rows = layout.places[~np.array(layout.tied)], slice(layout.num_rows)
         labels = chain.top_labels[rows].astype(np.int16), chain.labels[free, rows].astype(np.int16)

@@ -110,7 +110,8 @@ def start_chain(
 
 
 def _no_effects(problem: Problem, numbers: Stack) -> tuple[Effects, ...]:
-    """With scales wide enough for the first draws to follow the data."""
+    """Effects that start at zero, with scales wide enough for the first draws to follow the
+    data."""
     variables, _, size = numbers.data.low.shape
     shapes = [x.family.base.shape for x in problem.stacks if x.linked_levels]  # type: ignore[attr-defined]
     return tuple(

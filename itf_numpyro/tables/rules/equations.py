@@ -56,9 +56,10 @@ def _solve_alike(
             neginf=0,
         )
 
-    # The part that varies most takes up the slack best, and a whole number worst.
+    # Solve for the parts that vary most, and for whole numbers only if there is no other.
     typical = np.median(slopes(holes), 0) * [x.spread * (1e-3 if x.whole else 1) for x in holes]
-    # A formula that is flat, as a rounded one is, is met by chance, with a probability.
+    # A rounded formula has no slope to solve with. It is met by rejection, whose probability
+    # becomes a density when divided by the step.
     flat = [
         known.columns[name].step or 1
         for name, x in zip(targets, typical, strict=True)
