@@ -27,25 +27,28 @@ def are_measurements(numbers: Collection[float]) -> bool:
 
 
 def with_censored_cells(
-    frame: pd.DataFrame, numeric: Collection[Hashable], left_alone: Collection[Hashable]
+    frame: pd.DataFrame,
+    numeric: Collection[Hashable],
+    left_alone: Collection[Hashable],
+    expected: Collection[Hashable] = (),
 ) -> pd.DataFrame:
     """The frame, with a `Range` for each censored cell in a column of numbers.
 
     Those are the `numeric` columns, and any other that plainly holds numbers, unless it is to be
-    `left_alone`.
+    `left_alone`. Where censored cells are `expected`, numbers may be text even if there is none.
     """
     for place, (name, column) in enumerate(frame.items()):
         textual = column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype)
         if textual and (name in numeric or name not in left_alone):
             with naming([name], frame.index):
-                cells = _read(column, name in numeric)
+                cells = _read(column, name in numeric, name in expected)
             if cells is not None:
                 frame = frame.copy(deep=False)
                 frame.isetitem(place, pd.Series(cells, frame.index, object))
     return frame
 
 
-def _read(column: pd.Series, numeric: bool) -> list[Any] | None:
+def _read(column: pd.Series, numeric: bool, expected: bool) -> list[Any] | None:
     cells, typed = [], False
     for row, (cell, hole) in enumerate(zip(column, column.isna(), strict=True)):
         value = np.nan if hole else _value(cell)
@@ -60,7 +63,7 @@ def _read(column: pd.Series, numeric: bool) -> list[Any] | None:
     points = {x for x in cells if isinstance(x, float) and x == x}
     measured = are_measurements(points) or (typed and len(points) > 1)
     censored = any(isinstance(x, Range) for x in cells)
-    return cells if censored and (numeric or measured) else None
+    return cells if expected or (censored and (numeric or measured)) else None
 
 
 def _value(cell: Any) -> float | Range | None:

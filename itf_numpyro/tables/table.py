@@ -144,7 +144,8 @@ class Table:
         numeric = [
             k for k, name in self.owners.items() if k in new and self.kernels[name].kind == "number"
         ]
-        return with_censored_cells(new, numeric, new.columns)
+        expected = [k for k in numeric if is_range(self.frame[k]).any()]
+        return with_censored_cells(new, numeric, new.columns, expected)
 
     def align(self, new: Any) -> pd.DataFrame:
         """New rows with the modelled columns. What they lack, or the fit never saw, is a hole."""

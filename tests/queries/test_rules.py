@@ -123,7 +123,7 @@ def test_censored_cells_are_drawn_inside_their_ranges_near_the_truth(post):
     filled = post.imputations(1, new, seed=0)[0]["lead"]
     assert filled[0] > 9
     assert 2 < filled[1] <= 2.1
-    assert filled[2] == 1.5
+    assert filled[2] == post.impute(new[2:])["lead"][2] == 1.5
     chances = np.exp(post.log_prob(pd.DataFrame({"lead": ["<1", ">=1"]})))
     assert chances.sum() == pytest.approx(1, abs=0.02)
 
