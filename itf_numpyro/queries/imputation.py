@@ -24,7 +24,8 @@ from itf_numpyro.tables.rules.deduction import take
 from itf_numpyro.tables.rules.scalars import Values, scalar
 
 _KEPT = 128  # states whose own draws may stand in for fresh ones
-_ENOUGH = 0.25  # of those, the share that must obey the rules
+_BORROWED = 200  # times that a state is asked for draws, before fresh ones are made
+_ENOUGH = 0.1  # of those, the share that must obey the rules
 
 
 class _Rows:
@@ -178,7 +179,8 @@ def imputations(
     shift = _checked_shift(predictive, shift)
     rows = _Rows(predictive, new, shift)
     check_memory(8.0 * count * rows.frame.size, f"{count} imputations", "Ask for fewer at a time.")
-    states = rng.permutation(len(predictive.states))[:count]
+    order = rng.permutation(len(predictive.states))
+    states = order[:count]
     selected = rows.predictive.select(states)
     if rows.holes.kept and count == len(states):
         drawn = [rows.holes.in_state(state) for state in states]
@@ -187,22 +189,49 @@ def imputations(
     if not rows.columns:
         return [rows.filled(variables, {}, rng) for variables in drawn]
 
-    obeying, everyone = (
-        Obeying(selected.with_ranges, rows.known, rows.fitted, shift),
-        np.arange(len(rows.frame)),
-    )
-    judged = [
-        obeying.judge(obeying.complete(columns_of(rows.table, x, rows.columns), everyone), everyone)
-        for x in drawn
-    ]
-    for variables, (values, *_) in zip(drawn, judged, strict=True):
-        put_columns(rows.table, variables, rows.columns, values)
-    row, which = np.nonzero(np.transpose([~obey | rows.unsettled for *_, obey in judged]))
+    obeying = Obeying(selected.with_ranges, rows.known, rows.fitted, shift)
+    failing = np.transpose([~_ruled(rows, obeying, variables) for variables in drawn])
+    if rows.holes.kept:
+        _borrow(rows, obeying, drawn, failing, np.r_[order[count:], order, order][:_BORROWED])
+    row, which = np.nonzero(failing)
     again = obeying.draw(rng, rows.holes.gaps, row, which % len(states)) if len(row) else {}
     for index, variables in enumerate(drawn):
         for name, own in again.items():
             variables[name][row[which == index]] = own[which == index]
     return [rows.filled(x, columns_of(rows.table, x, rows.columns), rng) for x in drawn]
+
+
+def _ruled(rows: _Rows, obeying: Obeying, variables: Variables) -> np.ndarray:
+    """Apply shifts and formulas to a draw of every hole, in place. Return which rows may stand."""
+    everyone, drawn = np.arange(len(rows.frame)), columns_of(rows.table, variables, rows.columns)
+    values, _, obey = obeying.judge(obeying.complete(drawn, everyone), everyone)
+    for name, own in drawn.items() if rows.fitted else ():  # the chains knew of no deduced cell
+        obey &= (
+            ~np.isnan(rows.known.shown[name])
+            | np.isnan(rows.known.values[name])
+            | (own == values[name])
+        )
+    put_columns(rows.table, variables, rows.columns, values)
+    return obey & ~rows.unsettled
+
+
+def _borrow(
+    rows: _Rows, obeying: Obeying, drawn: list[Variables], failing: np.ndarray, states: np.ndarray
+) -> None:
+    """Replace `failing` draws, (rows, tables), by the same rows' in other states, where those obey.
+
+    This is rejection sampling too, with proposals that the chains have already paid for.
+    """
+    for state in states:
+        if not (failing.any(1) & ~rows.unsettled).any():
+            return
+        variables = rows.holes.in_state(state)
+        row = np.flatnonzero(_ruled(rows, obeying, variables) & failing.any(1))
+        which = failing[row].argmax(1)
+        failing[row, which] = False
+        for index in np.unique(which):
+            for name, own in variables.items():
+                drawn[index][name][row[which == index]] = own[row[which == index]]
 
 
 def _checked_shift(predictive: Predictive, shift: Any) -> dict[Hashable, float]:
