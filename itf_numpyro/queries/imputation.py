@@ -276,7 +276,9 @@ def simulate(
             f"The model rules out {dict(given)}: a column with no negative value gets none."
         )
     known = deduce(predictive, one)
-    obeying = Obeying(predictive.with_ranges if known.columns else predictive, known, fitted=False)
+    obeying = Obeying(
+        predictive.with_ranges if known.columns else predictive, known, fitted=False, fresh=True
+    )
     frame = one.iloc[np.zeros(count, int)].reset_index(drop=True).loc[:, list(table.owners)]
     frame = table.filled(frame, obeying.draw(rng, obeying.cells, np.zeros(count, int)))
     for column in given.keys() & table.owners.keys():

@@ -81,9 +81,10 @@ class Proposals(NamedTuple):
 
 
 class Obeying:
-    """Draws of some rows under the rules.
+    """Draws of some rows under the rules. `shift` moves drawn values before the rules judge them.
 
-    `shift` moves drawn values before the rules judge them.
+    A row's draws share one sample of its missing levels, unless they are to be `fresh`, as those
+    of a simulation must be.
     """
 
     def __init__(
@@ -92,6 +93,7 @@ class Obeying:
         known: Deduced,
         fitted: bool,
         shift: Mapping[Hashable, float] | None = None,
+        fresh: bool = False,
     ) -> None:
         self.predictive, self.known, self.fitted, self.shift = (
             predictive,
@@ -99,6 +101,7 @@ class Obeying:
             fitted,
             shift or {},
         )
+        self.fresh = fresh
         self.frame = known.evidence(unconfined=self.shift)
         self.cells = evidence.evidence(predictive, self.frame)
         self.names = list(dict.fromkeys(predictive.table.owners[x] for x in known.columns))
@@ -140,9 +143,9 @@ class Obeying:
         for chunk in self.predictive.given(self.cells, np.unique(row), self.fitted):
             span = slice(*np.searchsorted(row, [chunk.rows[0], chunk.rows[-1] + 1]))
             local = np.searchsorted(chunk.rows, row[span])
-            if state is None and row[0] < row[-1]:
+            if state is None and not self.fresh:
                 own, cells = chunk.draw_many(rng, names, local)
-            else:  # a single row is drawn so often that it needs fresh completions
+            else:
                 own = (
                     state[span]
                     if state is not None
@@ -271,7 +274,7 @@ class Obeying:
         unmet[np.argmax(failures + known.open[:, row[entry]]), row[entry]] = True
         _refuse_or_warn(known, unmet, f" None of {_MOST_TRIES:,} draws from the model met it.")
         self.known = deduce(self.predictive, known.frame, known.waived | unmet, known.columns)
-        return Obeying(self.predictive, self.known, self.fitted, self.shift).draw(
+        return Obeying(self.predictive, self.known, self.fitted, self.shift, self.fresh).draw(
             rng, names, row, state
         )
 

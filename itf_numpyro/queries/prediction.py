@@ -225,7 +225,10 @@ def _log_density(predictive: Predictive, frame: pd.DataFrame, quiet: bool = Fals
     possible = np.isfinite(logs)
     known = Deduced(predictive.rules, frame[possible])
     rows, shares = np.flatnonzero(known.open.any(0)), np.ones(len(known.frame))
-    obeying, count = Obeying(predictive.for_rules, known, fitted=False), draws_for(len(rows))
+    obeying, count = (
+        Obeying(predictive.for_rules, known, fitted=False, fresh=bool(frame.isna().all(axis=None))),
+        draws_for(len(rows)),
+    )
     for batch, proposals in obeying.weighted(np.random.default_rng(0), rows, count):
         # If no proposal obeys, the chance is small, and not known to be zero.
         shares[batch] = np.where(
