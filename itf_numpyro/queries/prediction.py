@@ -250,6 +250,7 @@ def log_prob(predictive: Predictive, new: Any, given: Any) -> pd.Series:
         given = [*covariates, *([] if given is None else _listed(predictive.table, given))]
     if given is None and predictive.rules.rules:
         logs -= _log_density(predictive, pd.DataFrame(np.nan, [0], frame.columns))
+        logs[frame.isna().all(axis=1)] = 0  # exactly, and not as the ratio of two estimates
     if given is not None:
         table, names = predictive.table, _listed(predictive.table, given)
         shown = {column for name in names for column in table.columns_named(name)}

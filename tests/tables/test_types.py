@@ -181,7 +181,8 @@ def test_series_in_a_dict_must_share_their_index():
         ({"a": {1, 2}}, "'a' must hold a value per row"),
         ({"a": [1.0, np.inf]}, "'a', row 1: the value is inf"),
         ({"a": [1j, 2]}, "'a': it holds complex"),
-        (np.zeros((3, 2)), "Wrap it in pandas.DataFrame"),
+        ([[0, 1]], "Wrap it in pandas.DataFrame"),
+        (np.zeros(3), r"an array of shape \(3,\)"),
         (pd.DataFrame(np.zeros((1, 5001))), "5,001 columns, and the limit is 5,000"),
     ],
 )
