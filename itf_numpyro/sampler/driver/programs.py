@@ -139,7 +139,9 @@ def run(function: Callable[..., Any], *arguments: Any, alone: bool = True, **opt
     Its arguments are pytrees of arrays, and its options are static.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    leaves = [np.asarray(leaf) for leaf in leaves]
+    leaves = [
+        np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)) for x in map(np.asarray, leaves)
+    ]
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     settings = os.environ.get("XLA_FLAGS"), *(getattr(jax.config, name, None) for name in _SETTINGS)
     with _lock:
