@@ -84,10 +84,11 @@ def test_the_cache_keeps_to_its_size_and_a_bad_folder_costs_nothing(tmp_path, mo
         assert compile_cache.read("d") is None
 
 
-def test_tables_of_nearly_one_length_compile_once():
+def test_tables_of_nearly_one_length_compile_once(monkeypatch):
     assert len({buffers.padded_rows(rows) for rows in range(270, 345)}) == 1
     assert all(1 <= buffers.padded_rows(rows) / rows < 1.25 for rows in range(1025, 99_999, 97))
-    small.posterior()
+    quick_fit(small.table())
+    monkeypatch.setattr(memory_maps, "share_used", lambda: 0.0)  # earlier tests may have used many
     before = programs._program.cache_info().misses
     shorter = quick_fit(small.table()[:35])
     assert programs._program.cache_info().misses == before
