@@ -30,7 +30,7 @@ from itf_numpyro.tables.choose import choose_kernels, read_table
 from itf_numpyro.tables.covariates import check_given
 from itf_numpyro.tables.embeddings import with_scores
 from itf_numpyro.tables.frames import as_frame
-from itf_numpyro.tables.rules.in_force import rules_in_force
+from itf_numpyro.tables.rules.in_force import rules_in_force, searchable
 from itf_numpyro.tables.table import Table
 
 
@@ -150,12 +150,7 @@ def fit(
             edition=defaults.EDITION,
             **defaults.lengths(fitted, asked, num_chains),
         )
-        scores = {x for each in embeddings.values() for x in each.names}
-        searched = [
-            x
-            for x, name in fitted.owners.items()
-            if find_rules and name not in (kernels or {}) and x not in scores
-        ]
+        searched = searchable(fitted, kernels or {}) if find_rules else []
         return Record(
             fitted,
             prior,

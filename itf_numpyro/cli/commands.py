@@ -21,7 +21,7 @@ from itf_numpyro.storage.atomic import check_writable, replacing
 from itf_numpyro.storage.records import load_with_source
 from itf_numpyro.tables.choose import choose_kernels, read_table
 from itf_numpyro.tables.columns import holes_of
-from itf_numpyro.tables.rules.in_force import rules_in_force
+from itf_numpyro.tables.rules.in_force import rules_in_force, searchable
 from itf_numpyro.tables.table import Table
 
 RESULTS = ("imputed.csv", "dependence.csv", "summary.csv", "report.html", "fit.nc")
@@ -98,9 +98,7 @@ def _read(path: Path, options: Namespace) -> tuple[Sheet, dict[Hashable, Kernel 
     chosen = choose_kernels(frame, named, group=True, local=not options.no_local)
     table = Table.resolve(frame, chosen)
     print(describe(sheet, chosen), flush=True)
-    searched = [
-        x for x, name in table.owners.items() if name not in named and not options.no_find_rules
-    ]
+    searched = [] if options.no_find_rules else searchable(table, named)
     print(list_rules(rules_in_force(table, options.rule, searched)), end="", flush=True)
     left_out = dict.fromkeys(column for column in frame.columns if column not in table.owners)
     return sheet, {**named, **left_out}

@@ -24,8 +24,8 @@ from itf_numpyro.tables.rules.deduction import take
 from itf_numpyro.tables.rules.scalars import Values, scalar
 
 _KEPT = 128  # states whose own draws may stand in for fresh ones
-_BORROWED = 200  # times that a state is asked for draws, before fresh ones are made
 _ENOUGH = 0.1  # of those, the share that must obey the rules
+_BORROWED = 200  # times that a state is asked for draws, before fresh ones are made
 
 
 class _Rows:
@@ -36,7 +36,9 @@ class _Rows:
         self.table, self.fitted = predictive.table, new is None
         self.frame = self.table.frame if new is None else self.table.read(new)
         self.known = deduce(
-            predictive, self.frame if new is None else evidence.aligned(predictive, new), also=also
+            predictive,
+            self.frame if new is None else evidence.aligned(predictive, self.frame),
+            also=also,
         )
         self.columns = self.known.columns
         self.predictive = predictive.with_ranges if self.columns and new is not None else predictive

@@ -11,6 +11,12 @@ from itf_numpyro.tables.rules.rule_set import Rules
 from itf_numpyro.tables.table import Table
 
 
+def searchable(table: Table, named: Collection[Hashable]) -> list[Hashable]:
+    """The columns to look for rules in: those whose kernels `fit` chose, but no object's scores."""
+    scores = {name for each in table.embeddings.values() for name in each.names}
+    return [x for x, name in table.owners.items() if name not in named and x not in scores]
+
+
 def rules_in_force(table: Table, given: Any, searched: Collection[Hashable]) -> dict[str, bool]:
     """{text: whether it was given}. Rules are looked for among the `searched` columns."""
     texts = [given] if isinstance(given, str) else [] if given is None else given
