@@ -19,3 +19,19 @@ def optimised(wanted):
         yield
     finally:
         jax.config.update(_FLAG, before)
+
+
+@contextmanager
+def lowered_programs():
+    """A list that gains an entry for each program that JAX readies for its compiler."""
+    found = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,12 +1,13 @@
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 from itf_numpyro.datasets import six_columns
-from itf_numpyro.queries import component, links
 from itf_numpyro.queries.diagnostics import arviz
+from tests.compiling import lowered_programs
 from tests.fits import holed_table, quick_fit, scenario
 from tests.monte_carlo import assert_mean
 
@@ -46,14 +47,16 @@ def test_new_rows_may_be_one_lack_columns_or_reorder_them():
     assert filled["C1"].tolist() == one.idxmax(axis=1).tolist()
 
 
-@pytest.mark.parametrize("program", [component._log_density, links._given_moments])
-def test_a_new_number_of_rows_compiles_nothing(program):
-    posterior = scenario(local=program is links._given_moments)
+@pytest.mark.parametrize("local", [False, True])
+def test_a_new_number_of_rows_compiles_nothing(local):
+    posterior = scenario(local)
     posterior.log_prob(NEW)
-    before = program._cache_size()
-    for rows in (1, 17, 290):
-        posterior.log_prob(NEW[:rows])
-    assert program._cache_size() == before > 0
+    with lowered_programs() as lowered:
+        for rows in (1, 17, 290):
+            posterior.log_prob(NEW[:rows])
+        assert not lowered
+        jax.jit(lambda x: x + 1)(0)  # which shows that they are seen
+        assert len(lowered) == 1
 
 
 def test_conditional_densities_obey_the_chain_rule_and_match_predict():
