@@ -5,6 +5,7 @@ anchor's side keeps its label; the second's is the one that appears or vanishes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from itf_numpyro._numerics import Labels, once, random
 #: its log odds of belonging to the second side.
 LogOdds = Callable[[Array, Array], Array]
 
-_EM_STEPS = 4
+_ROUNDS = 8
 
 
 class Proposal(NamedTuple):
@@ -72,6 +73,39 @@ def pick(key: Array, labels: Labels, pairs: int) -> tuple[Array, Array]:
     return once(jax.vmap(lambda key, x: _pick(key, x, pairs))(keys, labels))
 
 
+def _allot(
+    key: Array,
+    log_odds: Callable[[Array], Array],
+    is_anchor: Array,
+    splitting: Array,
+    present: Array,
+    sizes: Array,
+) -> tuple[Array, Array]:
+    """Each row's side, drawn if `splitting` and else as at `present`, and the odds that it had.
+
+    Rows are allotted in rounds of growing size, each given the rounds before (Dahl 2003). So a
+    merge scores the present split by that split's own clusters, and not by some other division.
+    Half the time the rows still waiting count too, by their odds, as in EM: that is the better
+    way to find a split, and leaving them out the better way to undo one.
+    """
+    turn, toss, style = random.uniform(key, (3, *present.shape))
+    rounds = jnp.maximum(jnp.floor(_ROUNDS * (1 + jnp.log(turn) / jnp.log(sizes))), 0)
+    rounds = jnp.where(is_anchor.any(1), -1, jnp.minimum(rounds, _ROUNDS - 1)).astype(jnp.int32)
+    rounds, splitting, present = once((rounds, splitting, present))
+
+    def one_round(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        weights, side, odds = carry
+        now = once(jnp.nan_to_num(log_odds(weights)))
+        share, due, done = jax.nn.sigmoid(now), rounds == step, rounds <= step
+        side = jnp.where(due, jnp.where(splitting, toss < share, present), side)
+        share, counted = jnp.where(done, side.astype(float), share), done | (style[:, :1] < 0.5)
+        weights = jnp.where(counted[:, None], jnp.stack([1 - share, share], 1), 0)
+        return weights, side, jnp.where(due, now, odds)
+
+    start = is_anchor.astype(float), is_anchor[:, 1], jnp.zeros(present.shape)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), one_round, start)[1:]
+
+
 def propose(
     key: Array, labels: Labels, anchors: Array, active: Array, log_odds: LogOdds
 ) -> Proposal:
@@ -84,19 +118,11 @@ def propose(
     is_anchor = ((anchors[..., None] == rows) & holds).any(2)
     pair, is_anchor, pinned = once((pair, is_anchor, is_anchor.any(1)))
 
-    # Soft two-cluster EM from the anchors alone, so a merge can score the split it would undo.
-    def em_step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        odds = once(jnp.nan_to_num(log_odds(pair, carry[0])))
-        share = jnp.where(pinned, is_anchor[:, 1].astype(float), jax.nn.sigmoid(odds))
-        return jnp.stack([1 - share, share], 1), odds
-
-    start = (is_anchor.astype(float), jnp.zeros(labels.shape))
-    weights, odds = lax.fori_loop(0, _EM_STEPS, em_step, start)
-    allotted = random.uniform(key, labels.shape) < weights[:, 1]
-    side = jnp.where((holds[:, 1] & same[..., None]).any(1), allotted, holds[:, 1].any(1))
-
+    member, present = holds.any(1), holds[:, 1].any(1)
+    splitting = (member & same[..., None]).any(1)
+    sizes = jnp.where(member, member.sum(2, keepdims=True, dtype=float), 2).max(1)
+    side, odds = _allot(key, partial(log_odds, pair), is_anchor, splitting, present, sizes)
     log_side = jnp.where(pinned, 0, jax.nn.log_sigmoid(jnp.where(side, odds, -odds)))
-    member = holds.any(1)
     log_allotment = jnp.where(member, log_side[:, None], 0).sum(2)
     others = (labels >= 0).sum(1, keepdims=True, dtype=float) - 1
     log_anchors = -jnp.log1p(others / jnp.maximum(member.sum(2, dtype=float) - 1, 1))

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro._numerics import Labels, once, random
-from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import lower_split_merge as lower
 from itf_numpyro.sampler.moves._anchors import Proposal
 from itf_numpyro.sampler.state import Chain, View
@@ -74,23 +73,22 @@ class Coupling(NamedTuple):
         first, second = self.anchor_labels
         splits, apart = proposal.splits[0], (proposal.pair == 0) & proposal.side
         leaving = self.involved & apart
-        places = self.merged.max() + 2
-        place = jnp.where(
-            splits, (self.place_uniform * places.astype(float)).astype(jnp.int32), second
+        top_labels = jnp.where(apart, chain.sizes.top, chain.top_labels)
+        drawn, of_labels = lower.insertion(
+            self.place_uniform,
+            top_labels,
+            self.merged,
+            leaving,
+            first - (first > second),
+            chain.beta[self.variable],
+            chain.sizes._replace(top=chain.sizes.top + 1),
         )
-        split = lower.split_labels(self.merged, leaving, place)
-        undone = (first != second) & (place < places) & (leaving == (self.labels == second)).all()
+        place = jnp.where(splits, drawn, second)
+        undone = (first != second) & (place <= self.merged.max() + 1)
+        undone &= (leaving == (self.labels == second)).all()
         possible = (self.anchor_labels >= 0).all() & jnp.where(splits, first == second, undone)
 
-        top_labels = jnp.where(apart, chain.sizes.top, chain.top_labels)
-        shape, ones = (chain.sizes.top + 1, chain.sizes.lower), jnp.ones(len(split))
-        counts = jax.vmap(lambda x: sticks.cross_count(top_labels, x, shape, ones))(
-            jnp.stack([split, self.merged])
-        )
-        prior_split, prior_merged = sticks.log_labelled(
-            counts, chain.beta[self.variable][None]
-        ).sum(1)
         sides = jnp.where(self.involved, leaving.astype(jnp.int32), -1)
-        gain = self._apply(lower.marginal_gain, sides) + prior_split - prior_merged
-        gain = jnp.where(possible, gain + jnp.log(places.astype(float)), jnp.nan)
+        gain = jnp.where(possible, self._apply(lower.marginal_gain, sides) + of_labels, jnp.nan)
+        split = lower.split_labels(self.merged, leaving, place)
         return jnp.where(self.active, gain, 0), jnp.where(splits, split, self.merged)

@@ -1,10 +1,11 @@
 """Split-merge on each variable's clusters, given the top labels, with Ψ and atoms summed out.
 
 Labels are ordered, and an empty one is costly. So a split inserts its new label, at a place
-chosen uniformly, and a merge closes the gap that it leaves.
+drawn from its conditional posterior, and a merge closes the gap that it leaves.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import Labels, once, random
+from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._shared import Atoms, Conjugate, Data, Relational
 from itf_numpyro.kernels._shared.family import num_clusters
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import _anchors as anchors
-from itf_numpyro.sampler.state import Chain, Problem, View, tally, views
+from itf_numpyro.sampler.state import Chain, Problem, Sizes, View, tally, views
 
 #: A function of one variable's family, atoms, data and labels, and more.
 PerVariable = Callable[..., Array]
@@ -36,6 +38,37 @@ def merge_labels(labels: Labels, first: Array, second: Array) -> Array:
 
 def split_labels(merged: Labels, leaving: Array, place: Array) -> Array:
     return jnp.where(leaving, place, merged + (merged >= place).astype(jnp.int32))
+
+
+def insertion(
+    uniform: Array,
+    top_labels: Labels,
+    merged: Labels,
+    leaving: Array,
+    home: Array,
+    beta: Array,
+    sizes: Sizes,
+) -> tuple[Array, Array]:
+    """A place for the new label of the rows that leave cluster `home`; and the labels' log prior,
+    summed over all places, less that of the `merged` labels. The buffer's last slot must be
+    free."""
+    labels = jnp.arange(sizes.lower)
+    apart = jnp.where(leaving, sizes.lower - 1, merged)
+    counts = once(sticks.cross_count(top_labels, apart, sizes, jnp.ones(len(merged))))
+    new, left = counts[:, -1], counts[:, home]
+    tails = sticks.tail_sums(counts)
+
+    # The new rows pass every label up to their own, and the labels from there on move back.
+    both = jnp.stack([tails, tails - new[:, None]])
+    passed, spared = once(sticks.log_passing(both, beta[None, :, None]).sum(1))
+    change = passed - spared
+    logs = sticks.sums_before(change) + passed - jnp.where(labels <= home, change, 0).sum()
+    logs = once(jnp.where(labels <= merged.max() + 1, logs, -jnp.inf))
+    odds = once(jnp.exp(logs - logs.max()))
+    place = ((sticks.sums_before(odds) <= uniform * odds.sum()) & (odds > 0)) * labels
+    seats = log_gamma(1 + jnp.stack([new, left, new + left])).sum(1)
+    gain = logs.max() + jnp.log(odds.sum()) + seats[0] + seats[1] - seats[2]
+    return place.max().astype(jnp.int32), gain
 
 
 def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
@@ -68,21 +101,16 @@ def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain
     leaving = (proposal.pair >= 0) & proposal.side
 
     merged = merge_labels(labels, first, second)
-    places = merged.max(1, keepdims=True) + 2
-    drawn = (random.uniform(place_key, places.shape) * places.astype(float)).astype(jnp.int32)
-    place = jnp.where(splits, drawn, second)
+    insert = jax.vmap(partial(insertion, sizes=chain.sizes), (0, None, 0, 0, 0, 0))
+    uniforms, home = random.uniform(place_key, (len(index),)), (first - (first > second))[:, 0]
+    drawn, of_labels = insert(uniforms, top_labels, merged, leaving, home, chain.beta[index])
+    place = jnp.where(splits, drawn[:, None], second)
     split = split_labels(merged, leaving, place)
-
-    def log_prior(labels: Labels) -> Array:
-        counts = sticks.count_lower(chain.replace(labels=labels))
-        return sticks.log_labelled(counts, chain.beta[index]).sum(1, keepdims=True)
-
-    prior_split, prior_merged = jax.lax.map(log_prior, jnp.stack([split, merged]))
     sides = jnp.where(proposal.pair < 0, -1, proposal.side.astype(jnp.int32))
     marginal = jnp.concatenate([v.map(marginal_gain, sides[span]) for v, span in stacks])
-    gain = marginal[:, None] + prior_split - prior_merged + jnp.log(places.astype(float))
+    accepted = proposal.accept(accept_key, (marginal + of_labels)[:, None])
     # No split could restore a label that stood beyond a gap at the end.
-    accepted = proposal.accept(accept_key, gain) & (place < places)
+    accepted &= place <= merged.max(1, keepdims=True) + 1
 
     labels = jnp.where(accepted, jnp.where(splits, split, merged), labels)
     return chain.replace(labels=once(chain.labels.at[index].set(labels))), {
