@@ -1,7 +1,7 @@
 """The moves under local dependence, alone and as a sweep, from exact posterior draws.
 
-There are holes in the parents and in the numbers, a rounded number, a category with a parent, a
-category in a stack of its own, and a number that regresses on only some of them.
+There are holes in the parents and in the numbers, a rounded and censored number, a category with a
+parent, a category in a stack of its own, and a number that regresses on only some of them.
 """
 
 from functools import cache
@@ -17,12 +17,14 @@ from itf_numpyro._numerics import random
 from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves import atoms, effects, parent_holes
+from itf_numpyro.sampler.moves import atoms, effects, joint_holes, parent_holes
+from itf_numpyro.sampler.moves._conditional import MOST, conditional_steps
 from itf_numpyro.sampler.moves.holes_together import move_holes_together
 from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
 from itf_numpyro.sampler.state import Effects, fits
 from itf_numpyro.sampler.sweeps.transition import transition
 from tests.engine import set_up
+from tests.monte_carlo import assert_mean
 from tests.sampler.joint import CONCENTRATION, SIZES, assert_unchanged, statistics, summarise
 
 nan, REPLICATES = np.nan, 4000
@@ -92,8 +94,10 @@ def draw_joint(key, target, blank):
     own_keys = jax.random.split(next(keys))
     shared, means, residuals = jax.vmap(draw_numbers)(numbers.family, own_keys, labels)
     scores, rounded = residuals + offsets, jnp.array([False, True])
+    low, width = jnp.where(rounded, jnp.floor(scores), scores), 1.0 * (rounded & numbers.data.seen)
+    censored = (scores < 0) & (width > 0)
     box = numbers.data._replace(
-        low=jnp.where(rounded, jnp.floor(scores), scores), width=1.0 * (rounded & numbers.data.seen)
+        low=jnp.where(censored, -1e4, low), width=jnp.where(censored, 1e4, width)
     )
     return problem.replace(stacks=(numbers.replace(data=box), *stacks)), blank.replace(
         key=jax.random.key_data(next(keys)),
@@ -164,6 +168,7 @@ MOVES = {
     "holes in parents": (lambda *x: parent_holes.update_parent_holes(*x)[0], "levels"),
     "holes together": (lambda *x: move_holes_together(*x)[0], "levels"),
     "latent scores": (atoms.update_latent, "holes"),
+    "joint holes": (joint_holes.draw_joint_holes, "holes"),
     "the whole sweep": (whole_sweep, "clusters"),
 }
 
@@ -181,3 +186,21 @@ def test_a_move_keeps_the_posterior_and_moves(name):
     before, after = (summarise(measure(problems, each)) for each in (chains, moved))
     assert_unchanged(before, after)
     assert np.reshape(before[watched] != after[watched], (REPLICATES, -1)).any(1).mean() > 0.1
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("holes", [[1, 4, 5], list(range(1, 9))])
+def test_holes_that_nearly_fix_each_other_move_far_and_keep_their_law(holes):
+    rng, rows = np.random.default_rng(0), 20_000
+    root = 0.2 * rng.normal(size=(9, 9)) + np.eye(9)
+    root[5] = root[4] + 0.01 * rng.normal(size=9)
+    before, precision = rng.normal(size=(rows, 9)) @ root.T, np.linalg.inv(root @ root.T)
+    missing = np.tile(np.isin(range(9), holes), (rows, 1))
+    own = np.stack([np.eye(9), precision]), np.ones(rows, np.int32), before @ precision, missing
+    steps = np.asarray(jax.jit(conditional_steps)(jax.random.key(0), *own))
+    assert ((steps != 0) <= missing).all()
+    assert ((steps != 0).sum(1) == min(len(holes), MOST)).all()
+    assert steps[:, 4].std() > 0.5
+    white = np.linalg.solve(root, (before + steps).T).T
+    assert_mean(white, np.zeros(9))
+    assert_mean((white[:, :, None] * white[:, None]).reshape(rows, -1), np.eye(9).ravel())

@@ -66,8 +66,11 @@ class Regressed(LearntScores):
 
     def pulls(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> Vectors:
         """The gradient of each row's log density with respect to its offset."""
-        mean, precision = self.precisions(atoms)
-        errors = once(residuals - mean[labels])
+        return self.weighted(atoms, residuals - self._unpack(atoms)[0][labels], labels)
+
+    def weighted(self, atoms: Atoms, errors: Vectors, labels: Labels) -> Vectors:
+        """Each row's vector times its cluster's precision matrix."""
+        precision, errors = self.precisions(atoms)[1], once(errors)
 
         def add(cluster: Array, pulls: Vectors) -> Vectors:
             return jnp.where(labels[:, None] == cluster, errors @ precision[cluster], pulls)

@@ -14,6 +14,7 @@ from itf_numpyro.sampler.moves.beta import refresh_empty_beta, update_beta
 from itf_numpyro.sampler.moves.effects import linked_views, update_effects
 from itf_numpyro.sampler.moves.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.moves.holes_together import move_holes_together
+from itf_numpyro.sampler.moves.joint_holes import draw_joint_holes
 from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
 from itf_numpyro.sampler.moves.lower_split_merge import split_merge_lower
 from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
@@ -57,6 +58,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = update_atoms(next(keys), problem, chain)
     chain = draw_row_labels(next(keys), problem, chain, top_weights, weights, open_top, open_lower)
     chain = update_latent(next(keys), problem, chain)
+    chain = draw_joint_holes(next(keys), problem, chain)
     chain = draw_loose_labels(next(keys), problem, chain, weights)
     chain, tried = move_holes_together(next(keys), problem, chain)
     moves |= tried
