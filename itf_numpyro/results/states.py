@@ -126,7 +126,10 @@ def is_kept(draw: Any, per_chain: int, num_samples: int) -> Any:
 def _fit(array: np.ndarray, sizes: tuple[int, ...], mode: Any) -> np.ndarray:
     """Cut or pad the axes after the first to `sizes`."""
     array = array[(slice(None), *map(slice, sizes))]
-    widths = [(0, size - has) for size, has in zip(sizes, array.shape[1:], strict=False)]
-    if not np.any(widths):
-        return array.copy()
-    return np.pad(array, [(0, 0), *widths, *[(0, 0)] * (array.ndim - 1 - len(sizes))], mode)
+    if mode == "edge":  # as `np.pad` would, in a tenth of its time
+        for axis, size in enumerate(sizes, 1):
+            array = array.take(np.arange(size), axis, mode="clip")
+        return array
+    padded = np.zeros((len(array), *sizes, *array.shape[1 + len(sizes) :]), array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded

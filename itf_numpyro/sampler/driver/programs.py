@@ -29,8 +29,9 @@ _living: "WeakSet[Program]" = WeakSet()
 # chains make do with one copy of it during a run.
 _FULL, _OVERFULL = 0.5, 0.75
 _SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
-# Left to itself, XLA also hands sums to its matrix library, which is many times slower at them.
-_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# XLA's matrix library takes longer to start on a small product than the product does. The lower
+# level of optimisation compiles a tenth sooner, and runs as fast.
+_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
 
 
 def count_cores() -> int:
@@ -45,6 +46,19 @@ def borrowed_client() -> Iterator[Any]:
         yield client
     finally:
         _idle.append(client)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects, and searching them for cycles takes a fifth of its
+    time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def _only_on(device: Any) -> Any:
@@ -68,7 +82,8 @@ class Program:
 
     def _compile(self, sharding: Any = None) -> Any:
         leaves = (jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
-        lowered = self.function.lower(*leaves)
+        with _collector_paused():
+            lowered = self.function.lower(*leaves)
         try:
             return lowered.compile(_OPTIONS)
         except jax.errors.JaxRuntimeError:  # this version of XLA has other options
