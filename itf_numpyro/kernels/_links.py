@@ -50,6 +50,19 @@ def cross_table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -
     return np.bincount(codes[~np.isnan(codes)].astype(int), minlength=np.prod(shape)).reshape(shape)
 
 
+def indicators(
+    kernels: Mapping[Hashable, Any], name: Hashable, cells_of: Callable[..., Any]
+) -> np.ndarray:
+    """(rows, levels): centred indicators of a variable's smaller parents, with zeros in holes."""
+    parts = [np.zeros((len(cells_of(name)), 0), np.float32)]
+    for parent in kernels[name].parents:
+        if (count := len(kernels[parent].levels)) <= MOST_LINKED_LEVELS:
+            codes = cells_of(parent)[:, None]
+            own = (codes == np.arange(count)) - np.float32(kernels[parent]._frequencies)
+            parts.append(np.where(np.isnan(codes), 0, own))
+    return np.hstack(parts)
+
+
 def link(
     kernels: Mapping[Hashable, Kernel], cells_of: Callable[..., Any]
 ) -> dict[Hashable, Kernel]:

@@ -9,6 +9,7 @@ import numpy as np
 from itf_numpyro._numerics import is_traced
 from itf_numpyro.kernels._shared.base import CellError, Kernel, Values, as_numbers, derived, refuse
 from itf_numpyro.kernels._shared.gaussian import Gaussian
+from itf_numpyro.kernels._shared.joint_margins import refit
 from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.kernels._shared.margins import Margin, centre_and_scale, find_grid, is_fine
 from itf_numpyro.kernels._shared.ranges import ends_of, is_range, stand_ins
@@ -100,6 +101,12 @@ class _Numeric(Kernel):
         shift, unit = np.where(awkward, centres, 0.0), np.where(awkward, scales, 1.0)
         kernel = self._filled(resolution=steps, _shift=shift, _unit=unit, _origin=origins)
         return kernel._with_scales(centres, scales)
+
+    def _straightened(self, values: Values, levels: np.ndarray) -> Self:
+        """This kernel with transforms that suit a regression on these indicators of levels."""
+        if self._takes_ranges:
+            return self
+        return self._with(_margins=refit(self._margins or (), self._matrix(values), levels))
 
     def family(self) -> Gaussian:
         size = len(self._shift if self._margins is None else self._margins)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from itf_numpyro.kernels import Document
+from itf_numpyro.kernels._links import parents_of
 from itf_numpyro.results.record import Record
 from itf_numpyro.storage.atomic import check_writable
 from itf_numpyro.storage.codec import Encoder
@@ -33,6 +34,7 @@ def take_up(
     if fresh.settings and saved.settings and saved.settings.edition < fresh.settings.edition:
         fresh = without_local() if saved.settings.edition < 3 else fresh
         fresh = _under_defaults_of(saved, fresh, named, left_out)
+    fresh = _with_transforms_of(saved, fresh, named)
     ours, theirs = _identity(fresh), _identity(saved)
     different = [name for name in ours if name not in theirs or ours[name] != theirs[name]]
     if not different:
@@ -80,6 +82,18 @@ def _under_defaults_of(
         **{name: getattr(saved.settings, name) for name in (*fields, "doublings", "edition")},
     )
     return replace(fresh, table=replace(ours, kernels=kernels), settings=settings)
+
+
+def _with_transforms_of(saved: Record, fresh: Record, named: Mapping[Any, Any]) -> Record:
+    """Refitted transforms come from an optimiser, whose last digits differ between machines."""
+    kernels = dict(fresh.table.kernels)
+    for name, before in saved.table.kernels.items():
+        refitted = name in kernels and all(
+            x.kind == "number" and parents_of(x) is not None for x in (before, kernels[name])
+        )
+        if refitted and getattr(named.get(name), "_margins", None) is None:
+            kernels[name] = kernels[name]._with(_margins=vars(before)["_margins"])
+    return replace(fresh, table=replace(fresh.table, kernels=kernels))
 
 
 def _identity(record: Record) -> dict[str, Any]:

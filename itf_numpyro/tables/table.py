@@ -10,7 +10,7 @@ import pandas as pd
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.kernels._links import link
+from itf_numpyro.kernels._links import indicators, link, parents_of
 from itf_numpyro.kernels._shared.base import CellError, Values, as_numbers, naming
 from itf_numpyro.kernels._shared.ranges import ends_of, is_range, with_ranges
 from itf_numpyro.limits import MAX_LEVELS
@@ -43,7 +43,16 @@ class Table:
                         f"it has {levels:,} levels, and the limit is {MAX_LEVELS:,}. Pool the "
                         "rare ones, or leave the column out."
                     )
-        return cls(frame, link(resolved, cells.__getitem__))
+        linked = link(resolved, cells.__getitem__)
+        for name, kernel in kernels.items():
+            if (
+                resolved[name] is not kernel
+                and kernel.kind == "number"
+                and parents_of(kernel) is not None
+            ):
+                levels = indicators(linked, name, cells.__getitem__)
+                linked[name] = linked[name]._straightened(unresolved.values(name), levels)  # type: ignore[attr-defined]
+        return cls(frame, linked)
 
     def columns_of(self, name: Hashable) -> list[Hashable]:
         """A variable's columns. A network, whose kernel brings its own values, has none."""

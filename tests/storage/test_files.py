@@ -15,6 +15,7 @@ import xarray as xr
 import itf_numpyro as itf
 from itf_numpyro import storage
 from itf_numpyro.api import defaults, fitting
+from itf_numpyro.kernels import normal
 from itf_numpyro.queries.diagnostics import arviz
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
@@ -196,6 +197,17 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(saved, change, name):
     with pytest.raises(ValueError, match=f"of another run: it differs in {name}\\."):
         quick_fit(**{"table": small.table()} | change, checkpoint=saved)
     assert saved.read_bytes() == before
+
+
+def test_a_checkpoint_goes_on_where_the_optimiser_ends_on_other_digits(saved, monkeypatch):
+    def refit(margins, *_):
+        calls.append(margins)
+        return tuple(replace(x, scores=x.scores + 1e-6) for x in margins)
+
+    unbroken, calls = small.posterior(), []
+    monkeypatch.setattr(normal, "refit", refit)
+    assert_same_run(quick_fit(small.table(), checkpoint=saved), unbroken)
+    assert calls
 
 
 def test_a_checkpoint_from_earlier_defaults_goes_on_under_them(tmp_path):

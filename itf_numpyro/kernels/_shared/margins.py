@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 _FINEST = 1e-3  # of the scale: a finer grid is beyond float32, and is as good as continuous
+_HEAP = 0.005  # the share of the rows from which a tie is a heap
 _EDGE = -50.0  # the score of the lower end of the support
 _FAR = 8.2  # the score beyond which wild values are drawn in; no mean looks so far
 
@@ -111,12 +112,30 @@ class Margin:
         margin = cls(centre, scale, step, origin, edge, softness, scores, scores)
         knots = scores + (centre - margin._anchor) / scale
         if needs_scores(tame) or (eager and ends_abruptly(tame)):
-            points, normal = _normal_scores(tame, step, edge)
-            stretched, distinct = np.unique(margin._stretch(points)[0], return_index=True)
-            if len(distinct) > 1:
-                knots, scores = stretched, normal[distinct]
+            scored = margin._with_normal_scores(tame)
+            if len(scored.knots) > 1:
+                knots, scores = scored.knots, scored.scores
         margin = replace(margin, knots=knots, scores=scores)
         return margin if len(tame) == len(values) else margin._reaching(values.min(), values.max())
+
+    def _with_normal_scores(self, values: np.ndarray, heaps: bool = False) -> Self:
+        points, normal = _normal_scores(values, self.step, self.edge, heaps)
+        knots, distinct = np.unique(self._stretch(points)[0], return_index=True)
+        return replace(self, knots=knots, scores=normal[distinct])
+
+    def with_free_knots(self, values: np.ndarray) -> Self | None:
+        """A start for refitting; or None if the values are too few or too wild for that."""
+        if len(values) < 30 or len(_tame(values)) < len(values) or len(np.unique(values)) < 3:
+            return None
+        scored = self._with_normal_scores(values, heaps=True)
+        return scored if len(scored.knots) > 2 else None
+
+    def stretched_cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends (2, rows) of each value's cell on the knots' scale, and whether it is open
+        below. A value on no grid gets a very short one."""
+        low, high = (self._stretch(values + side * self.step / 2)[0] for side in (-1, 1))
+        at_edge = values - self.step / 2 <= self.edge + 1e-6 * self.step
+        return np.stack([np.where(at_edge, high, np.minimum(low, high - 1e-5)), high]), at_edge
 
     def _reaching(self, least: float, most: float) -> Self:
         """This map, extended so that wild values get scores near ±10.
@@ -267,14 +286,21 @@ def ends_abruptly(values: np.ndarray) -> bool:
     return bool(low[0] < 0.45 * low[1] or high[0] < 0.45 * high[1])
 
 
-def _normal_scores(values: np.ndarray, step: float, edge: float) -> tuple[np.ndarray, np.ndarray]:
-    """Knots: both sides of each heavy tie, and quantiles about evenly spaced in score."""
+def _normal_scores(
+    values: np.ndarray, step: float, edge: float, heaps: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Knots: both sides of each heavy tie, and quantiles about evenly spaced in score.
+
+    With `heaps`, lighter ties count too, and the gap between two values is lent half a row so that
+    it has knots of its own. A heap then fills its share of the scores, and needs no cluster.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     rows, upto = len(values), np.cumsum(counts)
     # Each value's own cell. The extremes keep half a row beyond them, for the tails.
     points = np.stack([distinct - step / 2, distinct + step / 2], 1).ravel()
-    shares = np.stack([upto - counts, upto], 1).ravel()
-    heavy = np.repeat((counts > max(5, 0.03 * rows)) & (step > 0), 2)
+    shares = np.stack([upto - counts + heaps / 4, upto - heaps / 4], 1).ravel()
+    least = min(max(5, 0.03 * rows), max(9, _HEAP * rows) if heaps else np.inf)
+    heavy = np.repeat((counts > least) & (step > 0), 2)
     scores = special.ndtri((shares + 0.5) / (rows + 1))
     spacing = max(0.4, 4 / rows ** (1 / 3))
     kept: list[int] = []
