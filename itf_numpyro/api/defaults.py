@@ -41,8 +41,8 @@ def first_lengths(table: Table) -> dict[str, int]:
     )
     # A draw of a large table costs several sweeps, for its log-likelihood.
     if all_linked(table.kernels):
-        sweeps = int(np.clip(2e7 / cells, 160, 1000))
-        warmup, sweeps_per_draw, limits = max(150, sweeps // 2), 8, [20_000]
+        sweeps, warmup = int(np.clip(2e7 / cells, 160, 400)), int(np.clip(1e7 / cells, 150, 300))
+        sweeps_per_draw, limits = 4 if cells < 20_000 else 8, [20_000, 50_000]
     else:
         sweeps = int(np.clip(4e7 / cells, 400, 2000))
         warmup, sweeps_per_draw = max(300, sweeps // 2), 8 if cells < 100_000 else 10

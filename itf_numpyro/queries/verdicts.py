@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries import mixing
 from itf_numpyro.queries.dependence import Columns
@@ -253,13 +254,14 @@ def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
 def is_settled(record: Record) -> bool:
     """Whether a run may stop: its answers are precise, or the sweeps left would not make them so.
 
-    A log-likelihood that can still reach the usual standard (Vehtari and others 2021) gets time
-    to. Chains that sit in different modes would stay there.
+    A log-likelihood that is within reach of the usual standard (Vehtari and others 2021) gets time
+    to reach it. Under local dependence the answers hardly hang on it, so that must be one doubling
+    away. Chains that sit in different modes would stay there.
     """
     assert record.settings is not None
     r_hat, error, _ = of_likelihood(record)
-    within_reach = 300 * error**2 <= 2**record.settings.doublings
-    if within_reach and (r_hat > 1.01 or error > 0.05):
+    doublings = 1 if all_linked(record.table.kernels) else record.settings.doublings
+    if 300 * error**2 <= 2**doublings and (r_hat > 1.01 or error > 0.05):
         return False
     verdict = Verdicts(Predictive(record)).imputations
     return verdict.reliable or verdict.r_hat > 1.25
