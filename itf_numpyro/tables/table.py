@@ -50,8 +50,8 @@ class Table:
                 and kernel.kind == "number"
                 and parents_of(kernel) is not None
             ):
-                levels = indicators(linked, name, cells.__getitem__)
-                linked[name] = linked[name]._straightened(unresolved.values(name), levels)  # type: ignore[attr-defined]
+                design = indicators(linked, name, cells.__getitem__)
+                linked[name] = linked[name]._straightened(unresolved.values(name), design)  # type: ignore[attr-defined]
         return cls(frame, linked)
 
     def columns_of(self, name: Hashable) -> list[Hashable]:

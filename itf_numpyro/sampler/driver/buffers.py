@@ -39,8 +39,11 @@ def first_sizes(rows: int, kernels: Mapping[Hashable, Kernel]) -> Sizes:
 
 def grown(problem: Problem, sizes: Sizes, needs: np.ndarray) -> Sizes:
     variables = sum(stack.size for stack in problem.stacks)
-    # Each new size is compiled, which costs a small problem more than idle slots do.
-    if problem.num_rows * variables * sizes.top < 2**16:
+    # Each new size is compiled, which costs a small problem more than idle slots do. But a chain
+    # with a regression that needs more room goes on needing it, so it takes the size that the
+    # warm-up will settle on.
+    lasting = any(stack.regressed for stack in problem.stacks)
+    if problem.num_rows * variables * sizes.top < 2**16 and not lasting:
         sizes = Sizes(4 * sizes.top, 4 * sizes.lower)
     else:
         sizes = doubled(sizes, needs > sizes)
