@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from itf_numpyro._warnings import warn
-from itf_numpyro.kernels import Kernel
-from itf_numpyro.kernels._links import indicators, link, parents_of
+from itf_numpyro.kernels import Kernel, MultivariateNormal, Normal
+from itf_numpyro.kernels._links import indicators, link
 from itf_numpyro.kernels._shared.base import CellError, Values, as_numbers, naming
 from itf_numpyro.kernels._shared.ranges import ends_of, is_range, with_ranges
 from itf_numpyro.limits import MAX_LEVELS
@@ -31,7 +31,8 @@ class Table:
 
     @classmethod
     def resolve(cls, frame: pd.DataFrame, kernels: Mapping[Hashable, Kernel]) -> Self:
-        """Check every cell, and scale every kernel to its columns."""
+        """Check every cell, and scale every kernel to its columns and to the parents that it
+        has."""
         unresolved, resolved, cells = cls(frame, dict(kernels)), {}, {}
         for name, kernel in kernels.items():
             values = unresolved.values(name)
@@ -44,14 +45,15 @@ class Table:
                         "rare ones, or leave the column out."
                     )
         linked = link(resolved, cells.__getitem__)
-        for name, kernel in kernels.items():
+        for name, kernel in linked.items():
+            fresh = resolved[name] is not kernels[name]
             if (
-                resolved[name] is not kernel
-                and kernel.kind == "number"
-                and parents_of(kernel) is not None
+                fresh
+                and isinstance(kernel, Normal | MultivariateNormal)
+                and kernel.parents is not None
             ):
                 design = indicators(linked, name, cells.__getitem__)
-                linked[name] = linked[name]._straightened(unresolved.values(name), design)  # type: ignore[attr-defined]
+                linked[name] = kernel._straightened(unresolved.values(name), design)
         return cls(frame, linked)
 
     def columns_of(self, name: Hashable) -> list[Hashable]:

@@ -81,10 +81,19 @@ def test_two_fits_differ_by_about_their_stated_errors():
 
 
 @pytest.mark.parametrize(
-    ("persistence", "doublings", "expected"), [(0.0, 3, True), (0.9, 3, False), (0.999, 1, True)]
+    ("local", "persistence", "doublings", "expected"),
+    [
+        (False, 0.0, 3, True),
+        (False, 0.9, 3, False),
+        (False, 0.999, 1, True),
+        (True, 0.9, 3, True),
+        (True, 0.8, 3, False),
+    ],
 )
-def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(persistence, doublings, expected):
-    record = scenario()._record
+def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(
+    local, persistence, doublings, expected
+):
+    record = scenario(local)._record
     trace = record.trace | {"total_log_likelihood": autoregression((4, 500), persistence)}
     record = replace(record, trace=trace, settings=replace(record.settings, doublings=doublings))
     assert verdicts.is_settled(record) == expected
