@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro.kernels._links import in_order_of_descent, parents_of
 from itf_numpyro.queries.component import Component, blocks
 from itf_numpyro.results.states import States
@@ -79,8 +80,40 @@ class Numbers:
         mean: bool = False,
     ) -> np.ndarray:
         """The log density, or the mean, of each `which` of the rows under a `label`'s atom."""
-        family, live = self.component.family, self.component.live
+        live = self.component.live
         atom = (live.cumsum() - 1).reshape(live.shape).astype(np.int32)[state[which], label]
+        if mean:
+            return self._in_turn(atom, cells, offsets, which, mean)
+        logs, points = np.empty(len(atom), offsets.dtype), (cells[..., 1] == 0).all(1)[which]
+        logs[points] = self._of_points(atom[points], cells[..., 0] - offsets, which[points])
+        logs[~points] = self._in_turn(atom[~points], cells, offsets, which[~points], mean)
+        return logs
+
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, ...]:
+        """For each atom in use: its mean, its inverse Cholesky factor, and its density's peak."""
+        means, trils = self.means[self.component.live], self.trils[self.component.live]
+        peaks = -np.log(np.einsum("kaa->ka", trils)).sum(1) - self.size * LOG_ROOT_TWO_PI
+        return means, np.linalg.inv(trils.astype(float)).astype(means.dtype), peaks
+
+    def _of_points(self, atom: np.ndarray, values: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Log densities of rows with no hole or interval. These cost the square of their length,
+        where the others cost the cube."""
+        logs, order = np.empty(len(atom)), np.argsort(atom, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(atom[order])) + 1) if len(atom) else ():
+            mean, root, peak = (x[atom[own[0]]] for x in self._whitening)
+            logs[own] = peak - (((values[which[own]] - mean) @ root.T) ** 2).sum(1) / 2
+        return logs
+
+    def _in_turn(
+        self,
+        atom: np.ndarray,
+        cells: np.ndarray,
+        offsets: np.ndarray,
+        which: np.ndarray,
+        mean: bool,
+    ) -> np.ndarray:
+        family = self.component.family
         cells, parts = cells.astype(offsets.dtype), []
         for index, real in blocks(len(atom), int(np.clip(2**19 // self.size**2, 256, 4096))):
             own = atom[index], cells[which[index]], offsets[which[index]]
