@@ -1,7 +1,6 @@
 """Models with latent sites of their own, which get NUTS within Gibbs."""
 
 import inspect
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -15,7 +14,6 @@ from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import itf_numpyro as itf
-from itf_numpyro.api.posterior import checked
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from tests import cases
 from tests.monte_carlo import LIMIT, assert_mean, batch_means
@@ -120,11 +118,22 @@ def test_queries_through_a_scoped_model_hold_what_is_unknown_about_its_slope():
     with pytest.raises(ValueError, match="need the model's argument 'x'"):
         post.predict("x", {"y": [1.0]})
 
-    trace = post._record.trace | {"diverging": np.arange(4000)[None] < 7}
-    with pytest.warns(itf.ConvergenceWarning, match="NUTS diverged in 7 draws"):
-        diverged = checked(replace(post._record, trace=trace))
-    assert diverged.idata.sample_stats["diverging"].sum() == 7
-    assert diverged.diagnose()[["reliable", "divergences"]].to_numpy().tolist() == [[False, 7]] * 4
+
+def test_divergences_in_a_funnel_reach_the_warning_the_verdicts_and_arviz():
+    def model():
+        log_scale = numpyro.sample("log_scale", dist.Normal(0, 3))
+        numpyro.sample("funnel", dist.Normal(0, jax.numpy.exp(log_scale)).expand([3]))
+        itf.mixture("y", 1.0, 1.0, {"k": cases.B_KERNELS["k"]}, obs={"k": cases.B["k"]})
+
+    sampler = itf.SliceGibbs(model, max_clusters=24, target_accept_prob=0.5, max_tree_depth=5)
+    mcmc = MCMC(sampler, num_warmup=100, num_samples=400, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=("diverging",))
+    count = int(mcmc.get_extra_fields()["diverging"].sum())
+    assert count > 0
+    with pytest.warns(itf.ConvergenceWarning, match=f"NUTS diverged in {count} draws"):
+        post = itf.from_mcmc(mcmc)
+    assert post.idata.sample_stats["diverging"].sum() == count
+    assert post.diagnose()[["reliable", "divergences"]].to_numpy().tolist() == [[False, count]] * 4
 
 
 @pytest.mark.quick
