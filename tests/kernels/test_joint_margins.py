@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from itf_numpyro.datasets import six_columns
 from itf_numpyro.kernels._shared.joint_margins import refit
 from itf_numpyro.kernels._shared.margins import Margin
 
@@ -29,6 +30,13 @@ def test_a_column_that_a_category_splits_stays_linear():
     before, after = (x[0] for x in (alone(values), refitted(values, level - level.mean())))
     assert bend(before, values[:, 0], values[:, 0]) > 0.1
     assert bend(after, values[:, 0], values[:, 0]) < 0.01
+
+
+def test_columns_that_hidden_groups_split_stay_linear():
+    values = six_columns().select_dtypes(float).to_numpy()
+    shown = np.where(np.random.default_rng(0).random(values.shape) < 0.1, np.nan, values)
+    for margin, column in zip(refitted(shown), values.T, strict=True):
+        assert bend(margin, column, column) < 0.003
 
 
 def test_a_curved_relation_is_straightened_through_holes_that_depend_on_it():

@@ -3,7 +3,9 @@
 Normal scores make each column normal on its own. That is wrong for a column that a category
 splits, and it bends a straight relation, which clusters then have to mend. So each transform is
 refitted by maximum likelihood, in a normal regression on the rest of its row (Hothorn, Möst and
-Bühlmann 2018). Holes are summed out, and a rounded value counts as its interval.
+Bühlmann 2018). Holes are summed out, and a rounded value counts as its interval. Groups of rows
+that stand well apart count as one more category, or the transforms would close the gaps between
+them.
 """
 
 from collections.abc import Sequence
@@ -14,12 +16,14 @@ import numpy as np
 from scipy import optimize, special
 from threadpoolctl import threadpool_limits
 
+from itf_numpyro.kernels._shared.hidden_groups import separated_groups
 from itf_numpyro.kernels._shared.margins import Margin
 
-_PASSES = 5
+_SEARCHES = 3  # for groups, each on the transforms that the last one led to
 _BEND = 0.25  # the prior's scale for a change in the log slope from one knot to the next
 _ROWS = 1500
 _ROWS_PER_TERM = 4  # the fewest that are worth a regression
+_LEAST_VALUES = 30
 _RIDGE = 2.0  # rows lent to each level, with no effect
 
 
@@ -29,23 +33,34 @@ def refit(margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray) -> 
     if len(rows) < _ROWS_PER_TERM * (10 + len(margins) + levels.shape[1]):
         return tuple(margins)
     columns = [_Column(margin, own, rows) for margin, own in zip(margins, values.T, strict=True)]
-    regression = _Regression(~np.isnan(values[rows]), levels[rows])
+    seen, smooth = ~np.isnan(values[rows]), [column.smooth for column in columns]
     scores = np.stack([column.latent(0.0, 1.0) for column in columns], 1)
-    with threadpool_limits(1, "blas"):  # the products are too small to share out
-        for _ in range(_PASSES):
-            regression.update(scores)
+    regression = _Regression(seen)
+
+    def improve(design: np.ndarray, passes: int) -> np.ndarray:
+        for _ in range(passes):
+            regression.update(scores, design)
             for axis, column in enumerate(columns):
                 scores[:, axis] = column.refit(*regression.given_the_rest(scores, axis))
+        return regression.update(scores, design)
+
+    with threadpool_limits(1, "blas"):  # the products are too small to share out
+        # Groups come second, or a curve that is yet to be straightened would pass for a row of
+        # them.
+        filled = improve(levels[rows], 2)
+        for _ in range(_SEARCHES):
+            groups = separated_groups(filled[:, smooth])
+            filled = improve(np.c_[levels[rows], groups], 3)
+            if not groups.any():
+                break
     return tuple(column.finished() for column in columns)
 
 
 class _Regression:
     """A multivariate normal regression of scores with holes, fitted by EM."""
 
-    def __init__(self, seen: np.ndarray, levels: np.ndarray) -> None:
-        self.seen, self.design = seen, np.c_[np.ones(len(seen)), levels]
-        gram = self.design.T @ self.design + _RIDGE * np.eye(self.design.shape[1])
-        self.solver = np.linalg.solve(gram, self.design.T)
+    def __init__(self, seen: np.ndarray) -> None:
+        self.seen = seen
         self.patterns, self.pattern = np.unique(seen, axis=0, return_inverse=True)
         self.means = np.zeros(seen.shape)
         self._set(np.eye(seen.shape[1]))
@@ -55,16 +70,20 @@ class _Regression:
         inverses = np.linalg.inv(np.where(both, covariance, np.eye(len(covariance)))) * both
         self.covariance, self.precisions = covariance, inverses[self.pattern.ravel()]
 
-    def update(self, scores: np.ndarray) -> None:
+    def update(self, scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Take a few steps, and return the scores with their means in the holes."""
+        design = np.c_[np.ones(len(levels)), levels]
+        solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(design.shape[1]), design.T)
         for _ in range(3):
             old, pulls = (
                 self.covariance,
                 np.einsum("nab,nb->na", self.precisions, scores - self.means),
             )
             filled = self.means + pulls @ old
-            self.means = self.design @ (self.solver @ filled)
+            self.means = design @ (solver @ filled)
             errors, unknown = filled - self.means, old - old @ self.precisions.mean(0) @ old
             self._set(errors.T @ errors / len(errors) + unknown + 1e-4 * np.eye(len(old)))
+        return filled
 
     def given_the_rest(self, scores: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each observed score in a column."""
@@ -78,9 +97,12 @@ class _Column:
     """A transform in the making, taken as linear between its knots."""
 
     def __init__(self, margin: Margin, values: np.ndarray, rows: np.ndarray) -> None:
-        free = margin.with_free_knots(values[~np.isnan(values)])
+        enough = np.count_nonzero(~np.isnan(values[rows])) >= _LEAST_VALUES
+        free = margin.with_free_knots(values[~np.isnan(values)]) if enough else None
         self.fixed, self.margin = free is None, free or margin
         self.seen, self.scores = ~np.isnan(values[rows]), self.margin.scores
+        ties = np.unique(values[rows][self.seen], return_counts=True)[1]
+        self.smooth = not self.fixed and ties.max(initial=0) < 0.1 * self.seen.sum()
         ends, self.open = self.margin.stretched_cells(values[rows][self.seen])
         # A score is the first knot's, plus these shares of each rise from one knot to the next.
         shares = (ends[..., None] - self.margin.knots[:-1]) / np.diff(self.margin.knots)

@@ -124,8 +124,8 @@ class Margin:
         return replace(self, knots=knots, scores=normal[distinct])
 
     def with_free_knots(self, values: np.ndarray) -> Self | None:
-        """A start for refitting; or None if the values are too few or too wild for that."""
-        if len(values) < 30 or len(_tame(values)) < len(values) or len(np.unique(values)) < 3:
+        """A start for refitting; or None if the values are too alike or too wild for that."""
+        if len(_tame(values)) < len(values) or len(np.unique(values)) < 3:
             return None
         scored = self._with_normal_scores(values, heaps=True)
         return scored if len(scored.knots) > 2 else None
