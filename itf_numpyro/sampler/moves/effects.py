@@ -62,7 +62,9 @@ def update_effects(key: Array, problem: Problem, chain: Chain) -> Chain:
                 view.stack.parents[index] & begun,
                 before[index],
             )
-            after.append(drawn)
+            # Their scales wait too. One that sank meanwhile would hold many levels near zero.
+            variances = jnp.where(begun, drawn.variances, before[index].variances)
+            after.append(drawn._replace(variances=variances))
         effects.append(tuple(after))
     return with_offsets(problem, chain.replace(atoms=tuple(atoms), effects=tuple(effects)))
 
