@@ -18,6 +18,7 @@ from itf_numpyro.results.record import Record
 from itf_numpyro.results.traces import LIKELIHOOD
 
 LEAST_DRAWS = 20
+_LEAST_SWEEPS = 50  # warm-up included. Before that, chains can agree on a wrong answer.
 CURE = "Run longer, with a larger num_warmup and num_samples or with `resume`."
 _WATCHED = 256  # rows, cells or pairs of rows
 _PAIRED = 6  # columns whose pairs stand for all
@@ -27,6 +28,12 @@ class Verdict(NamedTuple):
     r_hat: float
     error: float  # the Monte Carlo error, over the answer's posterior standard deviation
     reliable: bool
+
+
+def _too_short(record: Record) -> bool:
+    own, draws = record.settings, record.num_draws
+    brief = own is not None and own.num_warmup + draws * own.sweeps_per_draw < _LEAST_SWEEPS
+    return brief or draws < LEAST_DRAWS
 
 
 def _judge(
@@ -44,7 +51,7 @@ def _judge(
     error = np.max([np.sqrt((x**2).sum() / max(np.count_nonzero(x), 1)) for x in errors])
     # The largest of many R-hats from few draws exceeds 1 by chance alone.
     agreed = r_hat <= 1.1 + 2 / kinds[0][0].shape[1] and error <= 0.25
-    return Verdict(float(r_hat), float(error), bool(agreed and record.num_draws >= LEAST_DRAWS))
+    return Verdict(float(r_hat), float(error), bool(agreed) and not _too_short(record))
 
 
 def of_likelihood(record: Record) -> Verdict:
@@ -242,7 +249,7 @@ def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
         )
     if verdict.reliable:
         return None
-    if record.num_draws < LEAST_DRAWS or np.isnan(verdict.r_hat):
+    if _too_short(record) or np.isnan(verdict.r_hat):
         return f"The draws are too few to tell whether the {answers} can be trusted. {CURE}"
     return (
         f"The chains disagree on the {answers}: R-hat is {verdict.r_hat:.2f}, and should be near "
