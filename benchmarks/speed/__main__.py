@@ -14,6 +14,7 @@ STUDIES = {
     "efficiency": efficiency.compare,
     "jags": jags.compare,
     "compile": scaling.compile_time,
+    "twenty": scaling.twenty_fits,
     "growth": scaling.growth,
     "operations": scaling.operations,
     "memory": memory.peaks,

@@ -1,5 +1,7 @@
 """How compiling and sweeps grow with the table, and how far a sweep is from its limit."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,3 +99,20 @@ def distance_from_the_limit(nhanes: str | None) -> None:
         f"a sweep takes {1e3 * sweep:.0f} ms, and its live products and logs {1e3 * limit:.0f}:",
         f"{sweep / limit:.1f} times",
     )
+
+
+def twenty_fits() -> None:
+    """Tables of one kind and nearly one length, as in cross-validation."""
+    compiled = []
+
+    def listen(event: str, taken: float, **_) -> None:
+        if "backend_compile" in event and taken > 3:  # nothing but a sweep takes so long
+            compiled.append(taken)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    table, lengths = hide(load("penguins")), {"num_warmup": 100, "num_samples": 10}
+    with mock.patch.object(jax, "clear_caches") as clear:
+        for seed, rows in enumerate(np.linspace(270, 330, 20).astype(int)):
+            itf.fit(table.sample(rows, random_state=seed), **lengths, progress_bar=False).impute()
+    jax.monitoring.unregister_event_duration_listener(listen)
+    print(f"sweeps compiled: {len(compiled)}; JAX's caches cleared: {clear.call_count} times")
