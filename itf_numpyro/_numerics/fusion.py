@@ -3,6 +3,7 @@
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -30,5 +31,10 @@ def once(values: T) -> T:
 
 
 def add_up(terms: Array) -> Array:
-    """The sum over the first axis. Written out, a short one fuses with its terms."""
-    return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(0)
+    """The sum over the first axis.
+
+    Written out, a short one fuses with its terms. On a CPU a long one is quickest as a product.
+    """
+    if len(terms) <= 16:
+        return sum(terms[1:], terms[0])
+    return jnp.tensordot(jnp.ones(len(terms), terms.dtype), terms, 1)

@@ -148,9 +148,10 @@ class Gaussian(Conjugate):
 
         def redraw(axis: Array, offsets: Array) -> Array:
             # One coordinate given the others: a normal, cut to its interval.
-            row = precision[:, axis][labels]
-            pull = (row * offsets).sum(1) / row[:, axis]
-            centre, scale = once((offsets[:, axis] - pull, lax.rsqrt(row[:, axis])))
+            row = precision[:, axis].take(labels, 0, mode="clip")
+            own = precision[:, axis, axis].take(labels, mode="clip")
+            pull = (row * offsets) @ self.active / own  # on a CPU, far quicker than a sum
+            centre, scale = once((offsets[:, axis] - pull, lax.rsqrt(own)))
             bounds = (low[axis] - centre) / scale, (high[axis] - centre) / scale
             drawn = centre + scale * truncated_normal(uniforms[axis], *bounds)
             return offsets.at[:, axis].set(once(drawn * self.active[axis]))

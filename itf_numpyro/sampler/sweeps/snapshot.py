@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import once
+from itf_numpyro._numerics import on_cpu, once
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
 from itf_numpyro.sampler import sticks
@@ -19,6 +19,7 @@ from itf_numpyro.sampler.state import Chain, Problem, Sizes, rename, take_lower,
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _BLOCK = 4
+_ROWS = 512  # a vector's density holds a covariance for each row, and these fit in a CPU's cache
 
 
 class Snapshot(NamedTuple):
@@ -145,5 +146,6 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     def joint(family: Relational, atoms: Atoms, data: Array, labels: Array) -> Array:
         return family.joint_log_likelihood(atoms, data, labels)
 
-    total = over_rows(by_row, problem.num_rows, max(problem.chunk_size, 512)).sum()
+    at_once = _ROWS if on_cpu() and problem.mesh is None else max(problem.chunk_size, _ROWS)
+    total = over_rows(by_row, problem.num_rows, at_once).sum()
     return total + sum(view.map(joint).sum() for view in stacks if view.stack.relational)

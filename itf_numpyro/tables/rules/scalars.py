@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from itf_numpyro.kernels._shared.margins import centre_and_scale, find_grid, tidy
-from itf_numpyro.tables.columns import as_floats, as_objects, content, first_value
+from itf_numpyro.tables.columns import as_floats, content, first_value
 from itf_numpyro.tables.table import Table, takes_ranges
 
 #: Per column: numbers, times in seconds, or positions among a category's levels. NaN is unknown.
@@ -47,7 +47,8 @@ class Scalar:
         if self.kind != "level":
             return as_floats(column).astype(float)
         place = {level: code for code, level in enumerate(self.levels)}
-        return np.array([place.get(x, np.nan) for x in as_objects(column)], float)
+        codes, found = pd.factorize(column)  # a hole's code is −1
+        return np.array([*(place.get(x, np.nan) for x in found), np.nan], float)[codes]
 
     def written(self, values: np.ndarray) -> np.ndarray:
         """As its kernel takes them."""
