@@ -79,8 +79,8 @@ class Posterior:
     def _verdicts(self) -> Verdicts:
         return Verdicts(self._predictive)
 
-    def _heed(self, verdict: Verdict, answers: str) -> None:
-        if (message := complaint(self._record, verdict, answers)) is not None:
+    def _heed(self, verdict: Verdict, answers: str, columns: Sequence[str] = ()) -> None:
+        if (message := complaint(self._record, verdict, answers, columns)) is not None:
             warn(message, ConvergenceWarning)
 
     # The run.
@@ -583,7 +583,8 @@ def checked(record: Record, model: Any = None, through: ThroughModel | None = No
     posterior = Posterior(record)
     posterior._model, posterior._through = model, through
     if record.states is not None:
-        posterior._heed(posterior._verdicts.imputations, "predictions")
+        verdicts = posterior._verdicts
+        posterior._heed(verdicts.imputations, "predictions", verdicts.columns_at_fault())
     return posterior
 
 

@@ -21,6 +21,7 @@ LEAST_DRAWS = 20
 _LEAST_SWEEPS = 50  # warm-up included. Before that, chains can agree on a wrong answer.
 CURE = "Run longer, with a larger num_warmup and num_samples or with `resume`."
 _WATCHED = 256  # rows, cells or pairs of rows
+_NAMED = 5  # columns in a warning
 _PAIRED = 6  # columns whose pairs stand for all
 
 
@@ -36,6 +37,11 @@ def _too_short(record: Record) -> bool:
     return brief or draws < LEAST_DRAWS
 
 
+def _highest_r_hat(draws: int) -> float:
+    """The largest of many R-hats from few draws exceeds 1 by chance alone."""
+    return 1.1 + 2 / draws
+
+
 def _judge(
     record: Record, summaries: Sequence[np.ndarray], details: Sequence[np.ndarray]
 ) -> Verdict:
@@ -49,8 +55,7 @@ def _judge(
     r_hat = np.max([np.quantile(mixing.r_hat(x), share) for x, share in kinds])
     errors = (mixing.relative_error(x) for x, _ in kinds)
     error = np.max([np.sqrt((x**2).sum() / max(np.count_nonzero(x), 1)) for x in errors])
-    # The largest of many R-hats from few draws exceeds 1 by chance alone.
-    agreed = r_hat <= 1.1 + 2 / kinds[0][0].shape[1] and error <= 0.25
+    agreed = r_hat <= _highest_r_hat(kinds[0][0].shape[1]) and error <= 0.25
     return Verdict(float(r_hat), float(error), bool(agreed) and not _too_short(record))
 
 
@@ -190,6 +195,12 @@ class Verdicts:
             else of_likelihood(self.record)
         )
 
+    def columns_at_fault(self) -> list[str]:
+        """The columns on whose holes the chains disagree, the worst first."""
+        traces = [self.traces[name].to_numpy() for name in ("imputed_mean", "imputed_spread")]
+        r_hats = pd.Series(np.max([mixing.r_hat(x) for x in traces], 0), self.traces["column"])
+        return list(r_hats[r_hats > _highest_r_hat(traces[0].shape[1])].nlargest(len(r_hats)).index)
+
     @cached_property
     def dependence(self) -> Verdict:
         table = self.predictive.table
@@ -240,8 +251,13 @@ def divergences(record: Record) -> int:
     return int(np.sum(record.trace.get("diverging", 0)))
 
 
-def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
-    """Why these answers cannot be trusted yet and what to do about it, or None."""
+def complaint(
+    record: Record, verdict: Verdict, answers: str, columns: Sequence[str] = ()
+) -> str | None:
+    """Why these answers cannot be trusted yet and what to do about it, or None.
+
+    `columns` are those at fault, where they are known.
+    """
     if count := divergences(record):
         return (
             f"NUTS diverged in {count:,} draws of the model's other sites, so the {answers} may be "
@@ -251,10 +267,13 @@ def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:
         return None
     if _too_short(record) or np.isnan(verdict.r_hat):
         return f"The draws are too few to tell whether the {answers} can be trusted. {CURE}"
+    named = ", ".join(repr(str(column)) for column in columns[:_NAMED])
+    more = f" and {len(columns) - _NAMED} more" if len(columns) > _NAMED else ""
+    where = f"They differ on the holes in {named}{more}. " if columns else ""
     return (
         f"The chains disagree on the {answers}: R-hat is {verdict.r_hat:.2f}, and should be near "
-        f"1, and the Monte Carlo error is {verdict.error:.0%} of their own uncertainty. {CURE} "
-        "`diagnose` judges each kind of answer."
+        f"1, and the Monte Carlo error is {verdict.error:.0%} of their own uncertainty. {where}"
+        f"{CURE} `diagnose` judges each kind of answer."
     )
 
 

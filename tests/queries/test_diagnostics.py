@@ -63,8 +63,10 @@ def held_apart(posterior):
 
 def test_chains_that_are_held_apart_are_caught():
     record = held_apart(scenario())
-    with pytest.warns(itf.ConvergenceWarning, match="disagree on the predictions: R-hat is"):
+    with pytest.warns(itf.ConvergenceWarning, match="disagree on the predictions: R-hat is") as got:
         posterior = itf.api.posterior.checked(record)
+    shifted = record.table.columns_of(next(iter(record.table.kernels)))
+    assert {x for x in record.table.owners if repr(x) in str(got[0].message)} == set(shifted)
     with pytest.warns(itf.ConvergenceWarning, match="disagree on the clusters"):
         posterior.coclustering()
     assert not posterior.diagnose().loc[["imputations", "clusters"], "reliable"].any()
