@@ -134,6 +134,9 @@ class Autoregressive(ObjectKernel):
                 )
         return vectors
 
+    def count_values(self, values: Values) -> np.ndarray:
+        return ragged.count_seen(_read(values), len(values))
+
     def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
         lengths = np.clip(np.exp(vectors[:, -1].clip(max=30)).round(), 1, self._width).astype(int)
         for row, y in _read(shown).items():

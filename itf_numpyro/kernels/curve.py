@@ -243,6 +243,9 @@ class Curve(ObjectKernel):
             vectors[index] = ragged.resampled(points, self._positions(row, index), row.y)
         return vectors
 
+    def count_values(self, values: Values) -> np.ndarray:
+        return ragged.count_seen({k: row.y for k, row in _read(values).items()}, len(values))
+
     def from_vectors(self, vectors: np.ndarray, shown: Values, rng: Any) -> Values:
         rows, order = _read(shown), np.argsort(self._points)
         usual, points = (

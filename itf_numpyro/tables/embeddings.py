@@ -29,8 +29,15 @@ class Embedding:
     residuals: np.ndarray  # (some rows, entries)
 
     def scores(self, cells: Values) -> np.ndarray:
-        """(rows, scores). Those of a partly missing object are their means given the rest of it."""
-        return _scores(self.kernel.as_vectors(cells) - self.centre, self.patterns, self.noise)
+        """(rows, scores). Those of a partly missing object are their means given the rest of it.
+
+        An object of k values shows k scores at most. The later ones would be functions of those,
+        and such rows would form a flat cluster in which no category can have an effect.
+        """
+        centred = self.kernel.as_vectors(cells) - self.centre
+        most = np.minimum(self.kernel.count_values(cells), (~np.isnan(centred)).sum(1))
+        scores = _scores(centred, self.patterns, self.noise)
+        return np.where(np.arange(len(self.names)) < most[:, None], scores, np.nan)
 
     def objects(self, scores: np.ndarray, shown: Values, rng: Any = None) -> Values:
         """Typical objects with these scores; or, given `rng`, draws."""

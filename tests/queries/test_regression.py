@@ -125,6 +125,16 @@ def test_scores_carry_a_smooth_relation_and_give_the_object_back(kind):
         assert np.corrcoef(again[:, 0], scores[:, 0])[0, 1] > 0.9
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("kernel", [kernels.Curve, kernels.Autoregressive])
+def test_a_short_object_shows_no_more_scores_than_it_has_values(kernel):
+    cells = list(np.random.default_rng(0).normal(size=(60, 10)).cumsum(1))
+    cells[:4] = None, cells[1][:1], cells[2][:2], np.r_[cells[3][:3], [np.nan] * 7]
+    frame = with_scores(pd.DataFrame({"x": cells}), {"x": kernel(linked=4)})[0]
+    shown = frame.drop(columns="x").notna().to_numpy()
+    np.testing.assert_array_equal(shown, np.arange(4) < np.r_[0, 1, 2, 3, [4] * 56][:, None])
+
+
 def test_a_linked_curve_predicts_is_predicted_and_is_saved(tmp_path):
     rng = np.random.default_rng(0)
     first, second = rng.normal(size=(2, 500))

@@ -196,6 +196,10 @@ class ObjectKernel(Kernel):
     def as_vectors(self, values: Values) -> np.ndarray:
         """(rows, entries): objects as vectors of one length, with NaN for what is missing."""
 
+    def count_values(self, values: Values) -> np.ndarray:
+        """(rows,): each object's number of values, if `as_vectors` interpolates between them."""
+        return np.full(len(values), np.inf)
+
     @abstractmethod
     def from_vectors(
         self, vectors: np.ndarray, shown: Values, rng: np.random.Generator | None

@@ -72,3 +72,8 @@ def resampled(points: np.ndarray, t: np.ndarray, y: np.ndarray) -> np.ndarray:
 def as_objects(cells: Iterable[Any]) -> np.ndarray:
     """A vector of objects, even where the cells are arrays of one shape."""
     return np.fromiter(cells, dtype=object)
+
+
+def count_seen(arrays: dict[int, np.ndarray], rows: int) -> np.ndarray:
+    """How many values are not missing in each row's array. A row without one has none."""
+    return np.array([(~np.isnan(arrays.get(row, np.nan))).sum() for row in range(rows)], int)
