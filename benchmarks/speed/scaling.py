@@ -11,7 +11,6 @@ import itf_numpyro as itf
 from benchmarks.real_tables import hide, load
 from benchmarks.speed.sweeps import seconds, sweep_seconds, warmed
 from itf_numpyro.kernels._shared import abilities
-from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.sampler.driver.stepping import resized
 from itf_numpyro.sampler.moves.row_labels import log_likelihoods, over_rows
 from itf_numpyro.sampler.state import Sizes, views
@@ -74,10 +73,7 @@ def _products_and_logs(problem, chain):
 def operations() -> None:
     """In one sweep of one chain as it is lowered for CUDA, which needs no GPU."""
     for local in (False, True):
-        record = itf.fit(
-            itf.datasets.six_columns(), local=local, num_warmup=0, num_samples=1
-        )._record
-        team = Chains.of(record).teams[0]
+        team = warmed(itf.datasets.six_columns(), 0, local=local).teams[0]
         lowered = transition.trace(team.problem, team.chains[0], "blocked").lower(
             lowering_platforms=("cuda",)
         )

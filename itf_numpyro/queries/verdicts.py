@@ -198,6 +198,8 @@ class Verdicts:
     def columns_at_fault(self) -> list[str]:
         """The columns on whose holes the chains disagree, the worst first."""
         traces = [self.traces[name].to_numpy() for name in ("imputed_mean", "imputed_spread")]
+        if not traces[0].size:  # a network alone has no holes to watch
+            return []
         r_hats = pd.Series(np.max([mixing.r_hat(x) for x in traces], 0), self.traces["column"])
         return list(r_hats[r_hats > _highest_r_hat(traces[0].shape[1])].nlargest(len(r_hats)).index)
 

@@ -13,6 +13,7 @@ from itf_numpyro.kernels import Network
 from itf_numpyro.kernels._shared.base import CellError
 from tests import exact
 from tests.engine import assert_exact, run, set_up
+from tests.fits import quick_fit
 from tests.monte_carlo import assert_mean
 
 nan = np.nan
@@ -144,3 +145,12 @@ def test_weights_and_new_rows_are_refused():
         Network(graph=ARROWS / 2)
     with pytest.raises(CellError, match="says nothing of others"):
         Network().resolve(ARROWS).encode(ARROWS[:2])
+
+
+def test_a_network_alone_is_fitted_judged_and_clustered():
+    graph = nx.planted_partition_graph(2, 15, 0.7, 0.03, seed=0)
+    kernels = {"links": Network(graph=graph, degree_corrected=True)}
+    post = quick_fit(pd.DataFrame(index=range(30)), kernels)
+    assert np.isfinite(post.diagnose().loc["log_likelihood", "r_hat"])
+    together = post.coclustering("links")
+    assert together[:15, :15].mean() > 0.8 > 0.2 > together[:15, 15:].mean()
