@@ -12,7 +12,7 @@ from benchmarks.real_tables import hide, load
 from benchmarks.speed.sweeps import seconds, sweep_seconds, warmed
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler.driver.stepping import resized
-from itf_numpyro.sampler.moves.row_labels import log_likelihoods, over_rows
+from itf_numpyro.sampler.moves.labels.row_labels import log_likelihoods, over_rows
 from itf_numpyro.sampler.state import Sizes, views
 from itf_numpyro.sampler.sweeps.transition import transition
 

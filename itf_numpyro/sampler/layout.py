@@ -17,7 +17,7 @@ from itf_numpyro.kernels._shared import Atoms, Conjugate, Family, abilities
 from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed
 from itf_numpyro.kernels._shared.matrices import pad_to
 from itf_numpyro.model import Statement
-from itf_numpyro.sampler.moves.slices import TOP_TAIL
+from itf_numpyro.sampler.moves.labels.slices import TOP_TAIL
 from itf_numpyro.sampler.state import Effects, Prior, Problem, Sizes, Stack
 
 _TAIL = 8  # slots that a lower buffer keeps beyond the head

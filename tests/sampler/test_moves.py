@@ -13,13 +13,15 @@ import pytest
 
 from itf_numpyro._numerics import random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves import alpha, atoms, beta, label_switching, slices
-from itf_numpyro.sampler.moves.fresh_labels import draw_fresh_top_labels
-from itf_numpyro.sampler.moves.lower_split_merge import split_merge_lower
-from itf_numpyro.sampler.moves.row_labels import draw_row_labels
-from itf_numpyro.sampler.moves.switching_given_sticks import switch_given_sticks
-from itf_numpyro.sampler.moves.top_labels_in_turn import draw_top_labels
-from itf_numpyro.sampler.moves.top_split_merge import split_merge_top
+from itf_numpyro.sampler.moves import atoms
+from itf_numpyro.sampler.moves.labels import label_switching, slices
+from itf_numpyro.sampler.moves.labels.fresh_labels import draw_fresh_top_labels
+from itf_numpyro.sampler.moves.labels.row_labels import draw_row_labels
+from itf_numpyro.sampler.moves.paper.switching_given_sticks import switch_given_sticks
+from itf_numpyro.sampler.moves.paper.top_labels_in_turn import draw_top_labels
+from itf_numpyro.sampler.moves.split_merge.lower import split_merge_lower
+from itf_numpyro.sampler.moves.split_merge.top import split_merge_top
+from itf_numpyro.sampler.moves.weights import alpha, beta
 from itf_numpyro.sampler.state import rename, take_top
 from tests.kernels.cases import groups
 from tests.sampler.joint import SIZES, assert_unchanged, joint_sampler, statistics, summarise

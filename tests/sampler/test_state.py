@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from itf_numpyro.sampler import state
-from itf_numpyro.sampler.moves.lower_split_merge import marginal_gain
+from itf_numpyro.sampler.moves.split_merge.lower import marginal_gain
 from tests import cases
 from tests.engine import set_up
 

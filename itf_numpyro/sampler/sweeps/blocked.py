@@ -7,20 +7,20 @@ from jax import Array
 from itf_numpyro._numerics import random
 from itf_numpyro.kernels._shared.linked import Regressed
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves import label_switching
-from itf_numpyro.sampler.moves.alpha import alpha_given_partition
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
-from itf_numpyro.sampler.moves.beta import refresh_empty_beta, update_beta
 from itf_numpyro.sampler.moves.effects import linked_views, update_effects
-from itf_numpyro.sampler.moves.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.moves.holes_together import move_holes_together
 from itf_numpyro.sampler.moves.joint_holes import draw_joint_holes
+from itf_numpyro.sampler.moves.labels import label_switching
+from itf_numpyro.sampler.moves.labels.fresh_labels import draw_fresh_top_labels
+from itf_numpyro.sampler.moves.labels.row_labels import draw_row_labels
+from itf_numpyro.sampler.moves.labels.slices import draw_slices, top_reach
 from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
-from itf_numpyro.sampler.moves.lower_split_merge import split_merge_lower
 from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
-from itf_numpyro.sampler.moves.row_labels import draw_row_labels
-from itf_numpyro.sampler.moves.slices import draw_slices, top_reach
-from itf_numpyro.sampler.moves.top_split_merge import split_merge_top
+from itf_numpyro.sampler.moves.split_merge.lower import split_merge_lower
+from itf_numpyro.sampler.moves.split_merge.top import split_merge_top
+from itf_numpyro.sampler.moves.weights.alpha import alpha_given_partition
+from itf_numpyro.sampler.moves.weights.beta import refresh_empty_beta, update_beta
 from itf_numpyro.sampler.state import Chain, Outcome, Problem
 
 

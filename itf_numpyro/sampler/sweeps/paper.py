@@ -6,15 +6,15 @@ from jax import Array
 
 from itf_numpyro._numerics import random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.alpha import alpha_given_labels
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
-from itf_numpyro.sampler.moves.beta import refresh_empty_beta, update_beta
 from itf_numpyro.sampler.moves.effects import update_effects
-from itf_numpyro.sampler.moves.label_switching import invert, reorder
+from itf_numpyro.sampler.moves.labels.label_switching import invert, reorder
+from itf_numpyro.sampler.moves.labels.row_labels import log_likelihoods, relabel
+from itf_numpyro.sampler.moves.paper.switching_given_sticks import switch_given_sticks
+from itf_numpyro.sampler.moves.paper.top_labels_in_turn import draw_top_labels
 from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
-from itf_numpyro.sampler.moves.row_labels import log_likelihoods, relabel
-from itf_numpyro.sampler.moves.switching_given_sticks import switch_given_sticks
-from itf_numpyro.sampler.moves.top_labels_in_turn import draw_top_labels
+from itf_numpyro.sampler.moves.weights.alpha import alpha_given_labels
+from itf_numpyro.sampler.moves.weights.beta import refresh_empty_beta, update_beta
 from itf_numpyro.sampler.state import Chain, Outcome, Problem, rename, take_top, views
 
 

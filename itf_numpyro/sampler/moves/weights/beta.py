@@ -9,7 +9,7 @@ from jax import Array
 from itf_numpyro._numerics import Labels, Lower, random
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves._concentration import SMALLEST, walk
+from itf_numpyro.sampler.moves.weights._concentration import SMALLEST, walk
 from itf_numpyro.sampler.state import Chain, Problem, views
 
 

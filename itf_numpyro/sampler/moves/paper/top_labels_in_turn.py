@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from itf_numpyro._numerics import Labels, Lower, random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.row_labels import log_likelihoods, relabel
+from itf_numpyro.sampler.moves.labels.row_labels import log_likelihoods, relabel
 from itf_numpyro.sampler.state import Chain, Problem, views
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from itf_numpyro._numerics import Lower, random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.label_switching import pick_two, transposition
+from itf_numpyro.sampler.moves.labels.label_switching import pick_two, transposition
 from itf_numpyro.sampler.state import tally
 
 

@@ -12,7 +12,7 @@ from itf_numpyro._numerics import ByCluster, Labels, Lower, PerTop, add_up, once
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Data, Relational, abilities
 from itf_numpyro.kernels._shared.family import num_clusters
-from itf_numpyro.sampler.moves.slices import log_heights, top_reach
+from itf_numpyro.sampler.moves.labels.slices import log_heights, top_reach
 from itf_numpyro.sampler.state import Chain, Problem, View, views
 
 Cut = Callable[[Array], Array]

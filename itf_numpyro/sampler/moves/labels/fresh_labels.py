@@ -5,7 +5,7 @@ from jax import Array
 
 from itf_numpyro._numerics import random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.slices import top_reach
+from itf_numpyro.sampler.moves.labels.slices import top_reach
 from itf_numpyro.sampler.state import Chain, Problem, rename, take_top
 
 

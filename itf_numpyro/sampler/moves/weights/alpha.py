@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves._concentration import walk
+from itf_numpyro.sampler.moves.weights._concentration import walk
 from itf_numpyro.sampler.state import Chain, Problem
 
 

@@ -10,10 +10,10 @@ from itf_numpyro._numerics import Labels, once, random
 from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._shared import Atoms, Conjugate, Data, abilities
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves import _anchors as anchors
-from itf_numpyro.sampler.moves._coupled_split import Coupling
-from itf_numpyro.sampler.moves.beta import draw_beta
-from itf_numpyro.sampler.moves.lower_split_merge import splittable
+from itf_numpyro.sampler.moves.split_merge import _anchors as anchors
+from itf_numpyro.sampler.moves.split_merge._coupled_split import Coupling
+from itf_numpyro.sampler.moves.split_merge.lower import splittable
+from itf_numpyro.sampler.moves.weights.beta import draw_beta
 from itf_numpyro.sampler.state import Chain, Problem, View, take_top, tally, views
 
 PAIRS = 6

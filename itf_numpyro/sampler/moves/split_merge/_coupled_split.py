@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro._numerics import Labels, once, random
-from itf_numpyro.sampler.moves import lower_split_merge as lower
-from itf_numpyro.sampler.moves._anchors import Proposal
+from itf_numpyro.sampler.moves.split_merge import lower
+from itf_numpyro.sampler.moves.split_merge._anchors import Proposal
 from itf_numpyro.sampler.state import Chain, View
 
 

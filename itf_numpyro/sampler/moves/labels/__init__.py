@@ -1,0 +1,1 @@
+"""Moves of the rows' labels, and of the labels' order."""

@@ -1,0 +1,1 @@
+"""Moves that only the paper's scheme takes."""

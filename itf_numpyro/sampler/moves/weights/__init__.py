@@ -1,0 +1,1 @@
+"""Moves of the concentrations, from which the weights are drawn."""
