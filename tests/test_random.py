@@ -9,9 +9,11 @@ from itf_numpyro._numerics import random
 from itf_numpyro._numerics.special import (
     log_gamma,
     log_gamma_ratio,
+    log_normal_mass,
     normal_interval,
     truncated_normal,
 )
+from itf_numpyro._numerics.together import Gammas, draw_gammas
 
 pytestmark = pytest.mark.quick
 
@@ -73,3 +75,22 @@ def test_log_gamma_agrees_with_scipy():
 
 def test_a_gamma_ratio_is_precise_at_a_million():
     assert log_gamma_ratio(jnp.float32(1e6), jnp.float32(1)) == pytest.approx(np.log(1e6), abs=1e-4)
+
+
+def test_gammas_drawn_together_are_independent_and_do_not_depend_on_the_shapes():
+    def draw(rows):
+        waiting = (Gammas(jnp.full((rows, 2), 0.7), jnp.exp) for _ in range(2))
+        return np.hstack(draw_gammas(KEY, *waiting))
+
+    drawn = draw(5000)
+    np.testing.assert_allclose(draw(9), drawn[:9], rtol=1e-5)
+    assert stats.kstest(drawn.ravel(), stats.gamma(0.7).cdf).pvalue > 1e-4
+    assert np.abs(np.corrcoef(drawn.T) - np.eye(4)).max() < 4.5 / np.sqrt(len(drawn))
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 2), (3, 3.5), (-1e4, -12), (-np.inf, np.inf)])
+def test_the_mass_of_a_wide_interval_agrees_with_scipy(low, high):
+    inside = np.clip(0, low, high)
+    expected = stats.norm.logpdf(inside) - stats.truncnorm(low, high).logpdf(inside)
+    found = log_normal_mass(jnp.float32(low), jnp.float32(high))
+    assert found == pytest.approx(expected, rel=2e-4, abs=1e-6)

@@ -77,6 +77,13 @@ def _to_unit(high: Array, low: Array) -> Array:
     return ((high >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
+def _two_uniforms(key: Array, positions: Positions) -> tuple[Array, Array]:
+    high, low = _words(key, positions)
+    if jax.config.read("jax_enable_x64"):
+        return _to_unit(high, low), _to_unit(*_words(fold_in(key, 0), positions))
+    return _to_unit(high, high), _to_unit(low, low)
+
+
 def bits(key: Array, shape: tuple[int, ...]) -> Array:
     return once(_words(key, _positions(shape))[0])
 
@@ -112,14 +119,14 @@ def log_gamma_draws(key: Array, concentration: Array, positions: Positions | Non
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, accepted = carry
-        keys = fold_in(key, 3 * attempts + jnp.arange(3))
-        uniforms = once(jax.vmap(lambda key: _to_unit(*_words(key, flat)))(keys))
-        x = to_normal(uniforms[0])
+        proposal, test = _two_uniforms(fold_in(key, attempts), flat)
+        x = to_normal(proposal)
         t = x * lax.rsqrt(9 * d)
         log_v = 3 * jnp.log1p(t)
-        bound = x * x / 2 + d * (log_v - t * (3 + t * (3 + t)))
-        rejected = (t <= -1) | (jnp.log(uniforms[1]) > bound)
-        drawn = jnp.log(d) + log_v + jnp.where(boosted, jnp.log(uniforms[2]) / concentration, 0)
+        excess = jnp.log(test) - (x * x / 2 + d * (log_v - t * (3 + t * (3 + t))))
+        rejected = (t <= -1) | (excess > 0)
+        # Where the test is passed, the margin is the log of a further, independent uniform.
+        drawn = jnp.log(d) + log_v + jnp.where(boosted, excess / concentration, 0)
         return attempts + 1, jnp.where((accepted == jnp.inf) & ~rejected, drawn, accepted)
 
     def pending(carry: tuple[Array, Array]) -> Array:

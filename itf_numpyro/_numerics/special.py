@@ -89,6 +89,16 @@ def normal_interval(low: Array, width: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
+def log_normal_mass(low: Array, high: Array) -> Array:
+    """The log probability of [low, high] under a standard normal, for an interval that is wide."""
+    a, b, _ = _mirrored(low, high)
+    far, rate = b < _FAR, -jnp.minimum(b, _FAR)
+    rate = rate + 1 / rate
+    mass = jnp.where(far, -jnp.expm1(rate * (a - b)) / rate, _cdf(b) - _cdf(a))
+    return jnp.log(jnp.maximum(mass, 1e-37)) + jnp.where(far, -b * b / 2 - LOG_ROOT_TWO_PI, 0)
+
+
+@jax.jit
 def truncated_normal(uniforms: Array, low: Array, high: Array) -> Array:
     """Standard normal draws within [low, high], by inversion."""
     a, b, sign = _mirrored(low, high)

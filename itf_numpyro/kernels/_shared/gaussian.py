@@ -22,6 +22,7 @@ from itf_numpyro._numerics.special import (
 from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site, sum_by_label
 from itf_numpyro.kernels._shared.matrices import (
     bartlett,
+    bartlett_concentrations,
     cholesky,
     invert_lower,
     log_determinant,
@@ -200,9 +201,19 @@ class Gaussian(Conjugate):
         return logs[1:] - logs[0]
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
-        centre, kappa, dof, scatter_tril = self._posterior(statistics)
+        gamma_key, normal_key = random.split(key)
+        concentrations = self.atom_concentrations(statistics[:, 0, 0])
+        log_gammas = random.log_gamma_draws(gamma_key, concentrations)
+        return self.atoms_from(normal_key, statistics, log_gammas)
+
+    def atom_concentrations(self, counts: PerCluster) -> Array:
+        """Those of the Gamma variates that `atoms_from` takes, for clusters of these sizes."""
+        return bartlett_concentrations(self.base.dof + counts, self.active)
+
+    def atoms_from(self, key: Array, statistics: Array, log_gammas: Array) -> Atoms:
+        centre, kappa, _, scatter_tril = self._posterior(statistics)
         tril_key, mean_key = random.split(key)
-        tril = scatter_tril @ invert_lower(bartlett(tril_key, dof, self.active))
+        tril = scatter_tril @ invert_lower(bartlett(tril_key, log_gammas, self.active))
         noise = jnp.einsum("kab,kb->ka", tril, random.normal(mean_key, centre.shape))
         return self._pack(centre + noise * self.active[None] / jnp.sqrt(kappa)[:, None], tril)
 

@@ -179,9 +179,15 @@ class LinkedLevels(Conjugate):
         return ((logs[1:] - logs[:1]) * signs[None, None]).sum((1, 2))
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
+        return self.atoms_from(random.log_gamma_draws(key, self.atom_concentrations(statistics)))
+
+    def atom_concentrations(self, statistics: Array) -> Array:
+        """Those of the Gamma variates that `atoms_from` takes. Padding's is infinite."""
         shape = (self.base * self.shared)[None] + statistics
-        logs = random.log_gamma_draws(key, jnp.where(shape > 0, shape, jnp.inf))
-        logs = jnp.where(shape > 0, logs, -1e30)
+        return jnp.where(shape > 0, shape, jnp.inf)
+
+    def atoms_from(self, log_gammas: Array) -> Atoms:
+        logs = jnp.where(self.base[None] > 0, log_gammas, -1e30)
         probs = jnp.exp(logs - logs.max(2, keepdims=True))
         return {"probs": probs / probs.sum(2, keepdims=True)}
 

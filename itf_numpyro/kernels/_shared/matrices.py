@@ -1,5 +1,6 @@
 """Batches of small matrices. One by one, they skip the linear algebra library."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,16 +43,17 @@ def pad_identity(matrix: Array, size: int) -> Array:
     return pad_to(matrix, (size, size)) + np.diag(1.0 * (np.arange(size) >= len(matrix)))
 
 
-def bartlett(key: Array, dof: Array, active: Array) -> Array:
+def bartlett_concentrations(dof: Array, active: Array) -> Array:
+    """(len(dof), coordinates): those of the Gamma variates that `bartlett` takes."""
+    later = (active.sum() - 1 - jnp.arange(float(len(active)))) * active
+    return (dof[:, None] - later[None]) / 2
+
+
+def bartlett(key: Array, log_gammas: Array, active: Array) -> Array:
     """Lower triangular B with BᵀB ~ Wishart(dof, I), one per `dof`; the identity in padding."""
-    size = len(active)
-    diagonal_key, lower_key = random.split(key)
-    later = (active.sum() - 1 - jnp.arange(float(size))) * active
-    chi = jnp.exp(
-        (random.log_gamma_draws(diagonal_key, (dof[:, None] - later[None]) / 2) + jnp.log(2)) / 2
-    )
+    count, size = log_gammas.shape
+    chi = jnp.exp((log_gammas + math.log(2)) / 2)
     factor = jnp.where(active[None] > 0, jnp.maximum(chi, 1e-6), 1)[:, None] * jnp.eye(size)[None]
     if size == 1:
         return factor
-    lower = jnp.tril(random.normal(lower_key, (len(dof), size, size)), -1)
-    return factor + lower * active[None, :, None]
+    return factor + jnp.tril(random.normal(key, (count, size, size)), -1) * active[None, :, None]

@@ -1,6 +1,7 @@
 """The Gaussian family on transformed columns, whose atoms learn a common scale."""
 
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,17 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from itf_numpyro._numerics import ByCluster, Cells, Labels, once, random
+from itf_numpyro._numerics import Cells, Labels, once, random
 from itf_numpyro._numerics.special import log_gamma, truncated_normal
+from itf_numpyro._numerics.together import Gammas, draw_gammas
 from itf_numpyro.kernels._shared.family import Atoms, Site, num_clusters, occupied
 from itf_numpyro.kernels._shared.gaussian import Base, Box, Gaussian
 from itf_numpyro.kernels._shared.matrices import (
     bartlett,
+    bartlett_concentrations,
     cholesky,
     invert_lower,
+    log_determinant,
     pad_identity,
     pad_to,
     transpose,
@@ -25,6 +29,15 @@ SCORE_GRID = np.linspace(-8, 8, 1025)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 _EXTRA_DOF = 3.0
 _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
+
+
+class Spread(NamedTuple):
+    """All that a learnt prior reads of the atoms: sums over the occupied clusters."""
+
+    count: Array
+    precision: Array
+    log_determinant: Array  # of the precisions
+    distance: Array  # the means' squared Mahalanobis distances from zero
 
 
 class Scores(Gaussian):
@@ -64,24 +77,30 @@ class Scores(Gaussian):
         return jnp.clip(0, data.low + inset, data.low + data.width - inset)
 
     def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
-        count, roots = self._roots(atoms, labels)
-        factor = self._draw_scatter(key, count * self.dof, _total_precision(roots))
-        return self._square(factor)
+        spread, (gamma_key, normal_key) = self.spread(atoms, labels), random.split(key)
+        log_gammas = random.log_gamma_draws(gamma_key, self._scatter_concentrations(spread))
+        return self._scatter_from(normal_key, spread, log_gammas)
 
-    def _roots(self, atoms: Atoms, labels: Labels) -> tuple[Array, Array]:
-        """How many clusters are occupied, and their inverse Cholesky factors; zero for others."""
-        used = occupied(labels, num_clusters(atoms))
-        roots = invert_lower(self._unpack(atoms)[1]) * self.active[None, :, None]
-        return used.sum(dtype=float), jnp.where(used[:, None, None], roots, 0)
+    def spread(self, atoms: Atoms, labels: Labels) -> Spread:
+        (means, trils), used = self._unpack(atoms), occupied(labels, num_clusters(atoms))
+        roots = jnp.where(used[:, None, None], invert_lower(trils) * self.active[None, :, None], 0)
+        return Spread(
+            used.sum(dtype=float),
+            jnp.einsum("kab,kac->bc", roots, roots),
+            -jnp.where(used, log_determinant(trils), 0).sum(),
+            (jnp.where(used[:, None], (roots * means[:, None]).sum(2), 0) ** 2).sum(),
+        )
 
-    def _draw_scatter(self, key: Array, evidence: Array, precision: Array) -> Array:
-        """A triangular factor of the scatter, from its Wishart conditional."""
-        dof = self.active.sum() + _EXTRA_DOF
+    def _scatter_concentrations(self, spread: Spread) -> Array:
+        dof = self.active.sum() + _EXTRA_DOF + spread.count * self.base.dof
+        return bartlett_concentrations(dof[None], self.active)
+
+    def _scatter_from(self, key: Array, spread: Spread, log_gammas: Array) -> Array:
+        """The scatter, from its Wishart conditional."""
+        dof, precision = self.active.sum() + _EXTRA_DOF, spread.precision * self.base.dof / self.dof
         ridge = dof / jnp.diagonal(self.scatter) + 1e-6 * jnp.diagonal(precision)
         root = invert_lower(cholesky(precision + jnp.diag(ridge)))
-        return bartlett(key, (dof + evidence)[None], self.active)[0] @ root
-
-    def _square(self, factor: Array) -> Array:
+        factor = bartlett(key, log_gammas, self.active)[0] @ root
         inside = self.active[:, None] * self.active[None] > 0
         return jnp.where(inside, transpose(factor) @ factor, jnp.eye(self.size))
 
@@ -166,36 +185,42 @@ class LearntScores(Scores):
         }
 
     def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
-        scatter_key, walk_key = random.split(key)
-        count, roots = self._roots(atoms, labels)
-        size, dof, precision = self.active.sum(), self.base.dof, _total_precision(roots)
-        factor = self._draw_scatter(scatter_key, count * dof, precision * dof / self.dof)
-        scatter = self._square(factor)
+        spread, (walk_key, gamma_key, normal_key) = self.spread(atoms, labels), random.split(key, 3)
+        density = partial(self.log_density_of_spare, spread.count, self.likeness(spread))
+        start, scale = jnp.log(self.shared["spare"]), self.step_of_spare(spread.count)
+        spare = jnp.exp(random.walk(walk_key, density, start, scale)[0])
+        family = self.replace(shared=self.shared | {"spare": spare})
+        finish = partial(family.prior_from, normal_key, spread)
+        return draw_gammas(gamma_key, Gammas(family.prior_concentrations(spread), finish))[0]
 
-        offsets = (roots * self._unpack(atoms)[0][:, None]).sum(2)
-        diagonals = jnp.diagonal(roots, axis1=1, axis2=2) * jnp.diagonal(factor)[None]
-        # Σ log det − trace of scatter × precision, over its degrees of freedom: how they differ.
-        fit = 2 * jnp.log(jnp.where(diagonals > 0, diagonals, 1)).sum()
-        fit -= (scatter * precision).sum() / self.dof
-        distance, fit = once(((offsets**2).sum(), fit))
+    def likeness(self, spread: Spread) -> Array:
+        """Σ log det − trace of scatter × precision: how alike the clusters' covariances are."""
+        scatter = self.shared["scatter"]
+        # Its own rounding error keeps the scatter of collinear columns definite.
+        tril = cholesky(scatter * (1 + 1e-6 * jnp.eye(self.size)))
+        logs = spread.log_determinant + spread.count * log_determinant(tril)
+        return once(logs - (scatter * spread.precision).sum() / self.dof)
 
-        def log_density(logs: Array) -> ByCluster:
-            kappa, spare = jnp.exp(logs)
-            dof = size + _LEAST_SPARE + spare
-            halves = (dof - jnp.arange(float(self.size)) * self.active) / 2
-            each = size * dof / 2 * jnp.log(dof / (2 * self.dof))
-            each -= (log_gamma(halves) * self.active).sum()
-            (shape, rate), (spare_shape, spare_rate) = self.kappa_prior, self.spare_prior
-            of_kappa = (shape + count * size / 2) * logs[0] - (rate + distance / 2) * kappa
-            of_spare = spare_shape * logs[1] - spare_rate * spare + count * each + dof * fit / 2
-            return jnp.stack([of_kappa, of_spare])
+    def log_density_of_spare(self, count: Array, likeness: Array, log_spare: Array) -> Array:
+        """Of the log of the spare degrees of freedom, given `count` atoms and the scatter."""
+        size, spare, (shape, rate) = self.active.sum(), jnp.exp(log_spare), self.spare_prior
+        dof = size + _LEAST_SPARE + spare
+        halves = (dof - jnp.arange(float(self.size)) * self.active) / 2
+        each = size * dof / 2 * jnp.log(dof / (2 * self.dof))
+        each -= (log_gamma(halves) * self.active).sum()
+        return shape * log_spare - rate * spare + count * each + dof * likeness / 2
 
-        start = jnp.log(jnp.stack([self.shared["kappa"], self.shared["spare"]]))
-        shapes = jnp.stack([self.kappa_prior[0], self.spare_prior[0]])
-        scale = 2.4 * lax.rsqrt(shapes + count * size * jnp.stack([0.5, (size + 1) / 8]))
-        kappa, spare = jnp.exp(random.walk(walk_key, log_density, start, scale)[0])
-        return {"scatter": scatter, "kappa": kappa, "spare": spare}
+    def step_of_spare(self, count: Array) -> Array:
+        size = self.active.sum()
+        return 2.4 * lax.rsqrt(self.spare_prior[0] + count * size * (size + 1) / 8)
 
+    def prior_concentrations(self, spread: Spread) -> tuple[Array, Array]:
+        """Those of the Gamma variates that `prior_from` takes."""
+        of_kappa = self.kappa_prior[0] + spread.count * self.active.sum() / 2
+        return self._scatter_concentrations(spread), of_kappa
 
-def _total_precision(roots: Array) -> Array:
-    return jnp.einsum("kab,kac->bc", roots, roots)
+    def prior_from(self, key: Array, spread: Spread, log_gammas: tuple[Array, Array]) -> Any:
+        """`shared`, with the scatter and kappa from their conditionals."""
+        kappa = jnp.exp(log_gammas[1]) / (self.kappa_prior[1] + spread.distance / 2)
+        scatter = self._scatter_from(key, spread, log_gammas[0])
+        return self.shared | {"scatter": scatter, "kappa": kappa}
