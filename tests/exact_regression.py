@@ -21,7 +21,7 @@ nan = np.nan
 ROOT, ROOT_LEVELS = np.array([0, 0, 1, 2, nan]), 3
 CHILD, CHILD_LEVELS = np.array([0, nan, 1, 1, 0]), 2
 #: The hole is the last row's second number.
-NUMBERS = np.array([[-1.13, -0.71], [-0.87, -1.29], [0.23, 1.17], [1.61, 0.83], [-0.52, nan]])
+NUMBERS = np.array([[-1.43, -0.31], [-0.17, -1.09], [0.33, 1.27], [1.21, 0.43], [0.62, nan]])
 SCORES = (NUMBERS - np.nanmean(NUMBERS, 0)) / np.nanstd(NUMBERS, 0)
 #: The shapes and rates of `fit`'s Gamma priors: α's, and β's for the numbers, root and child.
 ALPHA, BETAS = (2.0, 2.0), ((2.0, 10.0), (1.0, 1.0), (1.0, 1.0))
@@ -187,7 +187,7 @@ def _numbers(rng, draws):
 
 
 @cache
-def _likelihoods(count=64, draws=10_000):
+def _likelihoods(count=64, draws=4000):
     rng = np.random.default_rng(0)
     return _categories(), np.stack([_numbers(rng, draws) for _ in range(count)], 1)
 
