@@ -21,6 +21,17 @@ MOST_BYTES = 500 * 2**20
 _SUFFIX = ".itf-program"
 
 
+def _hash_code() -> bytes:
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    versions = [version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "scipy")]
+    texts = [path.read_bytes() for path in sources if path.is_file()]
+    return hashlib.sha256(b"".join([repr(versions).encode(), *texts])).digest()
+
+
+# Read on import, since an upgrade changes the files and not the code that a process is running.
+_CODE = _hash_code()
+
+
 def folder() -> Path | None:
     """`ITF_CACHE_DIR` names another folder, or turns the cache off if it is "off" or empty."""
     given = os.environ.get("ITF_CACHE_DIR")
@@ -32,13 +43,11 @@ def folder() -> Path | None:
 @cache
 def _surroundings() -> bytes:
     """All that a program depends on besides its own description."""
-    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     parts = [platform.platform(), platform.python_version(), platform.processor()]
-    parts += [version(name) for name in ("jax", "jaxlib", "numpyro")]
     with suppress(OSError):  # hosts that share a home folder may differ in their instructions
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         parts += sorted({x for x in lines if x.startswith(("flags", "Features", "model name"))})
-    return hashlib.sha256(b"".join([repr(parts).encode(), *map(Path.read_bytes, sources)])).digest()
+    return hashlib.sha256(repr(parts).encode() + _CODE).digest()
 
 
 def _path(description: str) -> Path | None:

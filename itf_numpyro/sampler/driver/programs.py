@@ -21,6 +21,7 @@ import numpy as np
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro._private import single_thread_client
 from itf_numpyro.sampler.driver import compile_cache, memory_maps
+from itf_numpyro.sampler.driver.descriptions import describe
 
 _lock = threading.Lock()
 _idle: list[Any] = []
@@ -28,7 +29,15 @@ _living: "WeakSet[Program]" = WeakSet()
 # Shares of the allowed mappings: from which compiled code is dropped between runs, and from which
 # chains make do with one copy of it during a run.
 _FULL, _OVERFULL = 0.5, 0.75
-_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+# JAX's settings that change what a function computes.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_high_dynamic_range_gumbel",
+    "jax_random_seed_offset",
+    "jax_threefry_partitionable",
+)
 # XLA's matrix library takes longer to start on a small product than the product does. The lower
 # level of optimisation compiles a tenth sooner, and runs as fast.
 _OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
@@ -70,9 +79,8 @@ class Program:
     """A function at given shapes and static options, and each client's copy of it."""
 
     def __init__(self, function: Any, options: Any, structure: Any, shapes: Any, settings: Any):
-        name = function.__module__, function.__qualname__
-        plain = [(k, getattr(x, "__qualname__", x)) for k, x in options]
-        self.description = repr((name, plain, structure, shapes, settings))
+        #: None if it holds the user's code, which may change. It is then never kept on disk.
+        self.description = describe(function, options, structure, shapes, settings)
         own = partial(function, **dict(options))
         self.function, self.shapes = jax.jit(lambda *x: own(*structure.unflatten(x))), shapes
         self.copies: dict[Any, Any] = {}
@@ -96,15 +104,13 @@ class Program:
         # What comes out of JAX's own disk cache cannot be serialised again, and need not be.
         if jax.config.values["jax_compilation_cache_dir"]:
             return self._compile(_only_on(device))
-        # A description that shows an address has the user's code in it, which may change.
-        lasting = " at 0x" not in self.description and "<locals>" not in self.description
-        if self._serialised is None and lasting:
+        if self._serialised is None and self.description is not None:
             self._serialised = compile_cache.read(self.description)
             # JAX loads LAPACK when it first lowers a call to it. Without that, one would crash.
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         if self._serialised is None:
             self._serialised = serialize_executable.serialize(self._compile())  # on all cores
-            if lasting:
+            if self.description is not None:
                 compile_cache.write(self.description, self._serialised)
         payload, inputs, outputs = self._serialised
         return serialize_executable.deserialize_and_load(payload, inputs, outputs, client, [device])
