@@ -1,13 +1,15 @@
 """Fits that several test modules share. Each distinct table shape costs a compilation."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache
+from unittest import mock
 
 import numpy as np
 
 import itf_numpyro as itf
 from itf_numpyro.datasets import six_columns
+from itf_numpyro.sampler.driver import stretches
 from tests.compiling import optimised
 
 
@@ -19,6 +21,16 @@ def quick_fit(table, *args, **options):
     with warnings.catch_warnings(), optimised(True) if shared else nullcontext():
         warnings.simplefilter("ignore", itf.ConvergenceWarning)
         return itf.fit(table, *args, progress_bar=False, **options)
+
+
+def unstarted(table, **options):
+    """The record that `fit` hands to the sampler."""
+    with (
+        mock.patch.object(stretches, "run", side_effect=InterruptedError) as run,
+        suppress(InterruptedError),
+    ):
+        itf.fit(table, num_chains=1, **options)
+    return run.call_args.args[0]
 
 
 def holed_table(seed=0):

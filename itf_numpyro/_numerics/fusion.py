@@ -8,6 +8,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
+_SMALL = 144  # entries of a matrix
 _barrier = jax.jit(jax.lax.optimization_barrier)
 
 
@@ -28,6 +29,22 @@ def once(values: T) -> T:
         return jax.lax.optimization_barrier(values)
     with set_xla_metadata(inlineable="false"):
         return _barrier(values)
+
+
+def afresh(values: Array) -> Array:
+    """`once`, for a costly elementwise function, whose result must not overwrite an argument.
+
+    XLA's older emitters, which compile small tables, do not vectorise a loop that works in place.
+    Stored in another shape, the result gets a buffer of its own.
+    """
+    return once(values.reshape(-1) if values.ndim > 1 else values[None]).reshape(values.shape)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` for a small `left`. A CPU's library takes longer to start than that does."""
+    if on_cpu() and left.size <= _SMALL:
+        return once((left.T[:, :, None] * once(right)[:, None]).sum(0))
+    return left @ right
 
 
 def add_up(terms: Array) -> Array:

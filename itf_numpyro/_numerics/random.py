@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from itf_numpyro._numerics.fusion import once
+from itf_numpyro._numerics.fusion import afresh, once
 
 Positions = tuple[Array, ...]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _CONGRUENCES = np.array([[0x915F77F5, 0xADB4A92D], [0x9E3779B9, 0x85EBCA6B]], np.uint32)
+_FEW_DRAWS = 1024
 _WRITTEN_OUT = 128  # the most choices whose sums are unrolled
 
 
@@ -49,6 +50,13 @@ def fold_in(key: Array, index: ArrayLike) -> Array:
     return jax.random.wrap_key_data(words * scale + (steps + 1) * stride, impl="threefry2x32")
 
 
+def hash_in(key: Array, index: Array) -> Array:
+    """A key that looks random, per index. It is `jax.random.fold_in`, without that one's loop."""
+    words, count = jax.random.key_data(key), index.astype(jnp.uint32)
+    hashed = _threefry(words[0], words[1], jnp.zeros_like(count), count)
+    return jax.random.wrap_key_data(once(jnp.stack(hashed)), impl="threefry2x32")
+
+
 def split(key: Array, count: int = 2) -> Array:
     return fold_in(key, np.arange(count, dtype=np.uint32))
 
@@ -63,6 +71,11 @@ def _positions(shape: tuple[int, ...]) -> Positions:
     indices = [lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(len(grid))]
     padding = [jnp.zeros(shape, jnp.uint32)] * (3 - len(grid))
     return tuple([index.reshape(shape) for index in indices] + padding)
+
+
+def flat_positions(shape: tuple[int, ...]) -> np.ndarray:
+    """(3, elements): the same indices, as constants."""
+    return np.indices((*(*shape, 1, 1)[:2], math.prod(shape[2:])), np.uint32).reshape(3, -1)
 
 
 def _words(key: Array, positions: Positions) -> tuple[Array, Array]:
@@ -93,7 +106,31 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
 
     Lengthening any of up to three axes leaves the earlier draws as they were.
     """
-    return once(_to_unit(*_words(key, _positions(shape))))
+    size = math.prod(shape)
+    if size > _FEW_DRAWS:
+        return _uniform_at(key, _positions(shape))
+    # Small arrays are padded to one length, so that one piece of compiled code draws them all.
+    # With zeros, XLA would find an index that never varies, and make other code of it.
+    padded = np.pad(flat_positions(shape), ((0, 0), (0, _FEW_DRAWS - size)), constant_values=1)
+    return lax.slice(_uniform_at(key, tuple(padded)), (0,), (size,)).reshape(shape)
+
+
+def _uniform_at(key: Array, positions: Positions) -> Array:
+    return _units(once(jax.random.key_data(key)), *map(jnp.squeeze, positions)).reshape(
+        positions[0].shape
+    )
+
+
+@jax.jit
+def _units(words: Array, first: Array, second: Array, rest: Array) -> Array:
+    return once(_to_unit(*_threefry(words[0], words[1] + rest, first, second)))
+
+
+def uniform_at(key: Array, count: int, columns: Array) -> Array:
+    """These columns of `uniform(key, (count, ...))`."""
+    first, _, rest = _positions((count, len(columns)))
+    second = jnp.broadcast_to(columns.astype(jnp.uint32), first.shape)
+    return once(_to_unit(*_words(key, (first, second, rest))))
 
 
 def to_normal(uniforms: Array) -> Array:
@@ -101,7 +138,7 @@ def to_normal(uniforms: Array) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    return once(to_normal(uniform(key, shape).ravel())).reshape(shape)  # flat, to vectorise
+    return afresh(to_normal(uniform(key, shape).ravel())).reshape(shape)  # flat, to vectorise
 
 
 @jax.jit
@@ -127,7 +164,8 @@ def log_gamma_draws(key: Array, concentration: Array, positions: Positions | Non
         rejected = (t <= -1) | (excess > 0)
         # Where the test is passed, the margin is the log of a further, independent uniform.
         drawn = jnp.log(d) + log_v + jnp.where(boosted, excess / concentration, 0)
-        return attempts + 1, jnp.where((accepted == jnp.inf) & ~rejected, drawn, accepted)
+        drawn = afresh(jnp.where(rejected, jnp.inf, drawn))
+        return attempts + 1, jnp.where(accepted == jnp.inf, drawn, accepted)
 
     def pending(carry: tuple[Array, Array]) -> Array:
         return jnp.any((carry[1] == jnp.inf) & jnp.isfinite(d))

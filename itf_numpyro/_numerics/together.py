@@ -43,7 +43,7 @@ def draw_gammas(key: Array, *waiting: Gammas[Any]) -> list[Any]:
     if leaves:
         positions = np.concatenate([_positions(x, i) for i, x in enumerate(shapes)], 1)
         leaves = _apart(random.log_gamma_draws(key, _joined(leaves), tuple(positions)), shapes)
-    logs = structure.unflatten(leaves)
+    logs = jax.tree.unflatten(structure, leaves)
     return [each.finish(own) for each, own in zip(waiting, logs, strict=True)]
 
 
@@ -64,8 +64,7 @@ def walk(key: Array, *walkers: Walker[Any]) -> list[Any]:
 
 
 def _positions(shape: tuple[int, ...], number: int) -> np.ndarray:
-    first, second = (*shape, 1, 1)[:2]
-    indices = np.indices((first, second, math.prod(shape[2:])), np.uint32).reshape(3, -1)
+    indices = random.flat_positions(shape)
     indices[2] += number << 24
     return indices
 

@@ -17,11 +17,12 @@ from itf_numpyro.kernels._shared import Atoms, Conjugate, Family, abilities
 from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed
 from itf_numpyro.kernels._shared.matrices import pad_to
 from itf_numpyro.model import Statement
+from itf_numpyro.sampler.design import CategoryDesign, Design, NumberDesign, cells_of, visits
 from itf_numpyro.sampler.moves.labels.slices import TOP_TAIL
 from itf_numpyro.sampler.state import Effects, Prior, Problem, Sizes, Stack
 
 _TAIL = 8  # slots that a lower buffer keeps beyond the head
-_CACHE = 2**18  # numbers in one chunk's largest array, on a CPU
+_CACHE = 2**16  # numbers in one chunk's largest array, on a CPU
 
 
 @dataclass(frozen=True)
@@ -69,34 +70,51 @@ class Layout:
             family, stacked = jax.tree.map(_stack, *zip(padded, own, strict=True))
             data, observed = _prepare(family, stacked, np.int32(self.num_rows))
             arrays = {"cells": stacked, "data": data, "observed": observed}
-            arrays["parents"] = self._parents(group)
             stacks.append(Stack(family=family, **arrays, tied=self.tied[group[0]], start=start))
             start += len(group)
         return tuple(stacks)
 
-    def groups_of(self, kind: type) -> list[list[int]]:
-        return [group for group in self.groups if isinstance(self.families[group[0]], kind)]
+    @cached_property
+    def numbers(self) -> dict[int, list[int]]:
+        """The stacks of regressed numbers, by their places."""
+        return self._groups_of(Regressed)
 
-    def _parents(self, group: list[int]) -> Any:
-        own = [self.parents[index] for index in group]
-        if group in self.groups_of(LinkedLevels):
-            return np.array([group.index(x[0]) if x else -1 for x in own], np.int32)
-        if group in self.groups_of(Regressed):
-            return tuple(
-                np.array([np.isin(x, y) for y in own]) for x in self.groups_of(LinkedLevels)
+    @cached_property
+    def categories(self) -> dict[int, list[int]]:
+        """The stacks of linked categories, by their places."""
+        return self._groups_of(LinkedLevels)
+
+    def _groups_of(self, kind: type) -> dict[int, list[int]]:
+        return {k: x for k, x in enumerate(self.groups) if isinstance(self.families[x[0]], kind)}
+
+    def design(self, cells: Sequence[Any], rows: int) -> Design:
+        numbers, categories = [], []
+        for place, group in self.numbers.items():
+            parents: Any = tuple(
+                np.array([np.isin(others, self.parents[index]) for index in group])
+                for others in self.categories.values()
             )
-        return None
+            holes = visits([cells[index][..., 0] for index in group], 2, rows)
+            numbers.append(NumberDesign(place=place, parents=parents, several_holes=holes))
+        for place, group in self.categories.items():
+            own = [group.index(x[0]) if (x := self.parents[index]) else -1 for index in group]
+            parents = np.array(own, np.int32)
+            holes = visits([cells[index] for index in group], 1, rows)
+            families: list[Any] = [self.families[index] for index in group]
+            used = cells_of(np.stack([family.pad_like(families).base for family in families]))
+            categories.append(CategoryDesign(place=place, parents=parents, cells=used, holes=holes))
+        return Design(numbers=tuple(numbers), categories=tuple(categories))
 
     def effects(self, per_stack: Sequence[Sequence[Effects]]) -> list[list[Any] | None]:
         """For each variable that is regressed, each parent's effects: (levels, coordinates)."""
         found: list[list[Any] | None] = [None] * len(self.names)
         places = {
             index: (stack, j)
-            for stack, group in enumerate(self.groups_of(LinkedLevels))
+            for stack, group in enumerate(self.categories.values())
             for j, index in enumerate(group)
         }
         families: list[Any] = self.families
-        for group, effects in zip(self.groups_of(Regressed), per_stack, strict=True):
+        for group, effects in zip(self.numbers.values(), per_stack, strict=True):
             for v, index in enumerate(group):
                 found[index] = [
                     effects[places[x][0]].shifts[
@@ -165,12 +183,13 @@ def make_problem(
 ) -> Problem:
     """Build what the sweep reads. Empty rows, which change no posterior, pad it to `rows`."""
     assert statement.cells is not None
-    stacks = layout.stacks(list(statement.cells.values()), rows or layout.num_rows)
-    num_variables = len(layout.names)
-    widest = 64 * max(1 if stack.linked_levels else stack.size for stack in stacks)
+    cells, rows = list(statement.cells.values()), rows or layout.num_rows
+    stacks, num_variables = layout.stacks(cells, rows), len(layout.names)
+    widest = 64 * max(1 if k in layout.categories else x.size for k, x in enumerate(stacks))
     budget = _CACHE if on_cpu() else 2**27
     return Problem(
         stacks=stacks,
+        design=layout.design(cells, rows),
         alpha_priors=alpha_priors,
         beta_priors=beta_priors,
         num_real=np.int32(layout.num_rows),  # type: ignore[arg-type]

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 from numpyro.distributions import Distribution
 
 from itf_numpyro._numerics import Labels, Lower, PerTop, Pytree, on_cpu, once, static
 from itf_numpyro.kernels._shared import Atoms, Data, Family, Relational, abilities
-from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed
+from itf_numpyro.sampler.design import Design
 
 _MANY_ROWS = 2000
+
+Moves = dict[str, Array]  # per Metropolis move, (2,): how often it was accepted and proposed
+#: Cuts a chunk of rows out of an array that has its rows on axis 1.
+Cut = Callable[[Array], Array]
 
 
 class Stack(Pytree):
@@ -26,9 +30,6 @@ class Stack(Pytree):
     cells: Float[Array, "variables rows ..."]
     data: Data
     observed: Bool[Array, "variables rows"]
-    #: Of linked categories, each one's parent in this stack, or −1. Of regressed numbers, for
-    #: each stack of linked categories, which are their parents: (variables, categories).
-    parents: Any = None
     tied: bool = static()  # labelled by the top label
     start: int = static()  # its first variable's place in the sampler's order
 
@@ -43,14 +44,6 @@ class Stack(Pytree):
     @property
     def relational(self) -> bool:
         return isinstance(self.family, Relational)
-
-    @property
-    def regressed(self) -> bool:
-        return isinstance(self.family, Regressed)
-
-    @property
-    def linked_levels(self) -> bool:
-        return isinstance(self.family, LinkedLevels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +91,7 @@ class Problem(Pytree):
     """The data and the priors. Variables are in the sampler's order: tied ones come last."""
 
     stacks: tuple[Stack, ...]
+    design: Design
     alpha_priors: tuple[Prior, ...] = static()  # none where α is held fixed
     beta_priors: tuple[Prior, ...] = static()
     num_real: Array  # the rows after these are padding, whose every label is −1
@@ -161,9 +155,9 @@ class Outcome(NamedTuple):
     log_top_weights: PerTop  # λ
     log_weights: Lower  # ψ of the free variables
     needs: Array  # (2,): the buffers that the sweep asked for
-    moves: dict[str, Array]  # per Metropolis move, (2,): accepted and proposed
-    #: Per stack that takes part in local dependence, and else None: estimates of each cell's
-    #: mean, or of its levels' probabilities, were it a hole.
+    moves: Moves
+    #: Per stack that the regression moves, and else None: estimates of each hole's mean, or of
+    #: its levels' probabilities, as (variables, rows, coordinates or levels).
     expected: tuple[Any, ...] = ()
 
 
@@ -181,9 +175,18 @@ class View(NamedTuple):
         arguments = (self.family, self.atoms, self.data, self.labels, *more)
         # On a CPU, a batched gather or scatter first writes out its indices. With many rows that
         # costs more than a loop does.
-        if self.stack.size > 1 and self.labels.shape[1] >= _MANY_ROWS and on_cpu():
-            return jax.lax.map(lambda own: function(*own), arguments)
-        return jax.vmap(function)(*arguments)
+        in_turn = self.labels.shape[1] >= _MANY_ROWS and on_cpu()
+        return over_variables(function, *arguments, in_turn=in_turn)
+
+
+def over_variables(function: Callable[..., Any], *arguments: Any, in_turn: bool = False) -> Any:
+    """`jax.vmap(function)(*arguments)`, or the same as a loop. One variable needs neither."""
+    if len(jax.tree.leaves(arguments)[0]) == 1:
+        found = function(*jax.tree.map(lambda x: lax.squeeze(jnp.asarray(x), (0,)), arguments))
+        return jax.tree.map(lambda x: jnp.expand_dims(x, 0), found)
+    if in_turn:
+        return lax.map(lambda own: function(*own), arguments)
+    return jax.vmap(function)(*arguments)
 
 
 def views(problem: Problem, chain: Chain) -> Iterator[View]:

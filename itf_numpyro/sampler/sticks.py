@@ -3,6 +3,8 @@
 The last axis is always the label. m_k counts label k; m_≥k and m_>k are tail sums.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,14 @@ from jax import Array, lax
 
 from itf_numpyro._numerics import Labels, Lower, PerCluster, PerRow, PerTop, once, random
 from itf_numpyro._numerics.special import log_gamma, log_gamma_ratio
-from itf_numpyro.sampler.state import Chain
+from itf_numpyro._numerics.together import Gammas
+from itf_numpyro.kernels._shared import abilities
+from itf_numpyro.sampler.state import Chain, Problem, views
 
 _LEAST = -1e4  # a floor for log (1 − V), so that sums of them stay finite
+_FEW = 2  # variables, up to which each lower stick may as well come from Gamma variates
+
+Sticks = tuple[PerCluster, PerCluster]  # log V and log (1 − V)
 
 
 def count(labels: Labels, size: int) -> PerCluster:
@@ -28,6 +35,24 @@ def cross_count(groups: Labels, labels: Labels, shape: tuple[int, int], weights:
 def count_lower(chain: Chain) -> Lower:
     ones = jnp.ones(chain.top_labels.shape)
     return jax.vmap(lambda x: cross_count(chain.top_labels, x, chain.sizes, ones))(chain.labels)
+
+
+class Counts(NamedTuple):
+    """All that the concentrations and the weights read of the rows."""
+
+    top: PerTop
+    lower: Lower
+    #: By the place of each stack whose atoms have the concentration β, its levels' counts.
+    levels: dict[int, Array]
+
+
+def count_all(problem: Problem, chain: Chain) -> Counts:
+    def of_levels(family: Any, _: Any, data: Any, labels: Labels) -> Array:
+        return family.statistics(data, labels, jnp.ones(labels.shape), chain.sizes.top)
+
+    stacks = enumerate(views(problem, chain))
+    levels = {k: view.map(of_levels) for k, view in stacks if abilities.follows_beta(view.family)}
+    return once(Counts(count(chain.top_labels, chain.sizes.top), count_lower(chain), levels))
 
 
 def _triangular_sum(values: Array, triangle: np.ndarray) -> Array:
@@ -76,39 +101,37 @@ def log_likelihood_of_labels(tails: PerCluster, concentration: Array) -> Array:
     return passing + log_seating(tails[..., 0], concentration)
 
 
-def _log_beta(key: Array, a: Array, b: Array, *positions: Array) -> tuple[Array, Array]:
-    """log V and log (1 − V), for V ~ Beta(a, b). Vectors, with two indices for each element."""
-    first, second = (jnp.stack([index, index]) for index in positions)
-    side = lax.broadcasted_iota(first.dtype, first.shape, 0)
-    here, later = random.log_gamma_draws(key, jnp.stack([a, b]), (first, second, side))
+def _log_beta(logs: Any) -> Sticks:
+    """Sticks V ~ Beta(a, b), from the logs of Gamma(a) and Gamma(b) variates."""
+    here, later = logs
     total = jnp.logaddexp(here, later)
     return here - total, jnp.maximum(later - total, _LEAST)
 
 
-def draw_top_sticks(
-    key: Array, counts: PerTop, alpha: Array, packed_from: Array | None = None
-) -> tuple[PerTop, PerTop]:
-    """log V and log (1 − V), for V_h ~ Beta(1 + m_h, α + m_>h).
+def top_sticks(counts: PerTop, alpha: Array, packed_from: Array | None = None) -> Gammas[Sticks]:
+    """V_h ~ Beta(1 + m_h, α + m_>h).
 
     Packed clusters, whose labels are forgotten, share their mass as Dirichlet(m, α).
     """
-    labels = jnp.arange(len(counts))
     here = 1 + counts
     if packed_from is not None:
-        here = jnp.where((labels >= packed_from) & (counts > 0), counts, here)
-    return _log_beta(key, here, alpha + (tail_sums(counts) - counts), labels, 0 * labels)
+        here = jnp.where((jnp.arange(len(counts)) >= packed_from) & (counts > 0), counts, here)
+    return Gammas((here, alpha + (tail_sums(counts) - counts)), _log_beta)
 
 
-def draw_lower_sticks(key: Array, counts: Lower, beta: Array) -> tuple[Lower, Lower]:
-    """The same for U_jhk ~ Beta(1 + m_jhk, β + m_jh>k).
+def lower_sticks(key: Array, counts: Lower, beta: Array) -> Gammas[Sticks]:
+    """U_jhk ~ Beta(1 + m_jhk, β + m_jh>k)."""
+    later = beta[: len(counts), :, None] + (tail_sums(counts) - counts)
+    if len(counts) <= _FEW:
+        return Gammas((1 + counts, later), _log_beta)
+    return Gammas((), lambda _: _sparse_sticks(key, counts, once(later)))
 
-    Most counts are zero, and then 1 − U is a power of a uniform. Only the rest need Gamma draws.
-    """
-    if not counts.size:
-        return counts, counts
+
+def _sparse_sticks(key: Array, counts: Lower, later: Lower) -> Sticks:
+    """Most counts are zero, and then 1 − U is a power of a uniform. Only the rest need Gamma
+    variates, which get a loop of their own."""
     _, height, width = counts.shape
     empty_key, used_key = random.split(key)
-    later = once(beta[: len(counts), :, None] + (tail_sums(counts) - counts))
     rest = jnp.maximum(jnp.log(random.uniform(empty_key, counts.shape)) / later, _LEAST).ravel()
     sticks = jnp.stack(once((jnp.log(-jnp.expm1(rest)), rest)))
 
@@ -124,8 +147,10 @@ def draw_lower_sticks(key: Array, counts: Lower, beta: Array) -> tuple[Lower, Lo
     def fill(index: Array, sticks: Array) -> Array:
         at = lax.dynamic_slice_in_dim(places, index * block, block)
         row, label = jnp.divmod(at, width)
-        a, b = 1 + counts.ravel()[at], later.ravel()[at]
-        drawn = _log_beta(used_key, a, b, (row // height << 16) + row % height, label)
+        both = jnp.stack([1 + counts.ravel()[at], later.ravel()[at]])
+        first, second = (jnp.stack([x, x]) for x in ((row // height << 16) + row % height, label))
+        side = lax.broadcasted_iota(first.dtype, first.shape, 0)
+        drawn = _log_beta(random.log_gamma_draws(used_key, both, (first, second, side)))
         return sticks.at[:, at].set(jnp.stack(drawn), mode="drop")
 
     sticks = lax.fori_loop(0, jnp.ceil(per_row.sum() / block).astype(int), fill, sticks)

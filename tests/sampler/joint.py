@@ -144,6 +144,7 @@ def summarise(found):
         "top clusters": top_clusters,
         "clusters": clusters,
         "first top label": np.minimum(top[:, 0], REACH),
+        "first label": np.minimum(labels[..., 0], REACH),
         "largest label": np.minimum(labels.max(-1), REACH),
         "alpha with clusters": found["alpha"] * top_clusters,
         "beta with clusters": found["beta"] * clusters,

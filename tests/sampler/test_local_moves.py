@@ -14,18 +14,24 @@ import pytest
 
 from itf_numpyro import kernels
 from itf_numpyro._numerics import random
+from itf_numpyro._numerics.together import draw_gammas, walk
 from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves import atoms, effects, joint_holes, parent_holes
-from itf_numpyro.sampler.moves._conditional import MOST, conditional_steps
-from itf_numpyro.sampler.moves.holes_together import move_holes_together
-from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
+from itf_numpyro.sampler.moves.weights.beta import beta_given_labels
+from itf_numpyro.sampler.regression import atoms, effects, likelihoods, probabilities
+from itf_numpyro.sampler.regression._conditional import MOST, conditional_steps, uniforms_needed
+from itf_numpyro.sampler.regression.holes_together import move_holes_together
+from itf_numpyro.sampler.regression.joint_holes import draw_joint_holes
+from itf_numpyro.sampler.regression.levels import draw_levels
+from itf_numpyro.sampler.regression.scores import draw_scores
+from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.state import Effects, fits
 from itf_numpyro.sampler.sweeps.transition import transition
 from tests.engine import set_up
 from tests.monte_carlo import assert_mean
 from tests.sampler.joint import CONCENTRATION, SIZES, assert_unchanged, statistics, summarise
+from tests.sampler.test_moves import row_labels
 
 nan, REPLICATES = np.nan, 4000
 DATA = {
@@ -55,7 +61,7 @@ def _large_effects():
 
 def draw_joint(key, target, blank):
     keys, problem = (jax.random.fold_in(key, index) for index in range(99)), target.problem
-    numbers, small, wide = problem.stacks
+    numbers = problem.stacks[0]
     alpha, beta = (CONCENTRATION.sample(next(keys), shape) for shape in ((), (5, 1)))
     top = dist.Categorical(StickBreaking(alpha, SIZES.top).sample(next(keys))).sample(
         next(keys), (6,)
@@ -64,12 +70,13 @@ def draw_joint(key, target, blank):
     labels = dist.Categorical(weights[:, top]).sample(next(keys))
 
     stacks, found, drawn, offsets = [], [], [], 0
-    for stack, is_parent in zip((small, wide), numbers.parents, strict=True):
-        base = stack.family.base
+    design = problem.design
+    for part, is_parent in zip(design.categories, design.numbers[0].parents, strict=True):
+        base = (stack := problem.stacks[part.place]).family.base
         shape = (base * beta[stack.span, :, None])[:, None].repeat(SIZES.top, 1)
         logs = jnp.where(shape > 0, jax.random.loggamma(next(keys), shape + (shape == 0)), -1e30)
         levels, codes = [], []
-        for j, parent in enumerate(stack.parents):
+        for j, parent in enumerate(part.parents):
             context = 0 if parent < 0 else levels[parent]
             levels.append(jax.random.categorical(next(keys), logs[j, top, context]))
             codes.append(context * base.shape[2] + levels[-1])
@@ -99,29 +106,28 @@ def draw_joint(key, target, blank):
     box = numbers.data._replace(
         low=jnp.where(censored, -1e4, low), width=jnp.where(censored, 1e4, width)
     )
-    return problem.replace(stacks=(numbers.replace(data=box), *stacks)), blank.replace(
-        key=jax.random.key_data(next(keys)),
-        alpha=alpha,
-        beta=beta,
-        top_labels=top,
-        labels=labels,
-        atoms=(means, *(each[0] for each in found)),
-        latent=((scores, offsets), *(each[1] for each in found)),
-        shared=(shared, *blank.shared[1:]),
-        effects=(tuple(drawn),),
+    return (
+        problem.replace(stacks=(numbers.replace(data=box), *stacks)),
+        blank.replace(
+            key=jax.random.key_data(next(keys)),
+            step=jnp.int32(6),  # so that four sweeps take in a round of jumps
+            alpha=alpha,
+            beta=beta,
+            top_labels=top,
+            labels=labels,
+            atoms=(means, *(each[0] for each in found)),
+            latent=((scores, offsets), *(each[1] for each in found)),
+            shared=(shared, *blank.shared[1:]),
+            effects=(tuple(drawn),),
+        ),
     )
 
 
 @cache
 def exact_draws():
     target = set_up(DATA, KERNELS, CONCENTRATION, CONCENTRATION)
-    target = target._replace(
-        problem=jax.device_put(target.problem).replace(
-            stacks=tuple(
-                jax.device_put(x).replace(parents=x.parents) for x in target.problem.stacks
-            )
-        )
-    )
+    problem = jax.device_put(target.problem).replace(design=target.problem.design)
+    target = target._replace(problem=problem)
     blank = jax.eval_shape(lambda: target.start(jax.random.key(0), "one", False, 0, SIZES))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
     keys = jax.random.split(jax.random.key(0), REPLICATES)
@@ -142,6 +148,7 @@ def measure(problems, chains):
             "holes": jnp.arcsinh(scores),
             "errors": jnp.arcsinh(scores - offsets - means),
             "shifts with means": jnp.tanh(offsets) * jnp.tanh(means),
+            "probabilities": chain.atoms[1]["probs"][:, chain.top_labels[0]],
             "shifts over scales": jnp.tanh(shifts**2 / variances[:, :, None]),
         }
         found |= {f"{name} squared": values**2 for name, values in found.items()}
@@ -156,19 +163,63 @@ def whole_sweep(key, problem, chain):
     return jax.tree.map(lambda a, b: jnp.where(fits(outcome.needs, SIZES), a, b), moved, chain)
 
 
+def on_state(step):
+    def move(key, problem, chain):
+        state = State.read(problem, chain).following(problem, chain)
+        return step(random.split(key, 3), problem, chain, state).write(problem, chain)
+
+    return move
+
+
+@on_state
+def scores(keys, problem, chain, state):
+    return draw_scores(keys[0], state, likelihoods.pick_loose(keys[1], state))[0]
+
+
+@on_state
+def levels(keys, problem, chain, state):
+    early = chain.replace(num_warmup=99)  # the effects then stand, and only renew the offsets
+    return effects.draw_effects(keys[0], problem, early, draw_levels(keys[1], problem, state)[0])
+
+
 def loose_labels(key, problem, chain):
-    keys = random.split(key)
-    lower = sticks.draw_lower_sticks(keys[0], sticks.count_lower(chain), chain.beta)
-    return draw_loose_labels(keys[1], problem, chain, sticks.log_weights(*lower))
+    keys, state = random.split(key, 3), State.read(problem, chain)
+    loose = likelihoods.pick_loose(keys[0], state)
+    chain = row_labels(keys[1], problem, chain, likelihoods.log_likelihoods(problem, state, loose))
+    return draw_scores(keys[2], state.following(problem, chain), loose)[0].write(problem, chain)
+
+
+def scales(key, problem, chain):
+    return chain.replace(effects=draw_gammas(key, effects.draw_scales(problem, chain))[0])
+
+
+def prior_and_atoms(key, problem, chain):
+    keys, spreads = random.split(key, 3), atoms.measure_spreads(problem, chain)
+    (shared,) = walk(keys[0], atoms.walk_spare_degrees(problem, chain, spreads, True))
+    chain = chain.replace(shared=shared)
+    return draw_gammas(keys[1], atoms.draw_atoms(keys[2], problem, chain, spreads, True))[0]
+
+
+def beta_and_probabilities(key, problem, chain):
+    keys, counts = random.split(key), sticks.count_all(problem, chain)
+    given = probabilities.log_marginals(problem, counts.levels)
+    chain = chain.replace(
+        beta=walk(keys[0], beta_given_labels(problem, chain, counts, given))[0][0]
+    )
+    (drawn,) = draw_gammas(keys[1], probabilities.draw_probabilities(problem, chain, counts.levels))
+    return chain.replace(atoms=(chain.atoms[0], drawn[1], drawn[2]))
 
 
 MOVES = {
-    "loose labels": (loose_labels, "clusters"),
-    "effects": (effects.update_effects, "shifts"),
-    "holes in parents": (lambda *x: parent_holes.update_parent_holes(*x)[0], "levels"),
+    "labels, with a loose score summed out": (loose_labels, "clusters"),
+    "latent scores": (scores, "holes"),
+    "holes in categories": (levels, "levels"),
+    "effects": (on_state(lambda keys, *x: effects.draw_effects(keys[0], *x)), "shifts"),
+    "their scales": (scales, "scales"),
+    "joint holes": (on_state(lambda keys, x, _, y: draw_joint_holes(keys[0], x, y)), "holes"),
     "holes together": (lambda *x: move_holes_together(*x)[0], "levels"),
-    "latent scores": (atoms.update_latent, "holes"),
-    "joint holes": (joint_holes.draw_joint_holes, "holes"),
+    "the learnt prior and the atoms": (prior_and_atoms, "Regressed 0"),
+    "beta and the probabilities": (beta_and_probabilities, "probabilities"),
     "the whole sweep": (whole_sweep, "clusters"),
 }
 
@@ -197,7 +248,8 @@ def test_holes_that_nearly_fix_each_other_move_far_and_keep_their_law(holes):
     before, precision = rng.normal(size=(rows, 9)) @ root.T, np.linalg.inv(root @ root.T)
     missing = np.tile(np.isin(range(9), holes), (rows, 1))
     own = np.stack([np.eye(9), precision]), np.ones(rows, np.int32), before @ precision, missing
-    steps = np.asarray(jax.jit(conditional_steps)(jax.random.key(0), *own))
+    uniforms = random.uniform(jax.random.key(0), (uniforms_needed(9), rows))
+    steps = np.asarray(jax.jit(conditional_steps)(uniforms, *own))
     assert ((steps != 0) <= missing).all()
     assert ((steps != 0).sum(1) == min(len(holes), MOST)).all()
     assert steps[:, 4].std() > 0.5

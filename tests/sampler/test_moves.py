@@ -4,7 +4,7 @@ A move that sums something out is followed by that thing's draw, which has its o
 cannot touch what the move changed.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from itf_numpyro._numerics import random
+from itf_numpyro._numerics.together import draw_gammas, walk
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves import atoms
 from itf_numpyro.sampler.moves.labels import label_switching, slices
@@ -40,37 +41,54 @@ def in_order(*moves):
     return apply
 
 
+def top_counts(chain):
+    return sticks.count(chain.top_labels, SIZES.top)
+
+
+def top_sticks(key, chain):
+    return draw_gammas(key, sticks.top_sticks(top_counts(chain), chain.alpha))[0]
+
+
 def fresh_labels(key, problem, chain):
-    return draw_fresh_top_labels(key, problem, chain, SIZES.top)
+    return draw_fresh_top_labels(key, problem, chain, top_counts(chain))
+
+
+def update_alpha(walker, key, problem, chain):
+    return chain.replace(alpha=walk(key, walker(problem, chain, top_counts(chain)))[0][0])
 
 
 def update_beta(key, problem, chain):
-    return beta.update_beta(key, problem, chain, sticks.count_lower(chain))
+    walker = beta.beta_given_labels(problem, chain, sticks.count_all(problem, chain), {})
+    return chain.replace(beta=walk(key, walker)[0][0])
 
 
-def row_labels(key, problem, chain):
-    keys, reach = random.split(key, 5), slices.top_reach(problem)
+def swap_neighbours(key, problem, chain):
+    return label_switching.swap_neighbours(key, problem, chain, sticks.count_lower(chain))
+
+
+def row_labels(key, problem, chain, given=None):
+    keys, reach = random.split(key, 6), slices.top_reach(problem)
     open_top = slices.draw_slices(keys[0], chain.top_labels, problem.head[0], problem.decay)
     open_lower = slices.draw_slices(keys[1], chain.labels, problem.head[1], problem.decay)
-    top = sticks.draw_top_sticks(keys[2], sticks.count(chain.top_labels, SIZES.top), chain.alpha)
-    lower = sticks.draw_lower_sticks(keys[3], sticks.count_lower(chain), chain.beta)
-    weights = sticks.log_weights(*top), sticks.log_weights(*lower)
-    return draw_row_labels(
-        keys[4], problem, chain, *weights, jnp.minimum(open_top, reach), open_lower
+    (lower,) = draw_gammas(
+        keys[2], sticks.lower_sticks(keys[3], sticks.count_lower(chain), chain.beta)
     )
+    weights = sticks.log_weights(*top_sticks(keys[4], chain)), sticks.log_weights(*lower)
+    opened = jnp.minimum(open_top, reach), open_lower
+    return draw_row_labels(keys[5], problem, chain, *weights, *opened, given or {})
 
 
 def paper_switching(key, problem, chain):
-    keys, counts = random.split(key), sticks.count(chain.top_labels, SIZES.top)
-    taken, rest = sticks.draw_top_sticks(keys[0], counts, chain.alpha)
+    keys, counts = random.split(key), top_counts(chain)
+    taken, rest = top_sticks(keys[0], chain)
     order = switch_given_sticks(keys[1], counts[None], taken[None], rest[None])[0]
     top_labels = rename(chain.top_labels, label_switching.invert(order))
     return take_top(problem, chain, order).replace(top_labels=top_labels)
 
 
 def paper_top_labels(key, problem, chain):
-    keys, counts = random.split(key, 3), sticks.count(chain.top_labels, SIZES.top)
-    weights = sticks.log_weights(*sticks.draw_top_sticks(keys[0], counts, chain.alpha))
+    keys = random.split(key, 3)
+    weights = sticks.log_weights(*top_sticks(keys[0], chain))
     heights = weights[chain.top_labels] + jnp.log(random.uniform(keys[1], chain.top_labels.shape))
     return draw_top_labels(keys[2], problem, chain, weights[:, None] > heights[None])
 
@@ -80,11 +98,15 @@ MOVES = {
     "atoms": ([atoms.update_atoms], "PoissonFamily"),
     "latent values": ([atoms.update_latent], "LearntScores"),
     "learnt priors": ([atoms.update_shared], "LearntScores"),
-    "alpha given labels": ([alpha.alpha_given_labels], "alpha"),
-    "alpha given partition": ([alpha.alpha_given_partition, fresh_labels], "alpha"),
+    "alpha given labels": ([partial(update_alpha, alpha.alpha_given_labels)], "alpha"),
+    "alpha given partition": (
+        [partial(update_alpha, alpha.alpha_given_partition), fresh_labels],
+        "alpha",
+    ),
     "beta": ([update_beta, atoms.update_atoms], "beta"),
     "fresh top labels": ([fresh_labels], "first top label"),
-    "label switching": ([label_switching.switch_labels], "largest label"),
+    "swapping any two": ([label_switching.swap_any_two], "first label"),
+    "swapping neighbours": ([swap_neighbours], "largest label"),
     "lower split-merge": ([split_merge_lower, atoms.update_atoms], "clusters"),
     "top split-merge": ([split_merge_top, fresh_labels, atoms.update_atoms], "top clusters"),
     "row labels": ([row_labels], "clusters"),

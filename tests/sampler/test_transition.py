@@ -3,11 +3,17 @@
 import re
 
 import jax
+import numpy as np
+import pytest
 
-from itf_numpyro.sampler.state import Sizes
-from itf_numpyro.sampler.sweeps.transition import start_chain, transition
+from itf_numpyro.datasets import six_columns
+from itf_numpyro.sampler.driver.chains import Chains
+from itf_numpyro.sampler.driver.teams import Team
+from itf_numpyro.sampler.state import Sizes, fits, resize
+from itf_numpyro.sampler.sweeps.transition import start_chain, sweep, transition
 from tests import cases
 from tests.engine import set_up
+from tests.fits import holed_table, unstarted
 from tests.kernels.cases import groups
 from tests.sampler.test_local_moves import DATA, KERNELS
 
@@ -23,12 +29,56 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
     chain = start_chain.eval_shape(jax.random.key(0), problem, *start, True, 0, Sizes(16, 16))
     leaves, structure = jax.tree.flatten((problem, chain))
 
-    def sweep(*leaves):
+    def step(*leaves):
         return jax.tree.leaves(transition(*structure.unflatten(leaves), "blocked"))
 
-    text = jax.export.export(jax.jit(sweep), platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    text = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
     assert not re.search(r"[<x]f64>", text)
     products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.quick
+def test_the_core_keeps_to_its_budget_of_operations():
+    """Compiling takes about as long as this count is large. CONTRIBUTING.md says how to cut it."""
+    (team, *_) = Chains.of(unstarted(six_columns())).teams
+    lowered = sweep.trace(team.problem, team.chains[0], "blocked").lower(
+        lowering_platforms=("cuda",)
+    )
+    assert lowered.as_text().count("= stablehlo.") <= 6600
+
+
+@pytest.mark.quick
+def test_other_holes_and_other_links_need_no_other_program():
+    table = holed_table()
+    shuffled = table.apply(
+        lambda x: x.sample(frac=1, random_state=len(x.name) + ord(x.name[-1])).values
+    )
+    problems = [Chains.of(unstarted(x)).target.problem for x in (table, holed_table(1), shuffled)]
+    parents = [x.design.categories[0].parents.tolist() for x in problems]
+    assert parents[0] != parents[2]
+    outlines = [jax.tree.flatten(jax.tree.map(np.shape, x)) for x in problems]
+    assert outlines[0] == outlines[1] == outlines[2]
+
+
+def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buffers():
+    """However the run is cut up, and although both programs overflow and are redone."""
+    data, kernels = ({k: x[k] for k in ("root", "child", "pair")} for x in (DATA, KERNELS))
+    kernels["pair"] = kernels["pair"]._with(parents=("root", "child"))
+    target, small, large = set_up(data, kernels, 2.0, 1.0), Sizes(24, 12), Sizes(48, 48)
+    chains, team = Chains(target, "blocked", small, ()), Team(target.problem, range(1), ())
+    driven = target.start(jax.random.key(0), "spread", True, 0, small)
+    whole, tallies = resize(target.problem, driven, large), []
+    for sweeps in (3, 8, 1, 20, 30):
+        ((driven, outcome, _),) = chains.advance(team._replace(chains=(driven,)), sweeps)
+        for _ in range(sweeps):
+            whole, own = transition(target.problem, whole, "blocked")
+            assert fits(own.needs, large)
+            tallies.append(own.moves["split"] + own.moves["merge"])
+        np.testing.assert_array_equal(driven.labels, whole.labels)
+        np.testing.assert_array_equal(driven.top_labels, whole.top_labels)
+    np.testing.assert_allclose(driven.latent[0][0], whole.latent[0][0], atol=1e-2)
+    np.testing.assert_array_equal(np.flatnonzero(np.array(tallies)[:, 1]), range(0, 62, 8))
+    assert outcome.moves["split"][1] + outcome.moves["merge"][1] == 4

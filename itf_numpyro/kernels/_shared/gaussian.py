@@ -31,6 +31,8 @@ from itf_numpyro.kernels._shared.matrices import (
     transpose,
 )
 
+_LONG = 16  # coordinates, past which products of matrices beat work row by row
+
 
 class Box(NamedTuple):
     """What is known of each row, all (rows, coordinates). A point has width zero."""
@@ -169,6 +171,15 @@ class Gaussian(Conjugate):
         if size <= 4:
             shares = jnp.where(labels[None] == jnp.arange(size)[:, None], weights[None], 0)
             return (shares[:, None] * rows.T[None]) @ rows
+
+        if self.size > _LONG:  # one product for each cluster in use
+
+            def fill(cluster: Array, moments: Array) -> Array:
+                own = rows * jnp.where(labels == cluster, weights, 0)[:, None]
+                return moments.at[cluster].set(jnp.einsum("na,nb->ab", own, rows))
+
+            nothing, rows = jnp.zeros((size, self.size + 1, self.size + 1)), once(rows)
+            return lax.fori_loop(jnp.int32(0), labels.max() + 1, fill, nothing)
 
         def times(coordinate: Array) -> Array:
             products = rows * (weights * coordinate)[:, None]

@@ -2,7 +2,7 @@
 categories, each of which may depend on one other.
 
 A missing category is a parent, so it cannot be summed out in a sweep. Both families therefore
-keep a value in every hole, and give every row a label.
+keep a value in every hole, and give every row a label. `sampler/regression/` moves those values.
 """
 
 from collections.abc import Hashable
@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.ops import segment_sum
 from jaxtyping import Float
 
-from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, PerRow, once, random
+from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, PerRow, afresh, once, random
 from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._shared.family import Atoms, Conjugate, Site
 from itf_numpyro.kernels._shared.gaussian import Box, Gaussian
@@ -48,50 +48,14 @@ class Regressed(LearntScores):
     def complete(self, data: Box, latent: Any) -> Vectors:
         return Gaussian.complete(self, data, latent[0]) - latent[1]
 
-    def augment(self, key: Array, atoms: Atoms, data: Box, labels: Labels, latent: Any) -> Any:
-        residuals, box = self.complete(data, latent), data._replace(low=data.low - latent[1])
-        return self._redraw(key, atoms, box, labels, residuals) + latent[1], latent[1]
-
     def given_parents(self, cells: Cells, latent: Any) -> Cells:
         return jnp.stack([cells[..., 0] - latent[1], cells[..., 1]], -1)
 
-    def precisions(self, atoms: Atoms) -> tuple[Array, Array]:
-        """Each cluster's mean and precision matrix."""
+    def in_precisions(self, atoms: Atoms) -> tuple[Array, Array, PerCluster]:
+        """Each cluster's mean, its precision matrix, and the log determinant of its covariance."""
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril)
-        return mean, transpose(root) @ root
-
-    def log_determinants(self, atoms: Atoms) -> PerCluster:
-        return log_determinant(self._unpack(atoms)[1])
-
-    def pulls(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> Vectors:
-        """The gradient of each row's log density with respect to its offset."""
-        return self.weighted(atoms, residuals - self._unpack(atoms)[0][labels], labels)
-
-    def weighted(self, atoms: Atoms, errors: Vectors, labels: Labels) -> Vectors:
-        """Each row's vector times its cluster's precision matrix."""
-        precision, errors = self.precisions(atoms)[1], once(errors)
-
-        def add(cluster: Array, pulls: Vectors) -> Vectors:
-            return jnp.where(labels[:, None] == cluster, errors @ precision[cluster], pulls)
-
-        # One product for each cluster is far quicker than looking up a matrix for each row.
-        return lax.fori_loop(jnp.int32(0), labels.max() + 1, add, jnp.zeros_like(errors))
-
-    def distances(self, atoms: Atoms, residuals: Vectors, labels: Labels) -> PerRow:
-        """Each row's squared Mahalanobis distance from its cluster's mean."""
-        errors = residuals - self._unpack(atoms)[0][labels]
-        return (errors * self.pulls(atoms, residuals, labels)).sum(1)
-
-    def expected_scores(self, atoms: Atoms, data: Box, labels: Labels, latent: Any) -> Vectors:
-        """An unbiased estimate of each hole's mean, as a standardised value.
-
-        It averages the hole's score and its mirror image in its mean given the rest of the row.
-        """
-        pulls = self.pulls(atoms, self.complete(data, latent), labels)
-        diagonal = jnp.diagonal(self.precisions(atoms)[1], axis1=1, axis2=2)
-        scores = jnp.stack([latent[0], latent[0] - 2 * pulls / diagonal[labels]])
-        return self.values_at(scores).mean(0)
+        return mean, transpose(root) @ root, log_determinant(tril)
 
     def given_moments(
         self, centres: Vectors, covariances: Array, cells: Cells, mean: bool
@@ -153,13 +117,6 @@ class LinkedLevels(Conjugate):
         logs = self.log_probs(atoms)
         return logs.ravel().take(labels * logs.shape[1] + data, mode="clip")
 
-    def stacked_log_likelihood(self, atoms: Atoms, data: Labels, observed: Array) -> ByCluster:
-        def add(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + own[0].take(own[1], 0, mode="clip"), None
-
-        logs = transpose(self.log_probs(atoms))  # so that a row looks up one run of numbers
-        return lax.scan(add, jnp.zeros((data.shape[1], logs.shape[2])), (logs, data))[0].T
-
     def sample(self, key: Array, atoms: Atoms, labels: Labels, cells: Cells) -> Cells:
         raise NotImplementedError("A linked category is drawn along with its parent.")
 
@@ -174,20 +131,14 @@ class LinkedLevels(Conjugate):
         # The prior is one more cluster, with no rows, and the total one more level.
         shape = (self.base * self.shared)[None] + jnp.pad(statistics, ((1, 0), (0, 0), (0, 0)))
         shape = jnp.concatenate([shape.sum(2, keepdims=True), shape], 2)
-        logs = once(log_gamma(jnp.where(shape > 0, shape, 1)))
+        logs = afresh(log_gamma(once(jnp.where(shape > 0, shape, 1))))
         signs = jnp.where(jnp.arange(shape.shape[2]) == 0, -1.0, 1.0)
         return ((logs[1:] - logs[:1]) * signs[None, None]).sum((1, 2))
 
     def sample_posterior(self, key: Array, statistics: Array) -> Atoms:
-        return self.atoms_from(random.log_gamma_draws(key, self.atom_concentrations(statistics)))
-
-    def atom_concentrations(self, statistics: Array) -> Array:
-        """Those of the Gamma variates that `atoms_from` takes. Padding's is infinite."""
         shape = (self.base * self.shared)[None] + statistics
-        return jnp.where(shape > 0, shape, jnp.inf)
-
-    def atoms_from(self, log_gammas: Array) -> Atoms:
-        logs = jnp.where(self.base[None] > 0, log_gammas, -1e30)
+        logs = random.log_gamma_draws(key, jnp.where(shape > 0, shape, jnp.inf))
+        logs = jnp.where(shape > 0, logs, -1e30)
         probs = jnp.exp(logs - logs.max(2, keepdims=True))
         return {"probs": probs / probs.sum(2, keepdims=True)}
 

@@ -34,7 +34,7 @@ _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row ha
 class Spread(NamedTuple):
     """All that a learnt prior reads of the atoms: sums over the occupied clusters."""
 
-    count: Array
+    clusters: Array
     precision: Array
     log_determinant: Array  # of the precisions
     distance: Array  # the means' squared Mahalanobis distances from zero
@@ -92,7 +92,7 @@ class Scores(Gaussian):
         )
 
     def _scatter_concentrations(self, spread: Spread) -> Array:
-        dof = self.active.sum() + _EXTRA_DOF + spread.count * self.base.dof
+        dof = self.active.sum() + _EXTRA_DOF + spread.clusters * self.base.dof
         return bartlett_concentrations(dof[None], self.active)
 
     def _scatter_from(self, key: Array, spread: Spread, log_gammas: Array) -> Array:
@@ -186,8 +186,8 @@ class LearntScores(Scores):
 
     def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Any:
         spread, (walk_key, gamma_key, normal_key) = self.spread(atoms, labels), random.split(key, 3)
-        density = partial(self.log_density_of_spare, spread.count, self.likeness(spread))
-        start, scale = jnp.log(self.shared["spare"]), self.step_of_spare(spread.count)
+        density = partial(self.log_density_of_spare, spread.clusters, self.likeness(spread))
+        start, scale = jnp.log(self.shared["spare"]), self.step_of_spare(spread.clusters)
         spare = jnp.exp(random.walk(walk_key, density, start, scale)[0])
         family = self.replace(shared=self.shared | {"spare": spare})
         finish = partial(family.prior_from, normal_key, spread)
@@ -198,7 +198,7 @@ class LearntScores(Scores):
         scatter = self.shared["scatter"]
         # Its own rounding error keeps the scatter of collinear columns definite.
         tril = cholesky(scatter * (1 + 1e-6 * jnp.eye(self.size)))
-        logs = spread.log_determinant + spread.count * log_determinant(tril)
+        logs = spread.log_determinant + spread.clusters * log_determinant(tril)
         return once(logs - (scatter * spread.precision).sum() / self.dof)
 
     def log_density_of_spare(self, count: Array, likeness: Array, log_spare: Array) -> Array:
@@ -216,7 +216,7 @@ class LearntScores(Scores):
 
     def prior_concentrations(self, spread: Spread) -> tuple[Array, Array]:
         """Those of the Gamma variates that `prior_from` takes."""
-        of_kappa = self.kappa_prior[0] + spread.count * self.active.sum() / 2
+        of_kappa = self.kappa_prior[0] + spread.clusters * self.active.sum() / 2
         return self._scatter_concentrations(spread), of_kappa
 
     def prior_from(self, key: Array, spread: Spread, log_gammas: tuple[Array, Array]) -> Any:

@@ -42,7 +42,7 @@ def grown(problem: Problem, sizes: Sizes, needs: np.ndarray) -> Sizes:
     # Each new size is compiled, which costs a small problem more than idle slots do. But a chain
     # with a regression that needs more room goes on needing it, so it takes the size that the
     # warm-up will settle on.
-    lasting = any(stack.regressed for stack in problem.stacks)
+    lasting = bool(problem.design.numbers)
     if problem.num_rows * variables * sizes.top < 2**16 and not lasting:
         sizes = Sizes(4 * sizes.top, 4 * sizes.lower)
     else:

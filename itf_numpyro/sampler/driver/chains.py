@@ -3,7 +3,9 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,20 +17,33 @@ from itf_numpyro.results.record import Record
 from itf_numpyro.results.states import States, keep
 from itf_numpyro.sampler.driver import buffers, programs, teams
 from itf_numpyro.sampler.driver.sharding import to_host
-from itf_numpyro.sampler.driver.stepping import observe, resized, sums, sweep_until
+from itf_numpyro.sampler.driver.stepping import observe, resized, sums, sweep_until, try_jumps
 from itf_numpyro.sampler.driver.teams import Team
 from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
-from itf_numpyro.sampler.state import Chain, Outcome, Sizes
+from itf_numpyro.sampler.state import Chain, Moves, Outcome, Sizes
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
 from itf_numpyro.sampler.sweeps.target import Target
-from itf_numpyro.sampler.sweeps.transition import redo_overflow
+from itf_numpyro.sampler.sweeps.transition import period, redo_overflow
 
 
 class Advance(NamedTuple):
     chain: Chain
     outcome: Outcome  # of the last sweep, with the sums of all
     redone: np.ndarray  # (2,): sweeps that overflowed the working buffers, at each level
+
+    def tallying(self, moves: Moves) -> "Advance":
+        """With these tallies too."""
+        own = self.outcome.moves
+        both = {name: own[name] + moves[name] for name in own.keys() & moves.keys()}
+        return self._replace(outcome=self.outcome._replace(moves=own | moves | both))
+
+    def then(self, later: "Advance") -> "Advance":
+        expected = jax.tree.map(add, self.outcome.expected, later.outcome.expected)
+        outcome = later.outcome._replace(expected=expected)
+        return Advance(later.chain, outcome, self.redone + later.redone).tallying(
+            self.outcome.moves
+        )
 
 
 class Draws(NamedTuple):
@@ -69,7 +84,7 @@ class Chains:
             )
         head = head_for(sizes) if record.head is None else record.head
         target = ModelSites.of(record.model).target({}, head, rows)
-        run = programs.run if programs.available() else None
+        run = partial(programs.run, hasty=True) if programs.available() else None
 
         def start(index: int) -> Chain:
             key = jax.random.key_data(jax.random.fold_in(jax.random.key(settings.seed), index))
@@ -92,27 +107,62 @@ class Chains:
         """Where the chains stand, on the host."""
         return tuple(chain for team in self.teams for chain in to_host(team.problem, team.chains))
 
-    def compile_ahead(self) -> threading.Thread | None:
-        """Compile what a draw needs on another core, while the sweep is compiled on this one."""
+    def compile_ahead(self) -> list[threading.Thread]:
+        """Start to compile all that the run needs, so that no core waits for another's program."""
         team = self.teams[0]
         if team.alone is None or self.threads == 1 or team.chains[0].sizes != self.sizes:
-            return None
+            return []
         shapes = self.sizes[:1], (team.problem.num_free, *self.sizes)
         logs = tuple(np.zeros(shape, team.chains[0].alpha.dtype) for shape in shapes)
-        look = partial(team.call, observe, *((x, logs) for x in team.chains), sizes=self.sizes)
-        thread = threading.Thread(target=teams.in_this_context(look))
-        thread.start()
-        return thread
+        calls = [
+            partial(
+                team.call, sweep_until, *((x, x.step) for x in team.chains), scheme=self.scheme
+            ),
+            partial(team.call, observe, *((x, logs) for x in team.chains), sizes=self.sizes),
+        ]
+        threads = [threading.Thread(target=teams.in_this_context(call)) for call in calls]
+        for thread in threads:
+            thread.start()
+        return threads
 
     def advance(self, team: Team, sweeps: int) -> list[Advance]:
-        """Sweep a team's chains together.
+        """Take a team's chains on together, with their jumps wherever those are due.
 
-        Each that overflows its buffers then finishes on its own.
+        Each that overflows its buffers finishes that part on its own.
         """
-        last, begun = int(team.chains[0].step) + sweeps, [None] * len(team.chains)
+        first, every = int(team.chains[0].step), period(team.problem, self.scheme)
+        due = [step for step in range(first, first + sweeps) if every and step % every == 0]
+        legs = []
+        for start, stop in pairwise(sorted({first, *due, first + sweeps})):
+            jumped = self._jump(team) if start in due else [(x, {}) for x in team.chains]
+            swept = self._sweep(team._replace(chains=tuple(x for x, _ in jumped)), stop)
+            team = team._replace(chains=tuple(each.chain for each in swept))
+            legs.append([x.tallying(moves) for x, (_, moves) in zip(swept, jumped, strict=True)])
+        return [reduce(Advance.then, own) for own in zip(*legs, strict=True)]
+
+    def _together(self, team: Team, step: Any, *more: Any, **options: Any) -> list[Any]:
+        """Each chain's result of one batched step; or None, where they must go one by one."""
         if len(team.chains) > 1 and all(x.sizes == self.sizes for x in team.chains):
-            each = ((chain, np.int32(last)) for chain in team.chains)
-            begun = team.call(sweep_until, *each, scheme=self.scheme)
+            return team.call(step, *((chain, *more) for chain in team.chains), **options)
+        return [None] * len(team.chains)
+
+    def _jump(self, team: Team) -> list[tuple[Chain, Moves]]:
+        def attempt(
+            chain: Chain, tried: Any, sizes: Sizes
+        ) -> tuple[tuple[Chain, Moves], np.ndarray]:
+            if tried is None or sizes != self.sizes:
+                (tried,) = team.call(try_jumps, (self._resized(team, chain, sizes),))
+            moved, (needs, moves) = tried
+            return (moved, moves), np.asarray(needs)
+
+        larger = partial(buffers.grown, team.problem)
+        return [
+            redo_overflow(partial(attempt, chain, tried), self._least_sizes(team, chain), larger)[0]
+            for chain, tried in zip(team.chains, self._together(team, try_jumps), strict=True)
+        ]
+
+    def _sweep(self, team: Team, last: int) -> list[Advance]:
+        begun = self._together(team, sweep_until, np.int32(last), scheme=self.scheme)
         pairs = zip(team.chains, begun, strict=True)
         return [self._finish(team, last, *(first or (chain, None))) for chain, first in pairs]
 
@@ -174,22 +224,17 @@ class Chains:
                 advanced = self.advance(team, sweeps_per_draw)
                 team = team._replace(chains=tuple(each.chain for each in advanced))
                 snapshots, scalars = zip(*self._observe(team, advanced), strict=True)
-                rows.append(
-                    jax.device_get(
-                        [*zip(scalars, (x.outcome.moves for x in advanced), strict=True)]
-                    )
-                )
+                tallies = (each.outcome.moves for each in advanced)
+                rows.append(jax.device_get([*zip(scalars, tallies, strict=True)]))
                 expected = to_host(team.problem, [each.outcome.expected for each in advanced])
                 own = [self.target.in_holes(each) for each in expected]
-                totals = (
-                    jax.tree.map(np.float64, own)
-                    if totals is None
-                    else jax.tree.map(np.add, totals, own)
-                )
-                for number, snapshot in (
-                    zip(team.numbers, snapshots, strict=True) if kept(draw) else ()
-                ):
-                    states.append(self._kept(to_host(team.problem, snapshot), number, draw))
+                totals = jax.tree.map(add, totals, own) if totals else jax.tree.map(np.float64, own)
+                if kept(draw):
+                    for number, snapshot in zip(team.numbers, snapshots, strict=True):
+                        states.append(self._kept(to_host(team.problem, snapshot), number, draw))
+            # A draw between two jumps has no tallies of them.
+            nothing = {name: np.zeros(2, np.float32) for row in rows for name in row[0][1]}
+            rows = [[(found, nothing | moves) for found, moves in row] for row in rows]
             return team, list(zip(_stacked(rows), totals or (), strict=True)), states
 
         moved, chains, states = zip(*teams.each(run, self.teams, self.threads), strict=True)

@@ -10,7 +10,7 @@ import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from typing import Any
 from weakref import WeakSet
@@ -24,6 +24,7 @@ from itf_numpyro.sampler.driver import compile_cache, memory_maps
 from itf_numpyro.sampler.driver.descriptions import describe
 
 _lock = threading.Lock()
+_tracing = threading.Lock()  # in turn, so that XLA has one program while Python traces the next
 _idle: list[Any] = []
 _living: "WeakSet[Program]" = WeakSet()
 # Shares of the allowed mappings: from which compiled code is dropped between runs, and from which
@@ -41,6 +42,9 @@ _SETTINGS = (
 # XLA's matrix library takes longer to start on a small product than the product does. The lower
 # level of optimisation compiles a tenth sooner, and runs as fast.
 _OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
+# XLA's older emitters compile in little more than half the time and a tenth of the memory. Their
+# code is slower, by a third on small arrays and by more on large ones.
+_HASTY: Any = {"xla_cpu_use_fusion_emitters": False}
 
 
 def count_cores() -> int:
@@ -78,9 +82,12 @@ def _only_on(device: Any) -> Any:
 class Program:
     """A function at given shapes and static options, and each client's copy of it."""
 
-    def __init__(self, function: Any, options: Any, structure: Any, shapes: Any, settings: Any):
+    def __init__(
+        self, function: Any, options: Any, structure: Any, shapes: Any, settings: Any, hasty: bool
+    ):
         #: None if it holds the user's code, which may change. It is then never kept on disk.
-        self.description = describe(function, options, structure, shapes, settings)
+        self.description = describe(function, options, structure, shapes, settings, hasty)
+        self.attempts = [_OPTIONS | _HASTY, _OPTIONS] if hasty else [_OPTIONS]
         own = partial(function, **dict(options))
         self.function, self.shapes = jax.jit(lambda *x: own(*structure.unflatten(x))), shapes
         self.copies: dict[Any, Any] = {}
@@ -90,12 +97,12 @@ class Program:
 
     def _compile(self, sharding: Any = None) -> Any:
         leaves = (jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
-        with _collector_paused():
+        with _tracing, _collector_paused():
             lowered = self.function.lower(*leaves)
-        try:
-            return lowered.compile(_OPTIONS)
-        except jax.errors.JaxRuntimeError:  # this version of XLA has other options
-            return lowered.compile()
+        for options in self.attempts:
+            with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has other options
+                return lowered.compile(options)
+        return lowered.compile()
 
     def _copy_for(self, client: Any) -> Any:
         from jax.experimental import serialize_executable  # if it goes, `available` says no
@@ -154,10 +161,17 @@ def available() -> bool:
         return False
 
 
-def run(function: Callable[..., Any], *arguments: Any, alone: bool = True, **options: Any) -> Any:
+def run(
+    function: Callable[..., Any],
+    *arguments: Any,
+    alone: bool = True,
+    hasty: bool = False,
+    **options: Any,
+) -> Any:
     """A function's results as NumPy arrays, computed on one core if `alone`.
 
-    Its arguments are pytrees of arrays, and its options are static.
+    Its arguments are pytrees of arrays, and its options are static. If `hasty`, it is compiled
+    sooner and runs more slowly.
     """
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [
@@ -166,7 +180,7 @@ def run(function: Callable[..., Any], *arguments: Any, alone: bool = True, **opt
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     settings = os.environ.get("XLA_FLAGS"), *(getattr(jax.config, name, None) for name in _SETTINGS)
     with _lock:
-        program = _program(function, tuple(options.items()), structure, shapes, settings)
+        program = _program(function, tuple(options.items()), structure, shapes, settings, hasty)
     with borrowed_client() as client:
         compiled = program.on(client if alone else jax.devices()[0].client)
         return jax.tree.map(np.asarray, compiled(*leaves))

@@ -59,13 +59,13 @@ def shard(
         stack.replace(
             family=_put(stack.family, mesh, None),
             **{name: _put(getattr(stack, name), mesh, 1) for name in ("cells", "data", "observed")},
-            parents=_put(stack.parents, mesh, None),
         )
         for stack in problem.stacks
     )
     head, decay = np.asarray(problem.head), np.asarray(problem.decay)
+    design = _put(problem.design.in_all_rows(), mesh, None)
     problem = problem.replace(
-        stacks=stacks, head=head, decay=decay, chunk_size=problem.num_rows, mesh=mesh
+        stacks=stacks, design=design, head=head, decay=decay, chunk_size=problem.num_rows, mesh=mesh
     )
     return problem, tuple(_lay_out(chain, mesh, _put) for chain in chains)
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro.sampler.driver.sharding import keep_in_place
-from itf_numpyro.sampler.state import Chain, Outcome, Problem, Sizes, fits, resize
+from itf_numpyro.sampler.state import Chain, Moves, Outcome, Problem, Sizes, fits, resize
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
-from itf_numpyro.sampler.sweeps.transition import transition
+from itf_numpyro.sampler.sweeps.transition import jump, sweep
 
 
 def for_each(problem: Problem, *chains: Any, step: Callable[..., Any], **options: Any) -> list[Any]:
@@ -32,8 +32,8 @@ def sweep_until(problem: Problem, chain: Chain, last: Array, scheme: str) -> tup
     def unfinished(carry: tuple[Chain, Outcome]) -> Array:
         return (carry[0].step < last) & fits(carry[1].needs, chain.sizes)
 
-    def sweep(carry: tuple[Chain, Outcome]) -> tuple[Chain, Outcome]:
-        moved, outcome = transition(problem, carry[0], scheme)
+    def step(carry: tuple[Chain, Outcome]) -> tuple[Chain, Outcome]:
+        moved, outcome = sweep(problem, carry[0], scheme)
         fitted = fits(outcome.needs, chain.sizes)
         moves, expected = jax.tree.map(
             lambda a, b: a + jnp.where(fitted, b, 0), sums(carry[1]), sums(outcome)
@@ -41,10 +41,16 @@ def sweep_until(problem: Problem, chain: Chain, last: Array, scheme: str) -> tup
         outcome = outcome._replace(moves=moves, expected=expected)
         return lax.cond(fitted, lambda: moved, lambda: carry[0]), outcome
 
-    nothing = jax.tree.map(jnp.zeros_like, transition.eval_shape(problem, chain, scheme)[1])
-    moved, outcome = lax.while_loop(unfinished, sweep, (chain, nothing))
+    nothing = jax.tree.map(jnp.zeros_like, sweep.eval_shape(problem, chain, scheme)[1])
+    moved, outcome = lax.while_loop(unfinished, step, (chain, nothing))
     moved, whole = keep_in_place(problem, moved, outcome._replace(expected=()))
     return moved, whole._replace(expected=outcome.expected)
+
+
+def try_jumps(problem: Problem, chain: Chain) -> tuple[Chain, tuple[Array, Moves]]:
+    """The chain after its jumps, which is valid only if the buffers meet the needs; and tallies."""
+    moved, needs, moves = jump(problem, chain)
+    return keep_in_place(problem, moved, (needs, moves))
 
 
 def sums(outcome: Outcome) -> Any:

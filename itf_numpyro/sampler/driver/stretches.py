@@ -56,8 +56,8 @@ def run(
             )
             return record
         finally:
-            if ahead is not None:
-                ahead.join()
+            for thread in ahead:
+                thread.join()
         return running.save()
 
 
@@ -146,7 +146,13 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
         return record
     traces = [(part.scalars._asdict(), part.moves) for part in parts]
     earlier = [(record.trace, record.moves)] if record.trace else []
-    trace, moves = jax.tree.map(lambda *x: np.concatenate(x, 1), *earlier, *traces)
+    # A stretch may have had no jumps, and an earlier release may have had other moves.
+    names = {name for _, own in (*earlier, *traces) for name in own}
+    filled = (
+        (trace, dict.fromkeys(names, np.zeros((*trace["alpha"].shape, 2), np.float32)) | own)
+        for trace, own in (*earlier, *traces)
+    )
+    trace, moves = jax.tree.map(lambda *x: np.concatenate(x, 1), *filled)
     states = [state for part in parts for state in part.states]
     states = states if record.states is None else [record.states, *states]
     return replace(

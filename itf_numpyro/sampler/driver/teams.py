@@ -10,12 +10,13 @@ import jax
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro.sampler.driver import programs
 from itf_numpyro.sampler.driver.sharding import shard
-from itf_numpyro.sampler.driver.stepping import for_each
+from itf_numpyro.sampler.driver.stepping import for_each, try_jumps
 from itf_numpyro.sampler.state import Chain, Problem
 
 T = TypeVar("T")
 METHODS = (None, "parallel", "sequential", "vectorized")
 _SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
+_BRIEF = 25_000  # numbers in a table's cells
 
 
 class Team(NamedTuple):
@@ -31,7 +32,17 @@ class Team(NamedTuple):
         """`step(problem, *arguments, **options)` for each chain's tuple of arguments."""
         if self.alone is None or not programs.available():
             return programs.jitted(for_each, step=step, **options)(self.problem, *each)
-        return programs.run(for_each, self.problem, *each, alone=self.alone, step=step, **options)
+        how = {"alone": self.alone, "hasty": _is_brief(self.problem, step)}
+        return programs.run(for_each, self.problem, *each, **how, step=step, **options)
+
+
+def _is_brief(problem: Problem, step: Callable[..., Any]) -> bool:
+    """Whether a default fit would take longer to compile this step well than to run it slowly.
+
+    It goes by the table alone, so that a run gives the same draws however it is cut up.
+    """
+    numbers = sum(stack.cells.size for stack in problem.stacks)
+    return bool(problem.design.numbers) and numbers <= _BRIEF * (8 if step is try_jumps else 1)
 
 
 def shards(num_chains: int, devices: Sequence[Any] | None, method: str | None) -> int:

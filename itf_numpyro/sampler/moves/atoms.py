@@ -1,6 +1,6 @@
 """The moves that belong to the kernels: atoms, latent values and shared parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -10,23 +10,37 @@ from itf_numpyro._numerics import once, random
 from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler.state import Chain, Problem, View, views
 
-
-def _each(move: Callable[..., Any], key: Array, view: View, data: Any, *more: Any) -> Any:
-    keys = random.split(random.fold_in(key, view.stack.start), view.stack.size)
-    return jax.vmap(move)(view.family, keys, view.atoms, data, view.labels, *more)
+Places = Collection[int]  # of stacks, such as those that have steps of their own
 
 
-def update_atoms(key: Array, problem: Problem, chain: Chain) -> Chain:
-    atoms = (_each(type(v.family).update, key, v, v.data) for v in views(problem, chain))
-    return chain.replace(atoms=once(tuple(atoms)))
+def _moved(
+    move: Callable[..., Any], key: Array, problem: Problem, chain: Chain, skip: Places, old: Any
+) -> tuple[Any, ...]:
+    """`old`, with `move(view, keys, its part)` for each stack that is not skipped."""
+    found = list(old)
+    for place, view in enumerate(views(problem, chain)):
+        if place not in skip:
+            keys = random.split(random.fold_in(key, view.stack.start), view.stack.size)
+            found[place] = jax.vmap(move)(view, keys, old[place])
+    return tuple(found)
 
 
-def update_latent(key: Array, problem: Problem, chain: Chain) -> Chain:
-    pairs = zip(views(problem, chain), chain.latent, strict=True)
-    latent = (_each(abilities.augment, key, v, v.stack.data, old) for v, old in pairs)
-    return chain.replace(latent=tuple(latent))
+def update_atoms(key: Array, problem: Problem, chain: Chain, skip: Places = ()) -> Chain:
+    def move(view: View, key: Array, _: Any) -> Any:
+        return once(view.family.update(key, view.atoms, view.data, view.labels))
+
+    return chain.replace(atoms=_moved(move, key, problem, chain, skip, chain.atoms))
 
 
-def update_shared(key: Array, problem: Problem, chain: Chain) -> Chain:
-    shared = (_each(abilities.learn, key, v, v.data) for v in views(problem, chain))
-    return chain.replace(shared=tuple(shared))
+def update_latent(key: Array, problem: Problem, chain: Chain, skip: Places = ()) -> Chain:
+    def move(view: View, key: Array, old: Any) -> Any:
+        return abilities.augment(view.family, key, view.atoms, view.stack.data, view.labels, old)
+
+    return chain.replace(latent=_moved(move, key, problem, chain, skip, chain.latent))
+
+
+def update_shared(key: Array, problem: Problem, chain: Chain, skip: Places = ()) -> Chain:
+    def move(view: View, key: Array, _: Any) -> Any:
+        return abilities.learn(view.family, key, view.atoms, view.data, view.labels)
+
+    return chain.replace(shared=_moved(move, key, problem, chain, skip, chain.shared))

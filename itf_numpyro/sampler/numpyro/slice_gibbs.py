@@ -212,7 +212,7 @@ class SliceGibbs(MCMCKernel):
         problem = target.problem
         if others:
             chain = _adopt_concentrations(problem, chain, *target.concentrations())
-            chain = update_latent(random.adopt(latent_key), problem, chain)
+            chain = update_latent(random.adopt(latent_key), problem, chain, problem.design.places)
 
         chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
         chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)

@@ -1,79 +1,114 @@
-"""The default sweep: row-parallel blocked slice sampling, with split-merge at both levels."""
+"""The default sweep: row-parallel blocked slice sampling, after jumps at every so many steps.
 
-import jax
+The core is Gibbs steps and short walks. The jumps are the costly Metropolis moves, which split and
+merge clusters. Each is a program of its own, and leaves the posterior invariant.
+"""
+
 import jax.numpy as jnp
 from jax import Array
 
-from itf_numpyro._numerics import random
-from itf_numpyro.kernels._shared.linked import Regressed
+from itf_numpyro._numerics import random, together
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
-from itf_numpyro.sampler.moves.effects import linked_views, update_effects
-from itf_numpyro.sampler.moves.holes_together import move_holes_together
-from itf_numpyro.sampler.moves.joint_holes import draw_joint_holes
-from itf_numpyro.sampler.moves.labels import label_switching
 from itf_numpyro.sampler.moves.labels.fresh_labels import draw_fresh_top_labels
+from itf_numpyro.sampler.moves.labels.label_switching import ROUNDS, swap_any_two, swap_neighbours
 from itf_numpyro.sampler.moves.labels.row_labels import draw_row_labels
 from itf_numpyro.sampler.moves.labels.slices import draw_slices, top_reach
-from itf_numpyro.sampler.moves.loose_labels import draw_loose_labels
-from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
 from itf_numpyro.sampler.moves.split_merge.lower import split_merge_lower
 from itf_numpyro.sampler.moves.split_merge.top import split_merge_top
 from itf_numpyro.sampler.moves.weights.alpha import alpha_given_partition
-from itf_numpyro.sampler.moves.weights.beta import refresh_empty_beta, update_beta
-from itf_numpyro.sampler.state import Chain, Outcome, Problem
+from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
+from itf_numpyro.sampler.regression.atoms import draw_atoms, measure_spreads, walk_spare_degrees
+from itf_numpyro.sampler.regression.effects import draw_scales
+from itf_numpyro.sampler.regression.holes_together import move_holes_together
+from itf_numpyro.sampler.regression.likelihoods import log_likelihoods, pick_loose
+from itf_numpyro.sampler.regression.probabilities import draw_probabilities, log_marginals
+from itf_numpyro.sampler.regression.state import State
+from itf_numpyro.sampler.regression.steps import follow_labels
+from itf_numpyro.sampler.state import Chain, Moves, Outcome, Problem
+
+_PERIOD = 8
+JUMPS = move_holes_together, split_merge_top, split_merge_lower, swap_any_two
 
 
-def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
-    keys = (random.fold_in(key, index) for index in range(99))
-    top_size = chain.sizes.top
-    top_at_entry = chain.top_labels.max()
-    lower_at_entry = chain.labels.max(initial=0) + 2 + label_switching.ROUNDS  # two splits
+def period(problem: Problem) -> int:
+    """Jumps precede each sweep whose step is a multiple of this.
 
-    # With the weights summed out.
-    chain, moves = split_merge_top(next(keys), problem, chain)
-    chain, moves["alpha"] = alpha_given_partition(next(keys), problem, chain)
-    chain = draw_fresh_top_labels(next(keys), problem, chain, top_size)
-    chain, tried = split_merge_lower(next(keys), problem, chain)
-    moves |= tried
-    if problem.num_free:
-        chain, tried = label_switching.switch_labels(next(keys), problem, chain)
+    Without a regression the clusters explain everything, and the jumps are what finds them.
+    """
+    return _PERIOD if problem.design.numbers else 1
+
+
+def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Moves]:
+    """The chain, the buffers that it needed, and the tallies.
+
+    The top labels' order and the conjugate atoms are summed out. The core draws both before it
+    reads them.
+    """
+    top_need = chain.top_labels.max()
+    lower_need = chain.labels.max(initial=0) + 3  # two splits, and a slot for all closed labels
+    moves: Moves = {}
+    for index, move in enumerate(JUMPS):
+        chain, tried = move(random.fold_in(key, index), problem, chain)
         moves |= tried
+    return chain, jnp.stack([jnp.maximum(top_need, chain.top_labels.max()) + 2, lower_need]), moves
+
+
+def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
+    keys = (random.fold_in(key, index) for index in range(99))
+    regression, reach = problem.design.places, top_reach(problem)
+    top_at_entry, lower_at_entry = chain.top_labels.max(), chain.labels.max(initial=0)
+    learning = chain.step % period(problem) != 0  # a learnt prior reads atoms, which jumps spoil
+
+    # With the weights summed out: the concentrations, and the labels' order.
+    counts, spreads = sticks.count_all(problem, chain), measure_spreads(problem, chain)
+    (alpha, of_alpha), shared, (beta, of_beta) = together.walk(
+        next(keys),
+        alpha_given_partition(problem, chain, counts.top),
+        walk_spare_degrees(problem, chain, spreads, learning),
+        beta_given_labels(problem, chain, counts, log_marginals(problem, counts.levels)),
+    )
+    chain = chain.replace(alpha=alpha, shared=shared, beta=beta)
+    chain, moves = swap_neighbours(next(keys), problem, chain, counts.lower)
+    chain = draw_fresh_top_labels(next(keys), problem, chain, counts.top)
+    chain = refresh_empty_beta(next(keys), problem, chain)
 
     # The slices settle what the buffers must hold; one more slot stands for all closed labels.
     open_top = draw_slices(next(keys), chain.top_labels, problem.head[0], problem.decay)
-    open_top = jnp.minimum(open_top, top_reach(problem))
     open_lower = draw_slices(next(keys), chain.labels, problem.head[1], problem.decay)
-    top_need = jnp.maximum(top_at_entry, chain.top_labels.max()) + 1
-    top_need = jnp.maximum(top_need, top_reach(problem))
-    lower_need = jnp.maximum(lower_at_entry, open_lower.max(initial=0))
+    top_need = jnp.maximum(jnp.maximum(top_at_entry, chain.top_labels.max()) + 1, reach)
+    lower_need = jnp.maximum(lower_at_entry + ROUNDS, open_lower.max(initial=0))
 
-    counts = sticks.count_lower(chain)
-    chain, moves["beta"] = update_beta(next(keys), problem, chain, counts)
-    chain = refresh_empty_beta(next(keys), problem, chain)
-    top_counts = sticks.count(chain.top_labels, top_size)
-    top_sticks = sticks.draw_top_sticks(next(keys), top_counts, chain.alpha, top_reach(problem))
-    top_weights = sticks.log_weights(*top_sticks)
-    weights = sticks.log_weights(*sticks.draw_lower_sticks(next(keys), counts, chain.beta))
-    chain = update_atoms(next(keys), problem, chain)
-    chain = draw_row_labels(next(keys), problem, chain, top_weights, weights, open_top, open_lower)
-    chain = update_latent(next(keys), problem, chain)
-    chain = draw_joint_holes(next(keys), problem, chain)
-    chain = draw_loose_labels(next(keys), problem, chain, weights)
-    chain, tried = move_holes_together(next(keys), problem, chain)
-    moves |= tried
-    chain, chances = update_parent_holes(next(keys), problem, chain)
-    chain = update_effects(next(keys), problem, chain)
-    chain = update_shared(next(keys), problem, chain)
-    needs = jnp.stack([top_need, lower_need]) + 1
-    return chain, Outcome(top_weights, weights, needs, moves, _expected(problem, chain, chances))
+    # The weights and the atoms.
+    counts = sticks.count_all(problem, chain)
+    top_sticks, lower_sticks, effects, probabilities, chain = together.draw_gammas(
+        next(keys),
+        sticks.top_sticks(counts.top, chain.alpha, reach),
+        sticks.lower_sticks(next(keys), counts.lower, chain.beta),
+        draw_scales(problem, chain),
+        draw_probabilities(problem, chain, counts.levels),
+        draw_atoms(next(keys), problem, chain, spreads, learning),
+    )
+    weights = sticks.log_weights(*top_sticks), sticks.log_weights(*lower_sticks)
+    atoms = tuple(probabilities.get(place, own) for place, own in enumerate(chain.atoms))
+    chain = update_atoms(
+        next(keys), problem, chain.replace(atoms=atoms, effects=effects), regression
+    )
 
+    # The rows: their labels, and then all that is latent in them.
+    state = State.read(problem, chain)
+    loose = pick_loose(next(keys), state)
+    opened, given = (
+        (jnp.minimum(open_top, reach), open_lower),
+        log_likelihoods(problem, state, loose),
+    )
+    chain = draw_row_labels(next(keys), problem, chain, *weights, *opened, given)
+    chain, expected = follow_labels(next(keys), problem, chain, state, loose)
+    chain = update_latent(next(keys), problem, chain, skip=regression)
+    chain = update_shared(next(keys), problem, chain, skip=regression)
 
-def _expected(
-    problem: Problem, chain: Chain, chances: dict[int, Array]
-) -> tuple[Array | None, ...]:
-    found = dict(chances)
-    for place, view in linked_views(problem, chain)[0].items():
-        arguments = view.family, view.atoms, view.stack.data, view.labels, chain.latent[place]
-        found[place] = jax.vmap(Regressed.expected_scores)(*arguments)
-    return tuple(map(found.get, range(len(problem.stacks))))
+    needs, moves = (
+        jnp.stack([top_need, lower_need]) + 1,
+        moves | {"alpha": of_alpha, "beta": of_beta},
+    )
+    return chain, Outcome(*weights, needs, moves, expected)

@@ -5,16 +5,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from itf_numpyro._numerics import random
+from itf_numpyro._numerics.together import draw_gammas, walk
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
-from itf_numpyro.sampler.moves.effects import update_effects
 from itf_numpyro.sampler.moves.labels.label_switching import invert, reorder
 from itf_numpyro.sampler.moves.labels.row_labels import log_likelihoods, relabel
 from itf_numpyro.sampler.moves.paper.switching_given_sticks import switch_given_sticks
 from itf_numpyro.sampler.moves.paper.top_labels_in_turn import draw_top_labels
-from itf_numpyro.sampler.moves.parent_holes import update_parent_holes
 from itf_numpyro.sampler.moves.weights.alpha import alpha_given_labels
-from itf_numpyro.sampler.moves.weights.beta import refresh_empty_beta, update_beta
+from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
+from itf_numpyro.sampler.regression.effects import draw_scales
+from itf_numpyro.sampler.regression.likelihoods import pick_loose
+from itf_numpyro.sampler.regression.state import State
+from itf_numpyro.sampler.regression.steps import follow_labels
 from itf_numpyro.sampler.state import Chain, Outcome, Problem, rename, take_top, views
 
 
@@ -27,10 +30,10 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = update_atoms(next(keys), problem, chain)
 
     # 1. α, λ, label switching and the top slices.
-    chain, moves["alpha"] = alpha_given_labels(next(keys), problem, chain)
-    chain = refresh_empty_beta(next(keys), problem, chain)
     counts = sticks.count(chain.top_labels, chain.sizes.top)
-    taken, rest = sticks.draw_top_sticks(next(keys), counts, chain.alpha)
+    ((alpha, moves["alpha"]),) = walk(next(keys), alpha_given_labels(problem, chain, counts))
+    chain = refresh_empty_beta(next(keys), problem, chain.replace(alpha=alpha))
+    ((taken, rest),) = draw_gammas(next(keys), sticks.top_sticks(counts, chain.alpha))
     order, swap, tried = switch_given_sticks(next(keys), counts[None], taken[None], rest[None])
     moves["top_swap"], moves["top_neighbour_swap"] = tried
     chain = take_top(problem, chain, order)
@@ -45,9 +48,10 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = draw_top_labels(next(keys), problem, chain, top_weights[:, None] > log_slices[None])
 
     # 3. β, Ψ, label switching and the lower slices.
-    counts = sticks.count_lower(chain)
-    chain, moves["beta"] = update_beta(next(keys), problem, chain, counts)
-    taken, rest = sticks.draw_lower_sticks(next(keys), counts, chain.beta)
+    counted = sticks.count_all(problem, chain)
+    ((beta, moves["beta"]),) = walk(next(keys), beta_given_labels(problem, chain, counted, {}))
+    chain, counts = chain.replace(beta=beta), counted.lower
+    ((taken, rest),) = draw_gammas(next(keys), sticks.lower_sticks(next(keys), counts, beta))
     if problem.num_free:
         own_keys = random.split(next(keys), problem.num_free)
         order, swap, tried = jax.vmap(switch_given_sticks)(own_keys, counts, taken, rest)
@@ -66,9 +70,12 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     # 4. Lower labels.
     is_open = (by_row > log_slices) | (chain.labels[:, None] < 0)
     chain = _draw_lower_labels(next(keys), problem, chain, is_open)
-    chain = update_latent(next(keys), problem, chain)
-    chain = update_parent_holes(next(keys), problem, chain)[0]
-    chain = update_effects(next(keys), problem, chain)
+
+    # What the paper's model lacks: latent values, the regression and learnt priors.
+    chain = update_latent(next(keys), problem, chain, skip=problem.design.places)
+    chain = chain.replace(effects=draw_gammas(next(keys), draw_scales(problem, chain))[0])
+    state = State.read(problem, chain)
+    chain = follow_labels(next(keys), problem, chain, state, pick_loose(next(keys), state))[0]
     chain = update_shared(next(keys), problem, chain)
     needs = jnp.maximum(at_entry, jnp.stack([top_need, lower_need]))
     return chain, Outcome(top_weights, weights, needs, moves)

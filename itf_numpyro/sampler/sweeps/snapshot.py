@@ -14,8 +14,17 @@ from itf_numpyro._numerics import on_cpu, once
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.labels.row_labels import Cut, over_rows
-from itf_numpyro.sampler.state import Chain, Problem, Sizes, rename, take_lower, take_top, views
+from itf_numpyro.sampler.moves.labels.row_labels import over_rows
+from itf_numpyro.sampler.state import (
+    Chain,
+    Cut,
+    Problem,
+    Sizes,
+    rename,
+    take_lower,
+    take_top,
+    views,
+)
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _BLOCK = 4

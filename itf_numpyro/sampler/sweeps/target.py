@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 from jax import Array
 
 from itf_numpyro._numerics import is_traced
-from itf_numpyro.kernels._shared.linked import LinkedLevels
 from itf_numpyro.model import Statement
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.layout import Layout
@@ -65,30 +64,29 @@ class Target(NamedTuple):
     def in_holes(self, per_stack: Sequence[Any]) -> list[Any]:
         """Per variable, what these host arrays hold for its holes, in the order of its cells.
 
-        A stack's array is (variables, rows, coordinates) for numbers, and (variables, ..., rows)
-        for categories. None stays None.
+        A stack's array is (variables, rows, coordinates or levels), or has a level for each row.
+        None stays None.
         """
         found = self.layout.unstack(per_stack or [None] * len(self.layout.groups))
-        for index, cells in enumerate((self.statement.cells or {}).values()):
-            if found[index] is None:
-                continue
-            if isinstance(family := self.layout.families[index], LinkedLevels):
-                own = found[index].T[np.flatnonzero(np.isnan(cells))]
-                found[index] = own[:, : family.num_levels] if own.ndim > 1 else own
-            else:
-                found[index] = found[index][np.nonzero(np.isnan(cells[..., 0]))]
+        cells: list[Any] = list((self.statement.cells or {}).values())
+        families: list[Any] = self.layout.families
+        for index in (x for group in self.layout.numbers.values() for x in group):
+            if found[index] is not None:
+                found[index] = found[index][np.nonzero(np.isnan(cells[index][..., 0]))]
+        for index in (x for group in self.layout.categories.values() for x in group):
+            if found[index] is not None:
+                own = found[index][np.flatnonzero(np.isnan(cells[index]))]
+                found[index] = own[:, : families[index].num_levels] if own.ndim > 1 else own
         return found
 
     def filled(self, chain: Chain) -> list[Any]:
         """The scores and levels that a chain on the host has in the holes of linked variables."""
         per_stack: list[Any] = [None] * len(chain.latent)
-        for place, (stack, latent) in enumerate(
-            zip(self.problem.stacks, chain.latent, strict=True)
-        ):
-            if isinstance(stack.family, LinkedLevels):
-                per_stack[place] = (latent % stack.family.num_levels).astype(np.int16)
-            elif stack.regressed:
-                per_stack[place] = latent[0]
+        for place in self.layout.numbers:
+            per_stack[place] = chain.latent[place][0]
+        for place in self.layout.categories:
+            width = chain.atoms[place]["probs"].shape[-1]
+            per_stack[place] = (chain.latent[place] % width).astype(np.int16)
         return self.in_holes(per_stack)
 
 

@@ -10,12 +10,13 @@ from jax import Array
 
 from itf_numpyro._numerics import is_traced, random
 from itf_numpyro.kernels._shared import Conjugate, abilities
-from itf_numpyro.sampler.state import Chain, Effects, Outcome, Problem, Sizes, Stack, fits
+from itf_numpyro.sampler.regression.state import no_effects
+from itf_numpyro.sampler.state import Chain, Moves, Outcome, Problem, Sizes, fits
 from itf_numpyro.sampler.sweeps import blocked, paper
 
 T = TypeVar("T")
 INITS = (None, "one", "spread")
-SCHEMES = {"blocked": blocked.sweep, "paper": paper.sweep}
+SCHEMES = {"blocked": blocked.core, "paper": paper.sweep}
 SPREAD = 20  # top clusters in a spread start, where the buffer allows
 _SEEDS = 6
 
@@ -26,16 +27,66 @@ def check_options(scheme: str, init: str | None) -> None:
             raise ValueError(f"{name} must be one of {known}, not {value!r}.")
 
 
-@partial(jax.jit, static_argnames="scheme")
-def transition(problem: Problem, chain: Chain, scheme: str) -> tuple[Chain, Outcome]:
-    """A sweep. Its draws depend on the chain's key and step alone, so it can be redone."""
+def _key(chain: Chain, part: int) -> Array:
+    """A step's draws depend on the chain's key and step alone, so the step can be redone."""
+    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
+    return random.fold_in(random.hash_in(key, chain.step), part)
+
+
+def period(problem: Problem, scheme: str) -> int | None:
+    """Every how many steps `jump` must precede `sweep`; or None if a sweep is the whole step."""
+    return every if scheme == "blocked" and (every := blocked.period(problem)) > 1 else None
+
+
+@jax.jit
+def jump(problem: Problem, chain: Chain) -> tuple[Chain, Array, Moves]:
+    """The blocked scheme's jumps: the chain, the buffers that it needed, and the tallies."""
     # A TPU's default would round the counts and the weights to eight bits.
     with jax.default_matmul_precision("highest"):
-        key = jax.random.fold_in(
-            jax.random.wrap_key_data(chain.key, impl="threefry2x32"), chain.step
-        )
-        moved, outcome = SCHEMES[scheme](key, problem, chain)
+        return blocked.jumps(_key(chain, 0), problem, chain)
+
+
+@partial(jax.jit, static_argnames="scheme")
+def sweep(problem: Problem, chain: Chain, scheme: str) -> tuple[Chain, Outcome]:
+    """A step, less any jumps that have a `period`."""
+    if scheme == "blocked" and period(problem, scheme) is None:
+        return _after(jump(problem, chain), partial(_sweep, problem, scheme=scheme))
+    return _sweep(problem, chain, scheme)
+
+
+@partial(jax.jit, static_argnames="scheme")
+def transition(problem: Problem, chain: Chain, scheme: str) -> tuple[Chain, Outcome]:
+    """A whole step as one program."""
+    if (every := period(problem, scheme)) is None:
+        return sweep(problem, chain, scheme)
+    needs, moves = jax.tree.map(jnp.zeros_like, jump.eval_shape(problem, chain)[1:])
+    jumped = _at_most_once(
+        chain.step % every == 0, lambda: jump(problem, chain), (chain, needs, moves)
+    )
+    return _after(jumped, partial(sweep, problem, scheme=scheme))
+
+
+def _sweep(problem: Problem, chain: Chain, scheme: str) -> tuple[Chain, Outcome]:
+    with jax.default_matmul_precision("highest"):
+        moved, outcome = SCHEMES[scheme](_key(chain, 1), problem, chain)
     return moved.replace(step=chain.step + 1), outcome
+
+
+def _after(
+    jumped: tuple[Chain, Array, Moves], go_on: Callable[[Chain], tuple[Chain, Outcome]]
+) -> tuple[Chain, Outcome]:
+    chain, needs, moves = jumped
+    chain, outcome = go_on(chain)
+    return chain, outcome._replace(
+        needs=jnp.maximum(needs, outcome.needs), moves=moves | outcome.moves
+    )
+
+
+def _at_most_once(due: Array, work: Callable[[], T], otherwise: T) -> T:
+    """A loop, because under vmap a cond would always run both branches."""
+    return jax.lax.while_loop(
+        lambda x: x[0], lambda _: (jnp.array(False), work()), (due, otherwise)
+    )[1]
 
 
 def redo_overflow(
@@ -51,12 +102,8 @@ def redo_overflow(
         return result, needs, fitted
     if not is_traced(fitted):
         return redo_overflow(attempt, grown, larger)
-    # A loop that runs at most once, because under vmap a cond would always run both branches.
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.array(False), redo_overflow(attempt, grown, larger)),
-        (~fitted, (result, needs, fitted)),
-    )[1]
+    again = partial(redo_overflow, attempt, grown, larger)
+    return _at_most_once(~fitted, again, (result, needs, fitted))
 
 
 @partial(jax.jit, static_argnames="sizes")
@@ -104,19 +151,6 @@ def start_chain(
         atoms=tuple(atoms),
         latent=tuple(jax.vmap(abilities.start)(s.family, s.data) for s in problem.stacks),
         shared=tuple(stack.family.shared for stack in problem.stacks),
-        effects=tuple(_no_effects(problem, stack) for stack in problem.stacks if stack.regressed),
+        effects=no_effects(problem),
         sizes=sizes,
-    )
-
-
-def _no_effects(problem: Problem, numbers: Stack) -> tuple[Effects, ...]:
-    """Effects that start at zero, with scales wide enough for the first draws to follow the
-    data."""
-    variables, _, size = numbers.data.low.shape
-    shapes = [x.family.base.shape for x in problem.stacks if x.linked_levels]  # type: ignore[attr-defined]
-    return tuple(
-        Effects(
-            jnp.zeros((variables, count, levels, size)), jnp.full((variables, count, size), 0.3)
-        )
-        for count, _, levels in shapes
     )

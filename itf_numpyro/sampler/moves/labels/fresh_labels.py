@@ -3,20 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from itf_numpyro._numerics import random
+from itf_numpyro._numerics import PerTop, random
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.labels.slices import top_reach
 from itf_numpyro.sampler.state import Chain, Problem, rename, take_top
 
 
-def draw_fresh_top_labels(key: Array, problem: Problem, chain: Chain, size: int) -> Chain:
+def draw_fresh_top_labels(key: Array, problem: Problem, chain: Chain, counts: PerTop) -> Chain:
     """Clusters come in size-biased order, each after a geometric number of empty labels.
 
     Far out, the gaps are long and the clusters tiny. Those beyond the slices' reach are packed
-    together, which forgets their labels but not that they are beyond it. The result has a
-    buffer of `size`, which the labels may exceed.
+    together, which forgets their labels but not that they are beyond it. The labels may
+    exceed the buffer.
     """
-    counts = sticks.count(chain.top_labels, chain.sizes.top)
     # Draws belong to a cluster's rank by label, which does not depend on the buffer's size.
     rank = sticks.sums_before((counts > 0).astype(float)).astype(jnp.int32)
     for_order, for_gap = -jnp.log(random.uniform(key, (2, len(counts))))[:, rank]
@@ -33,6 +32,6 @@ def draw_fresh_top_labels(key: Array, problem: Problem, chain: Chain, size: int)
     packed = top_reach(problem) + (earlier & beyond[None]).sum(1, dtype=jnp.int32)
     new_label = jnp.where(beyond, packed, new_label)
 
-    owner = (new_label[None] == jnp.arange(size)[:, None]) & (counts > 0)[None]
+    owner = (new_label[None] == jnp.arange(len(counts))[:, None]) & (counts > 0)[None]
     chain = take_top(problem, chain, owner.argmax(1))
     return chain.replace(top_labels=rename(chain.top_labels, new_label))

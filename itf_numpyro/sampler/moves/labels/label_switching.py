@@ -1,25 +1,41 @@
 """The two label-switching moves at the lower level, with Ψ summed out."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro._numerics import Lower, random
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.state import Chain, Problem, rename, take_lower, tally
+from itf_numpyro.sampler.state import (
+    Chain,
+    Moves,
+    Problem,
+    over_variables,
+    rename,
+    take_lower,
+    tally,
+)
 
-ROUNDS = 2  # each can raise the largest label by one
+ROUNDS = 2  # of each move. A round of neighbours can raise the largest label by one.
 
 #: Each label's cluster, its tail sums, and their term of the labelled likelihood.
 Ordering = tuple[Array, Array, Array]
-Moves = dict[str, Array]
+#: From the clusters' counts, the function from tail sums to those terms, an ordering, the round's
+#: number and its uniforms: the next ordering, and a tally. Labels come first in every array.
+Round = Callable[..., tuple[Ordering, Array]]
 
 
-def switch_labels(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
-    keys = random.split(key, problem.num_free)
-    beta = chain.beta[: problem.num_free, :, None]
-    order, moves = jax.vmap(_switch)(keys, sticks.count_lower(chain), beta)
-    return reorder(problem, chain, order), {name: x.sum((0, 1)) for name, x in moves.items()}
+def swap_any_two(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Moves]:
+    return _switch("swap", _any_two, key, problem, chain, sticks.count_lower(chain))
+
+
+def swap_neighbours(
+    key: Array, problem: Problem, chain: Chain, counts: Lower
+) -> tuple[Chain, Moves]:
+    return _switch("neighbour_swap", _neighbours, key, problem, chain, counts)
 
 
 def reorder(problem: Problem, chain: Chain, order: Array) -> Chain:
@@ -46,48 +62,69 @@ def pick_two(uniforms: Array, used: Array) -> tuple[Array, Array]:
     return (rank == first).argmax().astype(jnp.int32), (rank == second).argmax().astype(jnp.int32)
 
 
-def _switch(key: Array, counts: Lower, beta: Array) -> tuple[Array, dict[str, Array]]:
-    counts, tails, beta = counts.T, sticks.tail_sums(counts).T, beta.T  # labels first
-    size = len(counts)
-    labels = jnp.arange(size, dtype=jnp.int32)
+def _switch(
+    name: str, one_round: Round, key: Array, problem: Problem, chain: Chain, counts: Lower
+) -> tuple[Chain, Moves]:
+    if not problem.num_free:
+        return chain, {}
+    size = chain.sizes.lower
 
-    def log_order(tails: Lower) -> Array:
-        return sticks.log_passing(tails, beta).sum(1)
+    def of_variable(counts: Lower, beta: Array, uniforms: Array) -> tuple[Array, Array]:
+        def log_order(tails: Lower) -> Array:
+            return sticks.log_passing(tails, beta[None]).sum(1)
 
-    def one_round(carry: Ordering, inputs: tuple[Array, Array]) -> tuple[Ordering, Moves]:
-        (order, tails, logs), (parity, uniforms) = carry, inputs
-        # Any two occupied labels. Only the tail sums between them change.
-        now = counts[order]
-        first, second = pick_two(uniforms[:2], now.sum(1) > 0)
-        first, second = jnp.minimum(first, second), jnp.maximum(first, second)
-        between = (labels > first) & (labels <= second)
-        moved = tails + jnp.where(between[:, None], (now[first] - now[second])[None], 0)
-        after = log_order(moved)
-        swapped = (first != second) & (jnp.log(uniforms[2]) < (after - logs).sum())
-        order = jnp.where(swapped, order[transposition(size, first, second)], order)
-        tails, logs = jnp.where(swapped, moved, tails), jnp.where(swapped, after, logs)
+        tails, step = sticks.tail_sums(counts).T, partial(one_round, counts.T, log_order)
+        start = jnp.arange(size, dtype=jnp.int32), tails, log_order(tails)
+        inputs = jnp.arange(ROUNDS, dtype=jnp.int32), uniforms
+        (order, _, _), tallies = lax.scan(lambda x, own: step(x, *own), start, inputs)
+        return order, tallies
 
-        # Neighbours k and k + 1. Only m_≥k+1 changes, so every other pair can move at once.
-        partner = jnp.clip(((labels + parity) ^ 1) - parity, 0, size - 1)
-        upper = jnp.maximum(labels, partner)
-        now, other = counts[order], counts[order[partner]]
-        moved = tails + jnp.where((partner < labels)[:, None], other - now, 0)
-        after = log_order(moved)
-        proposed = (partner != labels) & ((now + other).sum(1) > 0)
-        accepted = proposed & (jnp.log(uniforms[3:]) < after - logs)[upper]
-        moves = {
-            "swap": tally(swapped, first != second),
-            "neighbour_swap": tally(accepted, proposed) / 2,
-        }
-        return (
-            jnp.where(accepted, order[partner], order),
-            jnp.where(accepted[:, None], moved, tails),
-            jnp.where(accepted, after, logs),
-        ), moves
+    uniforms = random.uniform(key, (problem.num_free, ROUNDS, max(size, 3)))
+    order, tallies = over_variables(of_variable, counts, chain.beta[: problem.num_free], uniforms)
+    return reorder(problem, chain, order), {name: tallies.sum((0, 1))}
 
-    parities = jnp.arange(ROUNDS, dtype=jnp.int32) % 2
-    uniforms = random.uniform(key, (ROUNDS, 3 + size))
-    (order, _, _), moves = lax.scan(
-        one_round, (labels, tails, log_order(tails)), (parities, uniforms)
+
+def _any_two(
+    counts: Lower,
+    log_order: Callable[[Array], Array],
+    ordering: Ordering,
+    _: Array,
+    uniforms: Array,
+) -> tuple[Ordering, Array]:
+    """Two occupied labels. Only the tail sums between them change."""
+    (order, tails, logs), size = ordering, len(counts)
+    now, labels = counts[order], jnp.arange(size, dtype=jnp.int32)
+    first, second = pick_two(uniforms[:2], now.sum(1) > 0)
+    first, second = jnp.minimum(first, second), jnp.maximum(first, second)
+    between = (labels > first) & (labels <= second)
+    moved = tails + jnp.where(between[:, None], (now[first] - now[second])[None], 0)
+    after = log_order(moved)
+    swapped = (first != second) & (jnp.log(uniforms[2]) < (after - logs).sum())
+    proposal = order[transposition(size, first, second)], moved, after
+    return jax.tree.map(partial(jnp.where, swapped), proposal, ordering), tally(
+        swapped, first != second
     )
-    return order, moves
+
+
+def _neighbours(
+    counts: Lower,
+    log_order: Callable[[Array], Array],
+    ordering: Ordering,
+    number: Array,
+    uniforms: Array,
+) -> tuple[Ordering, Array]:
+    """Labels k and k + 1. Only m_≥k+1 changes, so every other pair can move at once."""
+    (order, tails, logs), parity = ordering, number & 1
+    labels = jnp.arange(len(counts), dtype=jnp.int32)
+    partner = jnp.clip(((labels + parity) ^ 1) - parity, 0, len(counts) - 1)
+    now, other = counts[order], counts[order[partner]]
+    moved = tails + jnp.where((partner < labels)[:, None], other - now, 0)
+    after = log_order(moved)
+    proposed = (partner != labels) & ((now + other).sum(1) > 0)
+    passed = jnp.log(uniforms[: len(labels)]) < after - logs
+    accepted = proposed & passed[jnp.maximum(labels, partner)]
+    return (
+        jnp.where(accepted, order[partner], order),
+        jnp.where(accepted[:, None], moved, tails),
+        jnp.where(accepted, after, logs),
+    ), tally(accepted, proposed) / 2

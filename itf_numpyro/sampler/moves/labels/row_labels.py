@@ -1,7 +1,8 @@
 """Every row's labels as one block: the top label with the lower ones summed out, then those."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,9 +14,8 @@ from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Data, Relational, abilities
 from itf_numpyro.kernels._shared.family import num_clusters
 from itf_numpyro.sampler.moves.labels.slices import log_heights, top_reach
-from itf_numpyro.sampler.state import Chain, Problem, View, views
+from itf_numpyro.sampler.state import Chain, Cut, Problem, View, views
 
-Cut = Callable[[Array], Array]
 _BLOCK = 4
 
 
@@ -53,6 +53,11 @@ def log_likelihoods(view: View, cut: Cut = lambda x: x) -> ByCluster:
     family = view.family
     logs = jax.vmap(type(family).log_likelihood)(family, view.atoms, jax.tree.map(cut, view.data))
     return jnp.where(cut(view.stack.observed)[:, None], logs, 0)
+
+
+def _tied_log_likelihoods(view: View, cut: Cut) -> ByCluster:
+    data, observed = jax.tree.map(cut, (view.data, view.stack.observed))
+    return abilities.stacked_log_likelihood(view.family, view.atoms, data, observed)
 
 
 def _open_log_likelihoods(view: View, cut: Cut, open_labels: Labels) -> ByCluster:
@@ -98,8 +103,18 @@ def draw_row_labels(
     log_weights: Lower,
     open_top: Labels,
     open_lower: Labels,
+    given: Mapping[int, Callable[..., ByCluster]],
 ) -> Chain:
+    """`given` has, by their places, the stacks whose log likelihoods do not come from their family.
+
+    A tied stack's function takes a `Cut` and sums over its variables. Any other's also takes how
+    many labels each cell has open.
+    """
     stacks = list(views(problem, chain))
+    likelihood_of = {
+        place: partial(_tied_log_likelihoods if view.stack.tied else _open_log_likelihoods, view)
+        for place, view in enumerate(stacks)
+    } | dict(given)
     free = [view for view in stacks if not view.stack.tied]
     top_prior = once(log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay))
     lifts = -log_heights(chain.sizes.lower, problem.head[1], problem.decay)[None, :, None]
@@ -113,20 +128,17 @@ def draw_row_labels(
         present = cut(chain.top_labels[None])
         own = jnp.arange(chain.sizes.top, dtype=jnp.int32)[:, None] == present
         scores = jnp.where(present < top_reach(problem), scores, jnp.where(own, 0, -jnp.inf))
-        for view in stacks:
+        for place, view in enumerate(stacks):
             if view.stack.tied:
                 if not view.stack.relational:
-                    data, observed = jax.tree.map(cut, (view.data, view.stack.observed))
-                    scores += once(
-                        abilities.stacked_log_likelihood(view.family, view.atoms, data, observed)
-                    )
+                    scores += once(likelihood_of[place](cut))
                 continue
             if view.stack.relational:  # its labels stay put here
                 logs = jnp.log(jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1))
             else:
                 # A cell that no atom allows yet, as may happen early on, follows the weights.
                 open_labels = cut(open_lower[view.stack.span])
-                logs = jnp.maximum(_open_log_likelihoods(view, cut, open_labels), -1e30) + lifts
+                logs = jnp.maximum(likelihood_of[place](cut, open_labels), -1e30) + lifts
                 logs = once(_where_open(logs, open_labels))
             likelihood, summed, _ = sum_out_labels(weights[view.stack.span], logs)
             likelihoods.append(likelihood)

@@ -14,7 +14,7 @@ from itf_numpyro.sampler.moves.split_merge import _anchors as anchors
 from itf_numpyro.sampler.moves.split_merge._coupled_split import Coupling
 from itf_numpyro.sampler.moves.split_merge.lower import splittable
 from itf_numpyro.sampler.moves.weights.beta import draw_beta
-from itf_numpyro.sampler.state import Chain, Problem, View, take_top, tally, views
+from itf_numpyro.sampler.state import Chain, Problem, View, tally, views
 
 PAIRS = 6
 _FLOOR = 0.1  # rows lent to every label, so that a proposal rules none out
@@ -23,7 +23,8 @@ _FLOOR = 0.1  # rows lent to every label, so that a proposal rules none out
 def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, dict[str, Array]]:
     """Try to split and merge top clusters.
 
-    New ones get labels in a widened buffer, so labels must be drawn afresh next.
+    New ones take the first empty labels, which may lie beyond the buffer. Only the partition is
+    left invariant, so labels must be drawn afresh before anything reads their order.
     """
     tied = [view for view in views(problem, chain) if view.stack.tied]
     if not all(isinstance(view.family, Conjugate) for view in tied):
@@ -92,14 +93,17 @@ def split_merge_top(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, 
     if coupling is not None:
         chain = chain.replace(labels=once(coupling.with_labels(chain, coupled_labels, accepted[0])))
 
-    target = jnp.where(
-        proposal.splits, size + jnp.arange(PAIRS, dtype=jnp.int32), proposal.clusters[0]
-    )
+    empty = (sticks.count(chain.top_labels, size + PAIRS) == 0).astype(float)
+    born = (accepted & proposal.splits).astype(float)
+    passed = (sticks.sums_before(empty) + empty)[None] <= sticks.sums_before(born)[:, None]
+    target = jnp.where(proposal.splits, passed.sum(1, dtype=jnp.int32), proposal.clusters[0])
     moved = (proposal.pair >= 0) & proposal.side & accepted[proposal.pair]
-    chain = take_top(problem, chain, jnp.minimum(jnp.arange(size + PAIRS), size - 1))
-    chain = chain.replace(top_labels=jnp.where(moved, target[proposal.pair], chain.top_labels))
+    chain = chain.replace(
+        top_labels=once(jnp.where(moved, target[proposal.pair], chain.top_labels))
+    )
     if problem.beta_per_cluster:
-        chain = chain.replace(beta=chain.beta.at[:, size:].set(second))
+        slots = jnp.where(born > 0, target, size)
+        chain = chain.replace(beta=chain.beta.at[:, slots].set(second, mode="drop"))
     return chain, {
         "top_split": tally(accepted & proposal.splits, proposal.splits),
         "top_merge": tally(accepted & proposal.merges, proposal.merges),

@@ -1,51 +1,63 @@
 """The concentration β of each variable, with the sticks summed out."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from itf_numpyro._numerics import Labels, Lower, random
-from itf_numpyro.kernels._shared import abilities
+from itf_numpyro._numerics import random
+from itf_numpyro._numerics.together import Walker
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.moves.weights._concentration import SMALLEST, walk
+from itf_numpyro.sampler.moves.weights._concentration import SMALLEST, walker
 from itf_numpyro.sampler.state import Chain, Problem, views
 
 
-def update_beta(key: Array, problem: Problem, chain: Chain, counts: Lower) -> tuple[Chain, Array]:
-    """β from the labelled likelihood or, where it is the atoms' concentration, from theirs.
+def beta_given_labels(
+    problem: Problem,
+    chain: Chain,
+    counts: sticks.Counts,
+    given: Mapping[int, Callable[[Array], Array]],
+) -> Walker[tuple[Array, Array]]:
+    """β and its tally: from the labelled likelihood or, where β is the atoms' concentration, from
+    theirs. Any other tied variable's β has no data, and follows its prior.
 
-    Any other tied variable's β has no data, and follows its prior.
+    `given` has, by place, functions that stand in for a family's own marginal likelihood of β.
     """
-    tails = sticks.tail_sums(counts)
-    tied = ((0, 0), (0, len(chain.beta) - len(counts)))
+    tails, stacks = sticks.tail_sums(counts.lower), list(views(problem, chain))
 
-    def level_counts(family: Any, _: Any, data: Any, labels: Labels) -> Array:
-        return family.statistics(data, labels, jnp.ones(labels.shape), chain.sizes.top)
-
-    following = (view for view in views(problem, chain) if abilities.follows_beta(view.family))
-    followers = [(view, view.map(level_counts)) for view in following]
-
-    def gather(per_cluster: Array) -> Array:
-        pooled = per_cluster if problem.beta_per_cluster else per_cluster.sum(1, keepdims=True)
-        return jnp.pad(pooled.T, tied)
+    def by_variable(of_free: Array, of_levels: Callable[[int], Array]) -> Array:
+        parts = [of_free if problem.beta_per_cluster else of_free.sum(1, keepdims=True)]
+        for place, view in enumerate(stacks):
+            if view.stack.tied:
+                own = jnp.zeros(view.stack.size)
+                own = of_levels(place) if place in counts.levels else own
+                parts.append(jnp.pad(own[:, None], ((0, 0), (0, chain.beta.shape[1] - 1))))
+        return jnp.concatenate(parts).T
 
     def log_likelihood(beta: Array) -> Array:
-        terms = sticks.log_likelihood_of_labels(tails, beta.T[: len(counts)])
-        total = gather(jnp.where(tails[..., 0] > 0, terms, 0))
-        for view, statistics in followers:
-            family = view.family.replace(shared=beta[0, view.stack.span])
-            marginal = jax.vmap(lambda f, x: f.log_marginal(x).sum())(family, statistics)
-            total = total.at[0, view.stack.span].set(marginal)
-        return total
+        def marginal(place: int) -> Array:
+            own = beta[0, stacks[place].stack.span]
+            if place in given:
+                return given[place](own)
+            family = stacks[place].family.replace(shared=own)
+            return jax.vmap(lambda f, x: f.log_marginal(x).sum())(family, counts.levels[place])
 
-    information = gather((tails > 0).sum(-1, dtype=float))
-    for view, statistics in followers:
-        used = (statistics > 0).reshape(view.stack.size, -1).sum(1, dtype=float)
-        information = information.at[0, view.stack.span].set(used / 4)
-    beta, moves = walk(key, problem.beta_priors, chain.beta.T, log_likelihood, information)
-    return chain.replace(beta=beta.T), moves
+        terms = sticks.log_likelihood_of_labels(tails, beta.T[: len(tails)])
+        return by_variable(jnp.where(tails[..., 0] > 0, terms, 0), marginal)
+
+    def cells_in_use(place: int) -> Array:
+        used = counts.levels[place] > 0
+        return used.reshape(len(used), -1).sum(1, dtype=float) / 4
+
+    information = by_variable((tails > 0).sum(-1, dtype=float), cells_in_use)
+    found = walker(problem.beta_priors, chain.beta.T, log_likelihood, information)
+
+    def finish(free: Array, rates: Array) -> tuple[Array, Array]:
+        beta, moves = found.finish(free, rates)
+        return beta.T, moves
+
+    return found._replace(finish=finish)
 
 
 def draw_beta(key: Array, problem: Problem, beta: Array, size: int) -> Array:

@@ -9,14 +9,23 @@ from itf_numpyro.kernels._shared.linked import Vectors
 MOST = 6  # coordinates of a row; where more are free, a run of them from a random start
 
 
+def uniforms_needed(size: int) -> int:
+    """For each row of so many coordinates."""
+    return min(MOST, size) + 1
+
+
 def conditional_steps(
-    key: Array, precisions: Array, labels: Labels, pulls: Vectors, free: Array, noisy: bool = True
+    uniforms: Array,
+    precisions: Array,
+    labels: Labels,
+    pulls: Vectors,
+    free: Array,
+    noisy: bool = True,
 ) -> Vectors:
     """What takes each row's `free` coordinates to a draw given the rest or, unless `noisy`, to its
     mean. `pulls` are the precision matrix of the row's cluster times the row's errors."""
-    (rows, size), slots = free.shape, jnp.arange(min(MOST, free.shape[1]), dtype=jnp.int32)
-    uniforms = random.uniform(key, (len(slots) + 1, rows))
-    ranks = free.cumsum(1, dtype=jnp.int32)
+    size, slots = free.shape[1], jnp.arange(len(uniforms) - 1, dtype=jnp.int32)
+    ranks = (free.astype(float) @ jnp.tri(size).T).astype(jnp.int32)  # quicker than cumsum
     count = jnp.maximum(ranks[:, -1:], 1)
     start = (uniforms[-1, :, None] * count.astype(float)).astype(jnp.int32)
     slot = once(jnp.where(free, (ranks + start) % count, size))

@@ -1,0 +1,99 @@
+"""The structure of the regression, as arrays: what depends on what, and where the holes are.
+
+No shape here depends on the links or the holes, so one compiled sweep serves every fold of a table.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from itf_numpyro._numerics import Pytree, is_traced, on_cpu, static
+
+
+class Visits(NamedTuple):
+    """The rows in which a step has work, in chunks that each belong to one variable of a stack."""
+
+    variables: Int[Array, " chunks"]
+    rows: Int[Array, "chunks rows_at_once"]  # padded with a row that does not exist
+    needed: Array  # the chunks after these are idle
+
+
+def visits(cells: Any, holes_needed: int, num_rows: int) -> Visits | None:
+    """The rows with so many holes, in cells (variables, rows, coordinates) that are not padded.
+
+    None stands for all rows at once, which suits an accelerator better than many small steps do.
+    """
+    if is_traced(cells) or not on_cpu():
+        return None
+    size = int(np.clip(num_rows // 8, 1, 512))
+    chunks = len(cells) * -(-num_rows // size)
+    variables, rows = np.zeros(chunks, np.int32), np.full((chunks, size), num_rows, np.int32)
+    count = 0
+    for variable, own in enumerate(cells):
+        found = np.flatnonzero(np.isnan(own).reshape(len(own), -1).sum(1) >= holes_needed)
+        start, count = count, count - (-len(found) // size)
+        variables[start:count] = variable
+        rows[start:].reshape(-1)[: len(found)] = found
+    return Visits(variables, rows, np.int32(count))  # type: ignore[arg-type]
+
+
+class Cells(NamedTuple):
+    """The cells of a stack of categories that are not padding. A cell is a level in a context.
+
+    Their number is rounded up with cells that stand for nothing.
+    """
+
+    places: Int[Array, " cells"]  # in the flattened (categories, contexts, levels)
+    numbers: Int[Array, "categories contexts levels"]  # the way back; any cell in padding
+    base: Float[Array, " cells"]  # the prior's concentration over β, or 0
+    owners: Float[Array, "cells categories"]  # indicators
+
+
+def cells_of(base: np.ndarray) -> Cells:
+    """From the families' `base`, (categories, contexts, levels)."""
+    found, most = np.flatnonzero(base), np.count_nonzero(base[:, 0]) * base.shape[1]
+    size = min(most, 1 << max(len(found) - 1, 127).bit_length())
+    places, numbers = np.zeros(size, np.int32), np.zeros(base.shape, np.int32)
+    places[: len(found)], numbers.flat[found] = found, range(len(found))
+    real = np.arange(size) < len(found)
+    owners = (places[:, None] // base[0].size == np.arange(len(base))) & real[:, None]
+    return Cells(places, numbers, base.flat[places] * real, 1.0 * owners)  # type: ignore[arg-type]
+
+
+class NumberDesign(Pytree):
+    """Of a stack of regressed numbers."""
+
+    place: int = static()  # among the problem's stacks
+    parents: tuple[Bool[Array, "variables categories"], ...]  # per stack of categories
+    several_holes: Visits | None
+
+
+class CategoryDesign(Pytree):
+    """Of a stack of linked categories."""
+
+    place: int = static()
+    parents: Int[Array, " categories"]  # each one's place in this stack, or −1
+    cells: Cells
+    holes: Visits | None
+
+
+class Design(Pytree):
+    """Both parts are empty in a model without local dependence."""
+
+    numbers: tuple[NumberDesign, ...] = ()
+    categories: tuple[CategoryDesign, ...] = ()
+
+    @property
+    def places(self) -> Sequence[int]:
+        """The stacks that the regression moves."""
+        return [x.place for x in self.numbers] + [x.place for x in self.categories]
+
+    def in_all_rows(self) -> Self:
+        """Without lists of rows, which would make devices that share the rows exchange them."""
+        return self.replace(
+            numbers=tuple(part.replace(several_holes=None) for part in self.numbers),
+            categories=tuple(part.replace(holes=None) for part in self.categories),
+        )

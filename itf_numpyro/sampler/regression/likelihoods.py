@@ -1,0 +1,96 @@
+"""What the label step sees of the regression: each row's log-likelihood in each cluster.
+
+A coordinate is loose if it is a hole or a wide interval, such as a zero in a column of amounts.
+Its latent value was drawn to suit the row's cluster, and would hold the row there. So one loose
+coordinate of each row is summed out, and `scores.py` draws that one first.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from itf_numpyro._numerics import ByCluster, Labels, add_up, once, product, random
+from itf_numpyro._numerics.special import log_normal_mass
+from itf_numpyro.sampler.regression.state import Numbers, State
+from itf_numpyro.sampler.state import Cut, Problem
+
+_WIDE = 0.5  # on the scale of the scores, whose spread is about 1
+
+
+def pick_loose(key: Array, state: State) -> list[Labels]:
+    """Per stack of numbers, one loose coordinate of each row at random, or −1 if it has none."""
+
+    def pick(numbers: Numbers, uniforms: Array) -> Labels:
+        box, size = numbers.box, numbers.family.size
+        loose = (~box.seen | (box.width > _WIDE)) * numbers.family.active[None]
+        ranks = product(jnp.tri(size), loose.T)
+        axis = add_up((ranks < (uniforms * ranks[-1])[None]).astype(float))
+        return once(jnp.where(ranks[-1] > 0, axis, -1).astype(jnp.int32))
+
+    return [
+        numbers.map(pick, random.uniform(random.fold_in(key, index), numbers.labels.shape))
+        for index, numbers in enumerate(state.numbers)
+    ]
+
+
+def log_likelihoods(
+    problem: Problem, state: State, loose: list[Labels]
+) -> dict[int, Callable[..., ByCluster]]:
+    """By the place of its stack, the function that the label step calls on each chunk of rows."""
+    found: dict[int, Callable[..., ByCluster]] = {}
+    for design, numbers, axes in zip(problem.design.numbers, state.numbers, loose, strict=True):
+        found[design.place] = partial(_of_numbers, numbers, axes)
+    for part, categories in zip(problem.design.categories, state.categories, strict=True):
+        # Clusters come last, so that a row looks up one run of numbers.
+        logs = categories.log_probs.reshape(*categories.log_probs.shape[:2], -1).swapaxes(1, 2)
+        found[part.place] = partial(_of_categories, *once((logs, categories.codes)))
+    return found
+
+
+def _of_categories(logs: Array, codes: Labels, cut: Cut) -> ByCluster:
+    def add(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + own[0].take(own[1], 0, mode="clip"), None
+
+    codes = cut(codes)
+    return lax.scan(add, jnp.zeros((codes.shape[1], logs.shape[2])), (logs, codes))[0].T
+
+
+def _of_numbers(numbers: Numbers, axes: Labels, cut: Cut, open_labels: Labels) -> ByCluster:
+    """Labels that no row has open are skipped, and get zero."""
+    rows: dict[str, Any] = {
+        "box": numbers.box,
+        "scores": numbers.scores,
+        "offsets": numbers.offsets,
+    }
+    chunk = numbers._replace(**jax.tree.map(cut, rows))
+    return chunk.map(_in_open_clusters, cut(axes), open_labels)
+
+
+def _in_open_clusters(numbers: Numbers, axes: Labels, open_labels: Labels) -> ByCluster:
+    def at_axis(values: Array, along: int) -> Array:
+        index = jnp.expand_dims(jnp.maximum(axes, 0), along)
+        return jnp.take_along_axis(values, index, along, mode="promise_in_bounds").squeeze(along)
+
+    low, high = numbers.room
+    low, high, residuals = once((at_axis(low, 1), at_axis(high, 1), once(numbers.residuals).T))
+
+    def fill(cluster: Array, logs: ByCluster) -> ByCluster:
+        precision = numbers.precisions[cluster]
+        errors = once(residuals - numbers.means[cluster][:, None])
+        pulls = product(precision, errors)
+        stiffness = once(jnp.sqrt(jnp.diagonal(precision)).take(axes, mode="clip"))
+        standard = once(at_axis(pulls, 0) / stiffness)  # the loose one, given the others
+        summed = log_normal_mass(standard + low * stiffness, standard + high * stiffness)
+        summed += standard**2 / 2 - jnp.log(stiffness)
+        own = -(numbers.log_determinants[cluster] + add_up(errors * pulls)) / 2
+        return lax.dynamic_update_index_in_dim(
+            logs, own + jnp.where(axes < 0, 0, summed), cluster, 0
+        )
+
+    size = len(numbers.means)
+    live = jnp.minimum(open_labels.max(), size)
+    return lax.fori_loop(jnp.int32(0), live, fill, jnp.zeros((size, len(axes))))

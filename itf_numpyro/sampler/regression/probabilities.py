@@ -1,0 +1,75 @@
+"""The linked categories' probabilities, and their evidence on β.
+
+A stack is padded to its widest category and its most contexts, so most of it is often padding.
+Gamma variates and log Γ are costly, and are worked out for the real cells alone.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from itf_numpyro._numerics import afresh, once
+from itf_numpyro._numerics.special import log_gamma
+from itf_numpyro._numerics.together import Gammas
+from itf_numpyro.kernels._shared import Atoms
+from itf_numpyro.sampler.design import Cells
+from itf_numpyro.sampler.state import Chain, Problem
+
+
+def _in_cells(cells: Cells, counts: Array) -> Array:
+    """(top clusters, cells), from counts (categories, top clusters, contexts, levels)."""
+    flat = counts.swapaxes(0, 1).reshape(counts.shape[1], -1)
+    return once(flat.take(cells.places, 1, mode="clip") * (cells.base > 0)[None])
+
+
+def log_marginals(
+    problem: Problem, counts: dict[int, Array]
+) -> dict[int, Callable[[Array], Array]]:
+    """By place, the function from a stack's β to each category's log likelihood, with the
+    probabilities summed out."""
+
+    def of_stack(cells: Cells, base: Array, counts: Array) -> Callable[[Array], Array]:
+        # A context's total is one more cell, counted negatively. The prior is one more cluster.
+        (count, contexts), totals = base.shape[:2], counts.sum(3).swapaxes(0, 1)
+        owners = jnp.concatenate([cells.owners, -jnp.repeat(jnp.eye(count), contexts, 0)])
+        prior = jnp.concatenate([cells.base, base.sum(2).ravel()])
+        seen = jnp.concatenate([_in_cells(cells, counts), totals.reshape(len(totals), -1)], 1)
+        seen = once(jnp.pad(seen, ((1, 0), (0, 0))))
+
+        def log_marginal(beta: Array) -> Array:
+            shapes = once(jnp.where(prior > 0, prior * (jnp.abs(owners) * beta[None]).sum(1), 1))
+            logs = afresh(log_gamma(shapes[None] + seen))
+            return (jnp.where(seen[1:] > 0, logs[1:] - logs[:1], 0).sum(0)[:, None] * owners).sum(0)
+
+        return log_marginal
+
+    families: list[Any] = [stack.family for stack in problem.stacks]
+    return {
+        x.place: of_stack(x.cells, families[x.place].base, counts[x.place])
+        for x in problem.design.categories
+    }
+
+
+def draw_probabilities(
+    problem: Problem, chain: Chain, counts: dict[int, Array]
+) -> Gammas[dict[int, Atoms]]:
+    """The atoms of each stack, by its place."""
+    wanted, finish = {}, {}
+    for design in problem.design.categories:
+        cells, stack = design.cells, problem.stacks[design.place]
+        prior = cells.base * (cells.owners * chain.beta[None, stack.span, 0]).sum(1)
+        shapes = once(prior)[None] + _in_cells(cells, counts[design.place])
+        wanted[design.place] = jnp.where(cells.base[None] > 0, shapes, jnp.inf)
+        finish[design.place] = partial(_normalised, cells, stack.family)
+    return Gammas(wanted, lambda logs: {place: finish[place](x) for place, x in logs.items()})
+
+
+def _normalised(cells: Cells, family: Any, log_gammas: Array) -> Atoms:
+    # With the clusters last, each step is a pass over whole runs of numbers.
+    logs = once(log_gammas.T).take(cells.numbers, 0, mode="clip")
+    logs = once(jnp.where(family.base[..., None] > 0, logs, -1e30))
+    probs = once(jnp.exp(logs - logs.max(2, keepdims=True)))
+    return {"probs": once(jnp.moveaxis(probs / probs.sum(2, keepdims=True), 3, 1))}

@@ -1,0 +1,146 @@
+"""The regression's working state, which a sweep reads from the chain once and hands on."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from itf_numpyro._numerics import Labels, PerCluster, once
+from itf_numpyro.kernels._shared.gaussian import Box
+from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed, Vectors
+from itf_numpyro.sampler.state import Chain, Effects, Problem, over_variables, views
+
+_FAR = 1e15  # as good as infinite, and safe in sums
+
+
+class Numbers(NamedTuple):
+    """One stack of regressed numbers. Every array has the variables first, except within `map`."""
+
+    family: Regressed
+    effects: tuple[Effects, ...]  # per stack of categories
+    box: Box
+    labels: Labels
+    scores: Vectors  # completed
+    offsets: Vectors  # the sum of each row's effects
+    #: The precision of each row's cluster times the row's errors. It is the gradient of the row's
+    #: log density in its offset, and all that the steps after the labels need of the row.
+    pulls: Vectors
+    means: Float[Array, "clusters coordinates"]
+    precisions: Float[Array, "clusters coordinates coordinates"]
+    log_determinants: PerCluster  # of the covariances
+
+    def map(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function(numbers, *more)` for each variable."""
+        return over_variables(function, self, *more, in_turn=True)
+
+    def times_precision(self, vectors: Vectors) -> Vectors:
+        """Each row's vector times its cluster's precision matrix."""
+        size, vectors = vectors.shape[1], once(vectors)
+        lines, first = self.precisions.reshape(-1, size), jnp.maximum(self.labels, 0) * size
+
+        def add(axis: Array, total: Vectors) -> Vectors:
+            weights = lax.dynamic_slice_in_dim(vectors, axis, 1, 1, allow_negative_indices=False)
+            return total + lines.take(first + axis, 0, mode="clip") * weights
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, jnp.zeros_like(vectors))
+
+    @property
+    def residuals(self) -> Vectors:
+        return self.scores - self.offsets
+
+    @property
+    def errors(self) -> Vectors:
+        return self.residuals - self.means.take(self.labels, 0, mode="clip")
+
+    @property
+    def room(self) -> tuple[Vectors, Vectors]:
+        """The least and the greatest step that keep each score within what is known of it."""
+        low, holes = self.box.low - self.scores, ~self.box.seen & (self.family.active > 0)[None]
+        return jnp.where(holes, -_FAR, low), jnp.where(holes, _FAR, low + self.box.width)
+
+
+class Categories(NamedTuple):
+    """One stack of linked categories."""
+
+    family: LinkedLevels
+    holes: Array  # (categories, rows)
+    levels: Labels  # completed
+    parents: Array  # (categories,), or −1
+    log_probs: Float[Array, "categories top_clusters contexts levels"]
+
+    @property
+    def exists(self) -> Array:
+        """(categories, levels): false in padding."""
+        return self.family.base[:, 0] > 0
+
+    @property
+    def codes(self) -> Labels:
+        """Context × levels + level, where a category's context is its parent's level."""
+        contexts = self.levels.take(self.parents, 0, mode="clip")
+        return self.levels + contexts * jnp.where(self.parents < 0, 0, self.width)[:, None]
+
+    @property
+    def width(self) -> int:
+        return self.log_probs.shape[-1]
+
+
+class State(NamedTuple):
+    numbers: tuple[Numbers, ...]
+    categories: tuple[Categories, ...]
+    top_labels: Labels
+
+    @classmethod
+    def read(cls, problem: Problem, chain: Chain) -> Self:
+        """The state, whose pulls are zero until `following` works them out."""
+        stacks = list(views(problem, chain))
+        numbers, categories = [], []
+        for design, effects in zip(problem.design.numbers, chain.effects, strict=True):
+            view, (scores, offsets) = stacks[design.place], chain.latent[design.place]
+            moments = once(over_variables(Regressed.in_precisions, view.family, view.atoms))
+            rows = view.stack.data, view.labels, scores, offsets, jnp.zeros_like(scores)
+            numbers.append(Numbers(view.family, effects, *rows, *moments))
+        for part in problem.design.categories:
+            view = stacks[part.place]
+            logs = view.family.log_probs(view.atoms).reshape(view.atoms["probs"].shape)
+            levels = once(lax.rem(view.data, jnp.int32(logs.shape[-1])))
+            categories.append(
+                Categories(view.family, view.stack.data < 0, levels, part.parents, logs)
+            )
+        return cls(tuple(numbers), tuple(categories), chain.top_labels)
+
+    def following(self, problem: Problem, chain: Chain) -> Self:
+        """The state under the chain's labels, with its pulls worked out."""
+        numbers = []
+        for design, own in zip(problem.design.numbers, self.numbers, strict=True):
+            own = own._replace(labels=chain.labels[problem.stacks[design.place].span])
+            numbers.append(own._replace(pulls=own.map(lambda x: x.times_precision(x.errors))))
+        return self._replace(numbers=tuple(numbers), top_labels=chain.top_labels)
+
+    def write(self, problem: Problem, chain: Chain) -> Chain:
+        atoms, latent = list(chain.atoms), list(chain.latent)
+        for design, own in zip(problem.design.numbers, self.numbers, strict=True):
+            before = atoms[design.place]
+            atoms[design.place] = before | {"mean": own.means.reshape(before["mean"].shape)}
+            latent[design.place] = own.scores, own.offsets
+        for part, categories in zip(problem.design.categories, self.categories, strict=True):
+            latent[part.place] = categories.codes
+        effects = tuple(own.effects for own in self.numbers)
+        return chain.replace(atoms=tuple(atoms), latent=tuple(latent), effects=effects)
+
+
+def no_effects(problem: Problem) -> tuple[tuple[Effects, ...], ...]:
+    """A chain's first effects: zero, with scales wide enough for the first draws to follow the
+    data."""
+
+    def between(box: Box, categories: Any) -> Effects:
+        (variables, _, size), (count, _, levels) = box.low.shape, categories.base.shape
+        shifts = jnp.zeros((variables, count, levels, size))
+        return Effects(shifts, jnp.full((variables, count, size), 0.3))
+
+    stacks, design = problem.stacks, problem.design
+    return tuple(
+        tuple(between(stacks[x.place].data, stacks[y.place].family) for y in design.categories)
+        for x in design.numbers
+    )
