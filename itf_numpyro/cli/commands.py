@@ -1,8 +1,8 @@
 """One function a command. Each returns the exit status."""
 
 from argparse import Namespace
-from collections.abc import Hashable, Sequence
-from contextlib import ExitStack
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -26,6 +26,7 @@ from itf_numpyro.tables.table import Table
 
 RESULTS = ("imputed.csv", "dependence.csv", "summary.csv", "report.html", "fit.nc")
 IMPUTATIONS = "imputations.csv"
+_OF_DEPENDENCE = ("dependence.csv", "report.html")
 INTERRUPTED = 130
 
 
@@ -160,19 +161,28 @@ def _refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None
 def _write_results(
     posterior: Posterior, typing: Typing, out: Path, imputations: int | None
 ) -> None:
-    """Write the result files. All are complete before any replaces an earlier one."""
+    """Write the result files in two rounds, so that the others do not wait for dependence.
+
+    A round's files are all complete before any replaces an earlier one.
+    """
     summary, record = posterior.summary(), record_of(posterior)
     print(f"\n{posterior!r}\n", flush=True)
-    with ExitStack() as stack:
-        drafts = {
-            name: stack.enter_context(replacing(out / name)) for name in _results(imputations)
-        }
+    with _drafts(out, [x for x in _results(imputations) if x not in _OF_DEPENDENCE]) as drafts:
         write_filled(drafts["imputed.csv"], record.table.frame, posterior.impute(), typing)
-        write_frame(drafts["dependence.csv"], posterior.dependence(), typing)
         write_frame(drafts["summary.csv"], summary.reset_index(names="quantity"), typing)
         if imputations:
             tables = posterior.imputations(imputations, seed=getattr(record.settings, "seed", 0))
             write_long(drafts[IMPUTATIONS], record.table.frame, tables, typing)
-        posterior.report(drafts["report.html"])
         storage.save(record, drafts["fit.nc"], source=vars(typing))
-    print(f"Wrote {', '.join(drafts)} in {out}.")
+    for name in _OF_DEPENDENCE:  # an earlier fit's must not lie beside this one's files
+        (out / name).resolve().unlink(missing_ok=True)
+    with _drafts(out, _OF_DEPENDENCE) as drafts:
+        write_frame(drafts["dependence.csv"], posterior.dependence(), typing)
+        posterior.report(drafts["report.html"])
+
+
+@contextmanager
+def _drafts(out: Path, names: Sequence[str]) -> Iterator[dict[str, Path]]:
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(replacing(out / name)) for name in names}
+    print(f"Wrote {', '.join(names)} in {out}.", flush=True)

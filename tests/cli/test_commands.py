@@ -110,15 +110,25 @@ def test_levels_that_differ_by_punctuation_or_width_get_a_warning(twin, tmp_path
     assert ("spell them alike" in capsys.readouterr().err) == (twin != "more+")
 
 
-def test_a_failure_while_writing_leaves_every_earlier_result(results, monkeypatch, capsys):
-    def fail(*arguments):
-        raise OSError("No space left on device")
+def fail(*arguments, **options):
+    raise OSError("No space left on device")
 
+
+def test_a_failure_while_writing_leaves_every_earlier_result(results, monkeypatch, capsys):
     before = {path: path.read_bytes() for path in results.iterdir()}
-    monkeypatch.setattr(itf.Posterior, "report", fail)
+    monkeypatch.setattr(commands.storage, "save", fail)
     assert run("resume", results, "--num-samples", 1, "--no-progress") == 1
     assert capsys.readouterr().err.endswith("error: No space left on device\n")
     assert {path: path.read_bytes() for path in results.iterdir()} == before
+
+
+@pytest.mark.parametrize("step", ["dependence", "report"])
+def test_the_other_results_do_not_wait_for_dependence(source, results, monkeypatch, step):
+    monkeypatch.setattr(itf.Posterior, step, fail)
+    assert run("resume", results, "--num-samples", 1, "--no-progress") == 1
+    assert sorted(os.listdir(results)) == ["fit.nc", "imputed.csv", "summary.csv"]
+    assert itf.load(results / "fit.nc").idata.posterior.sizes["draw"] == 21
+    assert_filled_as_typed(source, results / "imputed.csv")
 
 
 def test_fill_reads_new_rows_as_the_fit_read_its_own(fitted, tmp_path, capsys):
