@@ -10,7 +10,6 @@ import pandas as pd
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.queries.component import choose
 from itf_numpyro.queries.imputation import imputations
-from itf_numpyro.queries.links import as_cells
 from itf_numpyro.queries.outcomes import empty_cells
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.tables.columns import as_floats, as_objects, content, holes_of
@@ -66,10 +65,7 @@ def _checks(predictive: Predictive, name: Hashable) -> list[Check]:
     top = predictive.states.top_labels[state, np.tile(rows, count)]
     if name in predictive.links.names:
         pairs = zip(state[:: len(rows)], top.reshape(count, -1), strict=True)
-        made = [predictive.links.simulate(rng, *pair) for pair in pairs]
-        drawn = np.concatenate(
-            [as_cells(x[name]) if name in x else levels[name] for levels, x in made]
-        )
+        drawn = np.concatenate([predictive.links.simulate(rng, name, *pair) for pair in pairs])
     else:
         label = top if component.tied else choose(rng, component.weights[state, top].T)
         drawn = component.sample(rng, state, label, empty_cells(predictive, name, len(state)))

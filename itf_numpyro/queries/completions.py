@@ -6,7 +6,7 @@ posterior, with a rough factor for each level in place of the numbers' likelihoo
 observed number has no Monte Carlo error in its density.
 """
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from itf_numpyro._numerics.mixing import FLOOR, SummedOut, sum_out_labels
+from itf_numpyro._numerics.mixing import FLOOR
+from itf_numpyro.queries.blas import without_blas_threads
 from itf_numpyro.queries.component import choose
 from itf_numpyro.queries.links import Levels, Links, as_cells, typical_scores, unknown
+from itf_numpyro.queries.patterns import GivenCells, Holes, split_by
 
 MOST_LISTED = 48
 _DOUBT = 0.02  # the share of a level's rough factor that is flat
@@ -67,6 +69,8 @@ class Completions:
     levels: Levels
     #: (completions, top clusters): the log weight with all but the regressed numbers.
     log_rest: np.ndarray
+    #: The variables whose `holes` will be asked for, which are then found along with the densities.
+    averaged: Collection[Hashable]
 
     @classmethod
     def of(
@@ -78,6 +82,7 @@ class Completions:
         outside: np.ndarray,
         uniforms: Any,
         known: Levels | None = None,
+        averaged: Collection[Hashable] = (),
     ) -> "Completions":
         """:param outside: (pairs, top clusters), the log probability of all that is not linked.
         :param uniforms: gives (categories + 1, pairs, draws) from the sampled pairs' states.
@@ -104,45 +109,81 @@ class Completions:
             for name in levels:
                 levels[name][drawn] = proposed[name].ravel()
         logs = outside[pair]
-        for name, probs in links.probs.items():
-            logs += np.log(probs[states, :, links.context(name, levels), levels[name]])
+        for name in links.probs:
+            logs += links.log_probs(name, states, levels)
         if draws.size:
-            correction = log_weights.ravel() - logsumexp(logs[drawn], axis=1)
-            logs[drawn] += correction[:, None].astype(logs.dtype)
-        return cls(links, cells, pair, states, rows, levels, logs)
+            odds, peak = _scaled(logs[drawn])
+            logs[drawn] += (log_weights.ravel() - np.log(_total(odds)) - peak)[:, None]
+        return cls(links, cells, pair, states, rows, levels, logs, averaged)
 
     @cached_property
     def offsets(self) -> dict[Hashable, np.ndarray]:
         own = self.state, self.levels, len(self.pair)
         return {name: numbers.offsets(*own) for name, numbers in self.links.numbers.items()}
 
+    def _given(self, name: Hashable, with_holes: bool) -> tuple[np.ndarray, Holes]:
+        own = self.cells[name], self.row, self.state, self.offsets[name]
+        found = GivenCells(self.links.numbers[name], *own, with_holes)
+        return found.log_densities, found.holes
+
     @cached_property
-    def log_densities(self) -> dict[Hashable, np.ndarray]:
-        """For each numeric variable, its log density under each completion and cluster."""
-        found = {}
-        for name, numbers in self.links.numbers.items():
-            live, cells = numbers.component.live[self.state], self.cells[name][self.row]
-            logs = np.where(live, 0, -np.inf).astype(self.log_rest.dtype)
-            which, label = np.nonzero(live & ~np.isnan(cells).all((1, 2))[:, None])
-            own = numbers.evaluate(self.state, label, cells, self.offsets[name], which)
-            logs[which, label] = np.maximum(own, -1e30)
-            found[name] = logs
+    def _numbers(self) -> dict[Hashable, tuple[np.ndarray, Holes]]:
+        return {name: self._given(name, name in self.averaged) for name in self.links.numbers}
+
+    def log_density(self, name: Hashable) -> np.ndarray:
+        """(completions, clusters), of a numeric variable."""
+        return self._numbers[name][0]
+
+    def holes(self, name: Hashable) -> Holes:
+        """A numeric variable's holes, whose rows are the completions."""
+        return (self._numbers[name] if name in self.averaged else self._given(name, True))[1]
+
+    @cached_property
+    def _by_state(self) -> list[np.ndarray]:
+        return split_by(self.state)
+
+    def _times(self, vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Each completion's vector times its state's matrix."""
+        found = np.empty((len(vectors), matrices.shape[2]), vectors.dtype)
+        with without_blas_threads():
+            for own in self._by_state:
+                found[own] = vectors.take(own, 0) @ matrices[self.state[own[0]]]
         return found
 
-    def summed_out(self, name: Hashable) -> SummedOut:
-        """A numeric variable's density with its label summed out.
-
-        Each completion counts as one row.
-        """
-        weights = self.links.numbers[name].component.weights[self.state]
-        return sum_out_labels(weights, self.log_densities[name][..., None])
-
     @cached_property
+    def _summed_out(self) -> dict[Hashable, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Per numeric variable, its density in each cluster and in each top cluster, both over
+        each completion's largest; and the log of that."""
+        found = {}
+        for name, numbers in self.links.numbers.items():
+            density, peak = _scaled(self.log_density(name))
+            summed = self._times(density, numbers.component.weights.swapaxes(1, 2))
+            found[name] = density, np.maximum(summed, FLOOR, out=summed), peak
+        return found
+
+    @property
     def log_joint(self) -> np.ndarray:
         """(completions, top clusters). Over a pair's completions, it sums to the row's density."""
-        return sum(
-            (self.summed_out(x).log_given_top[..., 0] for x in self.log_densities), self.log_rest
-        )
+        total = self.log_rest.copy()
+        for _, summed, peak in self._summed_out.values():
+            total += np.log(summed)
+            total += peak[:, None]
+        return total
+
+    @cached_property
+    def _joint(self) -> tuple[np.ndarray, np.ndarray]:
+        odds, peak = _scaled(self.log_joint)
+        return odds, np.log(_total(odds), dtype=float) + peak
+
+    @property
+    def top_odds(self) -> np.ndarray:
+        """(completions, top clusters): `log_joint` as odds, of which the largest is one."""
+        return self._joint[0]
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """(pairs,)"""
+        return self.log_total(self._joint[1])
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -157,8 +198,7 @@ class Completions:
     @cached_property
     def chances(self) -> np.ndarray:
         """(completions,): each one's probability within its pair."""
-        logs = logsumexp(self.log_joint, axis=1).astype(float)
-        return np.exp(logs - self.log_total(logs)[self.pair])
+        return np.exp(self._joint[1] - self.log_likelihood[self.pair])
 
     def pick(self, rng: np.random.Generator) -> np.ndarray:
         """One completion of each pair, drawn by its probability."""
@@ -168,11 +208,12 @@ class Completions:
 
     def label_chances(self, name: Hashable) -> np.ndarray:
         """(completions, clusters): the probability of each label of a variable of numbers."""
-        density, summed, _ = self.summed_out(name)
-        weights = self.links.numbers[name].component.weights[self.state]
-        odds = (softmax(self.log_joint, axis=1)[:, None] / summed.swapaxes(1, 2)) @ weights
-        odds = density[..., 0] * (odds[:, 0] + FLOOR)
-        return odds / odds.sum(1, keepdims=True)
+        density, summed, _ = self._summed_out[name]
+        odds = self._times(self.top_odds / summed, self.links.numbers[name].component.weights)
+        odds += FLOOR
+        odds *= density
+        odds /= _total(odds)[:, None]
+        return odds
 
     def sample(
         self, rng: np.random.Generator, name: Hashable, which: np.ndarray, label: np.ndarray
@@ -182,6 +223,24 @@ class Completions:
         component = self.links.numbers[name].component
         drawn = component.sample(rng, self.state[which], label, cells - shift) + shift
         return np.where(unknown(cells)[..., None], drawn, cells)
+
+
+def _scaled(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The exponentials of each row over its largest, and the log of that.
+
+    Those too small to matter are zero, since denormal numbers are slow.
+    """
+    peak = logs[np.arange(len(logs)), logs.argmax(1)].clip(min=-1e30)  # quicker than `max`
+    odds = logs - peak[:, None]
+    matters = odds > -50
+    np.exp(np.maximum(odds, -50, out=odds), out=odds)
+    odds *= matters
+    return odds, peak
+
+
+def _total(odds: np.ndarray) -> np.ndarray:
+    """Each row's sum. Over a short axis, this is far quicker than `sum`."""
+    return np.einsum("nk->n", odds)
 
 
 def _propose(

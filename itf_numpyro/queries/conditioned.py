@@ -1,8 +1,9 @@
 """Rows under each kept state, given the cells that they show."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -151,22 +152,35 @@ class LinkedConditioned(Conditioned):
     uniforms: np.ndarray
     #: For the fitted table's own cells, the levels that the chains had in them: (states, rows).
     known: Levels | None
+    #: The variables whose `mean` will be asked for. Knowing them saves a second pass.
+    averaged: Collection[Hashable]
 
-    def _complete(self, state: np.ndarray, row: np.ndarray, uniforms: Any) -> Completions:
-        outside = self.log_unlinked[state, :, row]
-        return Completions.of(self.links, self.cells, state, row, outside, uniforms, self.known)
+    def _complete(
+        self, state: np.ndarray, row: np.ndarray, uniforms: Any, averaged: Collection[Hashable] = ()
+    ) -> Completions:
+        if self.log_densities:
+            outside = self.log_unlinked[state, :, row]
+        else:
+            with np.errstate(divide="ignore"):
+                outside = np.log(self.top_weights)[state]
+        own = state, row, outside, uniforms, self.known, averaged
+        return Completions.of(self.links, self.cells, *own)
 
     @cached_property
     def completions(self) -> Completions:
         row, state = np.divmod(
             np.arange(len(self.rows) * len(self.top_weights)), len(self.top_weights)
         )
-        return self._complete(state, row, lambda states: self.uniforms[:, states])
+        return self._complete(state, row, lambda states: self.uniforms[:, states], self.averaged)
 
     @cached_property
     def log_joint(self) -> np.ndarray:
         logs = self.completions.log_total(self.completions.log_joint)
         return logs.reshape(len(self.rows), *self.top_weights.shape).transpose(1, 2, 0)
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        return self.completions.log_likelihood.reshape(len(self.rows), -1).T
 
     @cached_property
     def _chances(self) -> np.ndarray:
@@ -185,15 +199,19 @@ class LinkedConditioned(Conditioned):
             return np.where(sums > 0, sums, 1e-4 * overall / overall.sum())[among]
         if name not in self.links.numbers:
             return super().mean(name, among)
-        wanted = np.isin(own.row, np.arange(count)[among])
-        chances = own.label_chances(name) * (self._chances * wanted)[:, None]
-        which, label = np.nonzero(chances * (np.bincount(own.row)[own.row])[:, None] > 1e-4)
-        cells, weights = self.cells[name][own.row], chances[which, label]
-        means = self.links.numbers[name].evaluate(
-            own.state, label, cells, own.offsets[name], which, True
+        holes, size = own.holes(name), self.links.numbers[name].size
+        # A term is left out if it has under a ten-thousandth of its row's average completion.
+        scale = self._chances * np.bincount(own.row)[own.row]
+        chances = own.label_chances(name)[holes.row]
+        chances *= scale[holes.row, None].astype(chances.dtype)
+        terms = np.flatnonzero(chances > 1e-4)
+        hole, weights = terms // chances.shape[1], chances.take(terms)
+        values = self.links.numbers[name].expected(
+            holes.axis[hole], holes.means.take(terms), holes.scales.take(terms)
         )
-        sums = np.stack([np.bincount(own.row[which], weights * x, count) for x in means.T], 1)
-        return sums[among] / np.bincount(own.row[which], weights, count)[among, None]
+        cell = (own.row[holes.row] * size + holes.axis)[hole]
+        sums, totals = (np.bincount(cell, x, count * size) for x in (weights * values, weights))
+        return (sums / np.where(totals > 0, totals, 1)).reshape(count, size)[among]
 
     def draw(
         self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
@@ -221,31 +239,27 @@ class LinkedConditioned(Conditioned):
         self, rng: np.random.Generator, names: list[Hashable], own: Completions, which: np.ndarray
     ) -> dict[Hashable, np.ndarray]:
         row, state = own.row[which], own.state[which]
-        top = choose(rng, softmax(own.log_joint[which], axis=1).T)
+        top = choose(rng, own.top_odds[which].T)
         others = [name for name in names if name not in self.links.names]
         drawn = self._draw_given_top(rng, others, row, state, top)
         drawn |= {k: x[which].astype(float) for k, x in own.levels.items() if k in names}
         for name in (name for name in names if name in self.links.numbers):
-            label = self._draw_label(rng, name, state, top, own.log_densities[name][which])
+            label = self._draw_label(rng, name, state, top, own.log_density(name)[which])
             drawn[name] = own.sample(rng, name, which, label)
         return drawn
 
     def log_likelihood_in(self, state: np.ndarray) -> np.ndarray:
         own = self._complete(state, np.arange(len(state)), lambda x: self.uniforms[:, x])
-        return own.log_total(logsumexp(own.log_joint, axis=1))
+        return own.log_likelihood
 
-    def stratified(
-        self, rng: np.random.Generator, name: Hashable, batches: list[np.ndarray], draws: int
-    ) -> Iterator[np.ndarray]:
-        if name not in self.links.numbers:
-            yield from super().stratified(rng, name, batches, draws)
-            return
+    def stratified_scores(
+        self, rng: np.random.Generator, name: Hashable, axis: int, draws: int
+    ) -> np.ndarray:
+        """(rows, draws): stratified draws of one regressed score, which is a hole in every row."""
         own = self.completions
-        chances = own.label_chances(name) * self._chances[:, None]
+        holes, chances = own.holes(name), own.label_chances(name) * self._chances[:, None]
         ends, width = np.searchsorted(own.row, np.arange(len(self.rows) + 1)), chances.shape[1]
-        for rows in batches:
-            picks = [
-                ends[i] * width + self._strata(chances[ends[i] : ends[i + 1]].ravel(), draws)
-                for i in rows
-            ]
-            yield own.sample(rng, name, *np.divmod(np.concatenate(picks), width))
+        picks = [a * width + self._strata(chances[a:b].ravel(), draws) for a, b in pairwise(ends)]
+        which, label = np.divmod(picks, width)
+        hole = np.flatnonzero(holes.axis == axis)[which]
+        return rng.normal(holes.means[hole, label], holes.scales[hole, label])

@@ -3,7 +3,6 @@
 import itertools
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +13,17 @@ from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries import information, mixing
 from itf_numpyro.queries import simulated_information as simulated
+from itf_numpyro.queries import summed_information as summed
+from itf_numpyro.queries.blas import without_blas_threads
 from itf_numpyro.queries.information import Information
 from itf_numpyro.queries.outcomes import Bins, Outcomes, normalised
+from itf_numpyro.queries.patterns import split_by
 from itf_numpyro.queries.predictive import Predictive
 
+Sets = Sequence[tuple[Hashable, ...]]  # of columns
 #: The share of independent pairs that may be called dependent.
 LEVEL = 0.01
+_AT_ONCE = 2048  # sets whose traces are summarised together
 _FIGURES = {
     "mi": float,
     "mi_low": float,
@@ -34,7 +38,7 @@ _LAST: weakref.WeakKeyDictionary[Predictive, tuple[float, pd.DataFrame]] = (
 )
 
 
-def is_dependent(found: Information, rows: int) -> bool:
+def is_dependent(found: Information, rows: float) -> bool:
     """A G-test on the posterior mean of the joint distribution, over `rows` complete rows.
 
     Near independence, information is half a squared distance. Its posterior mean is then that of
@@ -58,6 +62,15 @@ class _Column(NamedTuple):
     seen: np.ndarray  # (rows,)
 
 
+class Measured(NamedTuple):
+    """What the states say of one set of columns."""
+
+    values: Information
+    latent: float  # the information between their labels
+    chains: np.ndarray  # of each state that was used
+    most_rows: float = np.inf  # beyond which a simulation's noise would tell in the test
+
+
 class Columns:
     """The columns asked about, tabulated once for all their sets."""
 
@@ -70,7 +83,6 @@ class Columns:
         }
         self.columns: dict[Hashable, _Column] = {}
         self.labels: dict[Hashable, np.ndarray] = {}
-        self._latent: dict[Hashable, float] = {}
         names = self._names(predictive, asked)
         check_memory(
             600.0 * self.top_weights.size * len(names) + 200.0 * len(names) ** 2,
@@ -82,6 +94,8 @@ class Columns:
             if variable in self.linked:
                 axis, seen = table.columns_of(variable).index(name), table.frame[name].notna()
                 self.columns[name] = _Column(variable, axis, None, seen.to_numpy())
+                if variable in predictive.links.numbers and variable not in self.labels:
+                    self.labels[variable] = normalised(predictive.components[variable].weights)
                 continue
             outcomes, component = self.outcomes[variable], predictive.components[variable]
             if isinstance(outcomes, Bins):
@@ -119,19 +133,59 @@ class Columns:
                 names.append(variable)
         return list(dict.fromkeys(names))
 
-    @cached_property
-    def _simulated(self) -> simulated.Simulated:
-        places = {name: (column.variable, column.axis) for name, column in self.columns.items()}
-        return simulated.Simulated(self.predictive, places, self.outcomes)
+    def measure(self, sets: Sets) -> list[Measured]:
+        """Each set of columns, by the quickest of the three ways that suits it."""
+        found = {
+            names: Measured(
+                self._of_values(self._groups(names)),
+                self._of_labels(self._groups(names)),
+                self.predictive.states.chain,
+            )
+            for names in sets
+            if not any(variable in self.linked for variable in self._variables(names))
+        }
+        with without_blas_threads():
+            found |= self._summed(sets)
+            found |= self._simulated([names for names in sets if names not in found])
+        return [found[names] for names in sets]
 
-    def information(self, names: Sequence[Hashable]) -> tuple[Information, np.ndarray]:
-        """The information between these columns' values, and the chain of each state that was
-        used."""
-        groups, chains = self._groups(names), self.predictive.states.chain
-        if not any(variable in self.linked for variable in groups):
-            return self._of_values(groups), chains
-        found = simulated.total([self._simulated.values[name] for name in names])
-        return found, chains[self._simulated.states]
+    def _variables(self, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        return tuple(self.columns[name].variable for name in names)
+
+    def _places(self, names: Iterable[Hashable]) -> dict[Hashable, summed.Place]:
+        return {name: (self.columns[name].variable, self.columns[name].axis) for name in names}
+
+    def _summed(self, sets: Sets) -> dict[tuple[Hashable, ...], Measured]:
+        numbers = self.predictive.links.numbers.keys()
+        sets = [x for x in sets if len(x) == 2 and numbers >= set(self._variables(x))]
+        if not sets or not summed.is_quick(self.predictive):
+            return {}
+        places, examples = (
+            self._places(itertools.chain(*sets)),
+            {self._variables(x): x for x in sets},
+        )
+        sums = summed.Summed(self.predictive, places.values())
+        latent = {key: self._of_labels(self._groups(names)) for key, names in examples.items()}
+        chains = self.predictive.states.chain[sums.states]
+        return {
+            names: Measured(found, latent[self._variables(names)], chains)
+            for names in sets
+            if (found := sums.mutual(*(places[x] for x in names))) is not None
+        }
+
+    def _simulated(self, sets: Sets) -> dict[tuple[Hashable, ...], Measured]:
+        if not sets:
+            return {}
+        places = self._places(itertools.chain(*sets))
+        rows = simulated.Simulated(self.predictive, places, self.outcomes)
+        keys = list(dict.fromkeys(map(self._variables, sets)))
+        latent = dict(zip(keys, simulated.totals(rows.labels, keys), strict=True))
+        chains = self.predictive.states.chain[rows.states]
+        most = len(chains) * simulated.ROWS // 100
+        return {
+            names: Measured(found, latent[self._variables(names)].by_state.mean(), chains, most)
+            for names, found in zip(sets, simulated.totals(rows.values, sets), strict=True)
+        }
 
     def _groups(self, names: Sequence[Hashable]) -> dict[Hashable, list[_Column]]:
         groups: dict[Hashable, list[_Column]] = {}
@@ -139,25 +193,28 @@ class Columns:
             groups.setdefault(self.columns[name].variable, []).append(self.columns[name])
         return groups
 
-    def figures(self, names: Sequence[Hashable], prob: float) -> tuple[Any, ...]:
-        (found, chains), variables = (
-            self.information(names),
-            [self.columns[x].variable for x in names],
-        )
-        rows = int(np.all([self.columns[name].seen for name in names], axis=0).sum())
-        if any(variable in self.linked for variable in variables):
-            rows = min(
-                rows, len(chains) * simulated.ROWS // 100
-            )  # or the simulation's noise would tell
-            if (key := tuple(variables)) not in self._latent:
-                labels = [self._simulated.labels[variable] for variable in variables]
-                self._latent[key] = float(simulated.total(labels).by_state.mean())
-            latent = self._latent[key]
-        else:
-            latent = self._of_labels(self._groups(names))
-        low, high = np.quantile(found.by_state, [(1 - prob) / 2, (1 + prob) / 2])
-        error = mixing.error_of_mean(mixing.by_chain(found.by_state, chains))
-        return found.by_state.mean(), low, high, latent, is_dependent(found, rows), float(error)
+    def figures(self, sets: Sets, prob: float) -> pd.DataFrame:
+        """A row of `_FIGURES` for each set."""
+        measured, found = self.measure(sets), np.empty((len(sets), len(_FIGURES)))
+        for places in split_by(np.array([len(each.chains) for each in measured], int)):
+            for part in np.array_split(places, 1 + len(places) // _AT_ONCE):
+                own = [measured[place] for place in part]
+                by_state = np.stack([each.values.by_state for each in own], 1)
+                rows = (min(self._complete(sets[x]), measured[x].most_rows) for x in part)
+                found[part] = np.column_stack(
+                    [
+                        by_state.mean(0),
+                        *np.quantile(by_state, [(1 - prob) / 2, (1 + prob) / 2], axis=0),
+                        [each.latent for each in own],
+                        [is_dependent(x.values, count) for x, count in zip(own, rows, strict=True)],
+                        mixing.error_of_mean(mixing.by_chain(by_state, own[0].chains)),
+                    ]
+                )
+        return pd.DataFrame(found, columns=list(_FIGURES)).astype(_FIGURES)
+
+    def _complete(self, names: Sequence[Hashable]) -> int:
+        """How many rows show all these columns."""
+        return int(np.count_nonzero(np.logical_and.reduce([self.columns[x].seen for x in names])))
 
     def _of_values(self, groups: dict[Hashable, list[_Column]]) -> Information:
         if all(len(group) == 1 for group in groups.values()):
@@ -184,7 +241,8 @@ class Columns:
             total += information.of_tables(self.top_weights, tables).by_state
         for variable, group in groups.items():
             if len(group) > 1:
-                total += (len(group) - 1) * information.entropy(self.outcomes[variable].shares)
+                shares = (self.top_weights[:, None] @ self.labels[variable])[:, 0]
+                total += (len(group) - 1) * information.entropy(shares)
         return float(total.mean())
 
 
@@ -199,15 +257,14 @@ def pairs(predictive: Predictive, columns: Any, prob: float) -> pd.DataFrame:
 
 
 def _pairs(asked: Columns, prob: float) -> pd.DataFrame:
-    rows = [(*two, *asked.figures(two, prob)) for two in itertools.combinations(asked.columns, 2)]
-    return pd.DataFrame(rows, columns=["a", "b", *_FIGURES], dtype=object).astype(_FIGURES)
+    sets = list(itertools.combinations(asked.columns, 2))
+    return pd.DataFrame(sets, columns=["a", "b"], dtype=object).join(asked.figures(sets, prob))
 
 
 def total_correlation(predictive: Predictive, columns: Any, prob: float) -> pd.Series:
     asked = Columns(predictive, columns)
     _check_several(asked)
-    *numbers, dependent, error = asked.figures(list(asked.columns), prob)
-    figures = [*map(float, numbers), dependent, error]
+    figures = [x.item() for _, x in asked.figures([tuple(asked.columns)], prob).items()]
     return pd.Series(figures, list(_FIGURES), object, "total_correlation")
 
 

@@ -69,7 +69,7 @@ class Holes:
                         kernel.decode_mean(self._laid_out(name, sums.mean(0) / sweeps))
                     )
         rest = [name for name, found in parts.items() if not found]
-        for chunk in self.predictive.given(self.cells, self._rows(rest), self.fitted):
+        for chunk in self.predictive.given(self.cells, self._rows(rest), self.fitted, rest):
             for name in rest:
                 if (among := self.gaps[name][chunk.rows]).any():
                     parts[name].append(

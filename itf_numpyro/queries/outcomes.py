@@ -6,17 +6,14 @@ stood for by draws from the predictive distribution, and a network's labels by i
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from itf_numpyro.kernels._shared.gaussian import Gaussian
-from itf_numpyro.queries.links import normal_moments
+from itf_numpyro.queries import bivariate
 from itf_numpyro.queries.predictive import Predictive
+from itf_numpyro.queries.regressed import normal_moments
 from itf_numpyro.tables.columns import content
 
 _BINS = 64
@@ -137,37 +134,16 @@ class Bins(Outcomes):
         return np.diff(special.ndtr(self._standard_edges(axis)))
 
     def joint(self, first: int, second: int) -> np.ndarray:
-        """(states, bins, bins), in either order, for two coordinates.
-
-        Given the finer one's bin, the other is taken as normal with the exact moments.
-        """
+        """(states, bins, bins), in either order, for two coordinates."""
         first, second = sorted((first, second), key=lambda axis: -len(self.edges[axis]))
         covariance = self._moments[1]
         variances = covariance[..., first, first] * covariance[..., second, second]
         correlation = covariance[..., first, second] / np.sqrt(variances)
         edges = [self._standard_edges(axis) for axis in (first, second)]
         padded = [np.pad(x, [(0, 0), (0, 0), (0, _BINS + 1 - x.shape[2])], "edge") for x in edges]
-        tables = np.asarray(_bivariate(self.shares, correlation, *padded), float)
+        cuts = (bivariate.Cut.at(x).on_device() for x in padded)
+        tables = bivariate.cells(self.shares, correlation, *cuts).astype(float)
         return tables[:, : edges[0].shape[2] - 1, : edges[1].shape[2] - 1]
-
-
-@jax.jit
-def _bivariate(shares: Array, correlation: Array, first: Array, second: Array) -> Array:
-    def cdf(x: Array) -> Array:
-        return (1 + jax.lax.erf(x * 0.5**0.5)) / 2
-
-    def of_state(inputs: Any) -> Array:
-        shares, correlation, first, second = inputs
-        low, high, correlation = first[:, :-1], first[:, 1:], correlation[:, None]
-        mass, density = jnp.maximum(jnp.diff(cdf(first)), 1e-12), jax.scipy.stats.norm.pdf(first)
-        mean = jnp.clip(-jnp.diff(density) / mass, low, high)
-        variance = 1 - jnp.diff(first * density) / mass - mean**2
-        variance = jnp.clip(variance, 0, jnp.minimum((high - low) ** 2 / 12, 1))
-        scale = jax.lax.rsqrt(jnp.maximum(1 - correlation**2 * (1 - variance), 1e-12))
-        below = cdf((second[:, None] - (correlation * mean)[..., None]) * scale[..., None])
-        return jnp.maximum(jnp.diff(((shares[:, None] * mass)[..., None] * below).sum(0)), 0)
-
-    return jax.lax.map(of_state, (shares, correlation, first, second))
 
 
 def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarray:

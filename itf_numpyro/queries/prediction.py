@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.kernels._shared.base import Values
-from itf_numpyro.queries.conditioned import Conditioned
+from itf_numpyro.queries.conditioned import Conditioned, LinkedConditioned
 from itf_numpyro.queries.evidence import aligned, encoded, evidence, hidden
 from itf_numpyro.queries.obeying import Obeying, columns_of, deduce, draws_for
 from itf_numpyro.queries.predictive import Predictive
@@ -41,7 +41,7 @@ def predict(predictive: Predictive, column: Hashable, new: Any, prob: float) -> 
     known = deduce(predictive, hidden(frame, [column]), also=[column] * is_scalar)
     plain = predictive.with_ranges if known.columns else predictive
     cells = evidence(plain, hidden(known.evidence(), [column]))
-    chunks = plain.given(cells, np.arange(len(frame)), fitted=new is None)
+    chunks = plain.given(cells, np.arange(len(frame)), fitted=new is None, averaged=[name])
     kernel, rng = table.kernels[name], np.random.default_rng(0)  # one question gets one answer
     if kernel.kind == "category":
         levels = pd.Index(kernel.levels, name=column, tupleize_cols=False)  # type: ignore[attr-defined]
@@ -140,7 +140,15 @@ def _summaries(
         return np.stack(list(values)).reshape(len(values), -1)[:, columns.index(column)]
 
     means = own_part(kernel.decode_mean(chunk.mean(name)))
-    draws = _DRAWS if kernel.kind == "number" else _DRAWS // 5
+    draws, shares = (
+        _DRAWS if kernel.kind == "number" else _DRAWS // 5,
+        [(1 - prob) / 2, (1 + prob) / 2],
+    )
+    if isinstance(chunk, LinkedConditioned) and name in chunk.links.numbers:
+        axis = columns.index(column)
+        values = kernel._margins[axis].inverse(chunk.stratified_scores(rng, name, axis, draws))  # type: ignore[attr-defined]
+        ends = np.quantile(values, shares, axis=1, method="inverted_cdf")
+        return list(zip(means, values.std(1), *ends, strict=True))
     period = getattr(kernel, "period", None)
     summaries: list[tuple[Any, ...]] = []
     batches = min(len(means), 1 + len(means) * draws * chunk.cells[name][0].size // 2**20)
@@ -155,9 +163,7 @@ def _summaries(
             values = np.stack(list(values)) if values.dtype == object else values
             if period:
                 values = mean + (values - mean + period / 2) % period - period / 2
-            ends = np.quantile(
-                values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf"
-            )
+            ends = np.quantile(values, shares, axis=0, method="inverted_cdf")
             summaries.append((mean, values.std(0), *ends))
     return summaries
 

@@ -1,6 +1,6 @@
 """The posterior predictive distribution of rows, from the kept states."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from itf_numpyro.queries.completions import MOST_LISTED, count_completions
 from itf_numpyro.queries.component import ROWS, Component
 from itf_numpyro.queries.conditioned import Cells, Conditioned, LinkedConditioned
-from itf_numpyro.queries.links import Links
+from itf_numpyro.queries.links import Links, unknown
 from itf_numpyro.results.record import Record
 from itf_numpyro.tables.rules.rule_set import Rules
 from itf_numpyro.tables.table import takes_ranges
@@ -73,8 +73,13 @@ class Predictive:
     def select(self, states: np.ndarray) -> "Predictive":
         return Predictive(replace(self.record, states=self.states.select(states)))
 
-    def given(self, cells: Cells, rows: np.ndarray, fitted: bool) -> Iterator[Conditioned]:
-        """These rows of `cells`, a chunk at a time, each conditioned on what it shows."""
+    def given(
+        self, cells: Cells, rows: np.ndarray, fitted: bool, averaged: Collection[Hashable] = ()
+    ) -> Iterator[Conditioned]:
+        """These rows of `cells`, a chunk at a time, each conditioned on what it shows.
+
+        It saves time to name the variables that will be `averaged`.
+        """
         links, states = self.links, self.states
         plain = [name for name in cells if name not in links.names]
         known = self._known_levels() if cells is vars(self).get("fitted_cells") else None
@@ -89,11 +94,12 @@ class Predictive:
                 yield Conditioned(*parts)
                 continue
             levels = None if known is None else {k: x[:, chunk] for k, x in known.items()}
-            yield LinkedConditioned(*parts, links, self._uniforms, levels)
+            yield LinkedConditioned(*parts, links, self._uniforms, levels, averaged)
 
     def _chunks(self, cells: Cells, rows: np.ndarray) -> list[np.ndarray]:
         tops = self.states.top_weights.size
-        per_row = sum(each.live.size for each in self.components.values()) + 4 * tops
+        plain = (x for name, x in self.components.items() if name not in self.links.names)
+        per_row = sum(each.live.size for each in plain) + 4 * tops
         if not self.links.names:
             size = ROWS * int(np.clip(2**26 // (per_row * ROWS), 1, 16))
             return [rows[start : start + size] for start in range(0, len(rows), size)]
@@ -101,8 +107,12 @@ class Predictive:
             self.links, {k: cells[k][rows] for k in self.links.probs}, len(rows)
         )
         counts = np.where(counts > MOST_LISTED, self._uniforms.shape[2], counts)
-        widest = max((x.means.shape[1] for x in self.links.numbers.values()), default=1)
-        work = (per_row + counts * tops * widest).cumsum() // 2**25
+        # Numbers held for each completion: by top cluster, by cluster, and by cluster and hole.
+        held = np.full(len(rows), (3 + len(self.links.numbers)) * tops)
+        for name, numbers in self.links.numbers.items():
+            holes = unknown(cells[name][rows]).sum(1)
+            held += numbers.live.size * (3 + 3 * holes) + 2 * len(self.states) * numbers.size
+        work = (per_row + counts * held).cumsum() // 2**25
         return np.split(rows, np.flatnonzero(np.diff(work)) + 1) if len(rows) else []
 
     @cached_property

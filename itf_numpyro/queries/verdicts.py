@@ -208,8 +208,8 @@ class Verdicts:
         table = self.predictive.table
         names = [*table.owners, *self.predictive.networks]
         columns = Columns(self.predictive, names[:: -(-len(names) // _PAIRED)])
-        found = [columns.information(two) for two in itertools.combinations(columns.columns, 2)]
-        traces = [mixing.by_chain(x.by_state, chains)[..., None] for x, chains in found]
+        found = columns.measure(list(itertools.combinations(columns.columns, 2)))
+        traces = [mixing.by_chain(x.values.by_state, x.chains)[..., None] for x in found]
         return _judge(self.record, sorted(traces, key=np.size), [])
 
     def clusters(self, column: Hashable | None) -> Verdict:

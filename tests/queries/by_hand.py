@@ -12,7 +12,10 @@ from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.model import is_tied
 from itf_numpyro.results.record import Record
 from itf_numpyro.results.states import States, VariableStates
+from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.table import Table
+
+ROWS = 200
 
 
 def assemble(table, top_weights, top_labels, variables, prior="itf"):
@@ -67,6 +70,40 @@ def _atoms(family, keys, cells, labels, size):
         return (family.update(key, atoms, completed, labels),) * 2
 
     return jax.lax.scan(step, start, keys)[1]
+
+
+@cache
+def regressed(size, levels=2, tightness=1.0, count=4):
+    """`size` numbers that regress on `kind`, under random states of three top clusters.
+
+    Each variable has four slots, of which the first state leaves one unused. In each cluster, the
+    second number's spread given the first is scaled by `tightness`.
+    """
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(ROWS, size))).add_prefix("x")
+    frame["kind"] = pd.Categorical(np.arange(ROWS) % levels)
+    table = Table.resolve(frame, choose_kernels(frame, {}, group=True, local=True))
+    variables = []
+    for name, kernel in table.kernels.items():
+        if kernel.kind == "category":
+            probs = rng.dirichlet(np.full(levels, 2), (count, 3, 1))
+            variables.append(VariableStates({"probs": np.float32(probs)}))
+            continue
+        width = len(table.columns_of(name))
+        factors = rng.normal(size=(count, 4, width, width + 3)) / np.sqrt(2 * width + 6)
+        trils = np.linalg.cholesky(factors @ factors.swapaxes(2, 3) + 0.1 * np.eye(width))
+        trils[..., 1, 1] *= tightness
+        atoms = {
+            "mean": np.float32(rng.normal(size=(count, 4, width)) / 2),
+            "scale_tril": np.float32(trils),
+        }
+        weights = rng.dirichlet(np.full(4, 0.5), (count, 3))
+        weights[0] = np.c_[np.eye(3)[:, :1], np.zeros(3), np.eye(3)[:, 1:]]
+        effects = [np.float32(rng.normal(size=(count, levels, width)) / 2)]
+        labels = np.zeros((count, ROWS), np.int8)
+        variables.append(VariableStates(atoms, np.float32(weights), labels, effects))
+    top_weights = rng.dirichlet(np.full(3, 3), count)
+    return assemble(table, top_weights, np.zeros((count, ROWS)), variables)
 
 
 def objects(*cells):
