@@ -1,14 +1,26 @@
 """Infinite tensor factorization mixtures in NumPyro."""
 
+import gc as _gc
 from typing import Any
 
-from itf_numpyro import datasets, distributions, kernels
-from itf_numpyro._warnings import ConvergenceWarning
-from itf_numpyro.api.fitting import fit, from_mcmc, load
-from itf_numpyro.api.posterior import Posterior
-from itf_numpyro.model import mixture
-from itf_numpyro.queries.pooling import pool
-from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
+# Loading JAX, SciPy and pandas makes many objects and no garbage. Searching them for some
+# would take a fifth of the import's time.
+_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from itf_numpyro import datasets, distributions, kernels
+    from itf_numpyro._warnings import ConvergenceWarning
+    from itf_numpyro.api.fitting import fit, from_mcmc, load
+    from itf_numpyro.api.posterior import Posterior
+    from itf_numpyro.model import mixture
+    from itf_numpyro.queries.pooling import pool
+    from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
+finally:
+    if not _gc.get_freeze_count():  # this moves them to the oldest generation, unsearched
+        _gc.freeze()
+        _gc.unfreeze()
+    if _collecting:
+        _gc.enable()
 
 __all__ = [
     "ConvergenceWarning",

@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itf_numpyro import storage
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.queries import (
-    arviz_rows,
     checks,
     clusters,
     dependence,
-    diagnostics,
     effects,
     imputation,
     pooling,
@@ -42,6 +39,12 @@ def _check_prob(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     return prob
+
+
+def _diagnostics() -> Any:
+    from itf_numpyro.queries import diagnostics  # when first needed: it loads xarray
+
+    return diagnostics
 
 
 def _plots() -> Any:
@@ -126,10 +129,12 @@ class Posterior:
         >>> post.idata.posterior["num_top_clusters"].dims
         ('chain', 'draw')
         """
-        groups = diagnostics.datasets(self._record)
+        groups = _diagnostics().datasets(self._record)
         if self._record.states is not None:
-            groups["imputations"] = self._verdicts.traces
-        return diagnostics.as_inference_data(groups)
+            groups["imputations"] = _diagnostics().imputations(
+                self._verdicts.traces, self._record.states
+            )
+        return _diagnostics().as_inference_data(groups)
 
     @property
     def acceptance(self) -> pd.Series:
@@ -138,7 +143,7 @@ class Posterior:
         >>> bool(0 < post.acceptance["alpha"] < 1)
         True
         """
-        return diagnostics.acceptance(self._record)
+        return _diagnostics().acceptance(self._record)
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """Summarise the traces with ArviZ.
@@ -150,10 +155,10 @@ class Posterior:
         >>> "r_hat" in post.summary()
         True
         """
-        table = diagnostics.summary(self._record, **options)
+        table = _diagnostics().summary(self._record, **options)
         if options or self._record.states is None:
             return table
-        return diagnostics.with_verdicts(table, self.diagnose())
+        return _diagnostics().with_verdicts(table, self.diagnose())
 
     def diagnose(self) -> pd.DataFrame:
         """Say which answers the chains have settled.
@@ -183,6 +188,8 @@ class Posterior:
         >>> post.to_arviz("age").posterior_predictive["age"].dims
         ('chain', 'draw', 'row')
         """
+        from itf_numpyro.queries import arviz_rows
+
         return arviz_rows.with_rows(self._predictive, column)
 
     def loo(self) -> Any:
@@ -194,6 +201,8 @@ class Posterior:
         >>> bool(post.loo().se > 0)
         True
         """
+        from itf_numpyro.queries import arviz_rows
+
         return arviz_rows.loo(self._predictive)
 
     def resume(
@@ -575,6 +584,8 @@ class Posterior:
 
         >>> post.save("fit.nc")
         """
+        from itf_numpyro import storage
+
         storage.save(self._record, path)
 
 

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from itf_numpyro.queries.mixing import by_chain
+from itf_numpyro.queries.verdicts import Traces
 from itf_numpyro.results.record import Record
+from itf_numpyro.results.states import States
 from itf_numpyro.results.traces import datasets
 
 
@@ -34,6 +37,16 @@ def as_inference_data(groups: dict[str, xr.Dataset]) -> Any:
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def imputations(traces: Traces, states: States) -> xr.Dataset:
+    variables = {
+        "imputed_mean": (("chain", "draw", "column"), traces.mean),
+        "imputed_spread": (("chain", "draw", "column"), traces.spread),
+        "imputed_cell": (("chain", "draw", "hole"), traces.cell),
+    }
+    coords = {"chain": np.unique(states.chain), "draw": by_chain(states.draw, states.chain)[0]}
+    return xr.Dataset(variables, coords | {"column": traces.columns})
 
 
 def acceptance(record: Record) -> pd.Series:

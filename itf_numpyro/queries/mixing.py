@@ -4,8 +4,9 @@ R-hat equals ArviZ's. It is worked out here since `fit` needs it, and ArviZ take
 """
 
 import numpy as np
+import pandas as pd
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy import special, stats
+from scipy import special
 
 LEAST_DRAWS = 4
 
@@ -22,8 +23,10 @@ def _halves(traces: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(traces: np.ndarray) -> np.ndarray:
-    ranks = stats.rankdata(traces.reshape(-1, *traces.shape[2:]), axis=0)
-    return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(traces.shape)
+    count = traces.shape[0] * traces.shape[1]
+    # `scipy.stats` ranks too, but takes half a second to load.
+    ranks = pd.DataFrame(traces.reshape(count, traces.size // count)).rank().to_numpy()
+    return special.ndtri((ranks - 3 / 8) / (count + 1 / 4)).reshape(traces.shape)
 
 
 def r_hat(traces: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 
 class _Analyses(NamedTuple):
@@ -45,7 +45,7 @@ class Pooled(pd.DataFrame):
         mean = estimates.mean(0)
         statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
         dof = _wald_dof(max(riv, 1e-12), k, m, own.dof)
-        figures = statistic, k, dof, stats.f.sf(statistic, k, min(dof, 1e9)), riv
+        figures = statistic, k, dof, special.fdtrc(k, min(dof, 1e9), statistic), riv
         return pd.Series(figures, ["statistic", "df1", "df2", "p_value", "riv"], name="D1")
 
 
@@ -106,12 +106,12 @@ def pool(results: Iterable[Any], *, prob: float = 0.95, dof: float | None = None
     with np.errstate(divide="ignore"):
         freedom = 1 / (share**2 / (m - 1) + 1 / observed)
     error = np.sqrt(total)
-    reach = stats.t.ppf((1 + prob) / 2, freedom) * error
+    reach = special.stdtrit(freedom, (1 + prob) / 2) * error
     figures = {
         "estimate": mean,
         "std_error": error,
         "df": freedom,
-        "p_value": 2 * stats.t.sf(np.abs(mean) / error, freedom),
+        "p_value": 2 * special.stdtr(freedom, -np.abs(mean) / error),
         "low": mean - reach,
         "high": mean + reach,
         "fmi": share + (1 - share) * 2 / (freedom + 3),

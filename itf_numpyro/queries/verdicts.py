@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.model import value_is_label
@@ -151,28 +150,26 @@ def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarr
     return cells
 
 
-def imputation_traces(predictive: Predictive) -> xr.Dataset:
-    """Each column's mean and spread over its holes, and some single holes, in each kept state."""
+class Traces(NamedTuple):
+    """Each column's mean and spread over its holes, and some single holes: (chains, draws, ...)."""
+
+    columns: list[str]
+    mean: np.ndarray
+    spread: np.ndarray
+    cell: np.ndarray
+
+
+def imputation_traces(predictive: Predictive) -> Traces:
     drawn, states = _drawn_holes(predictive), predictive.states
     values, rng = [np.asarray(x, float) for x in drawn.values()], np.random.default_rng(0)
     each = -(-_WATCHED // max(len(values), 1))
-    traces = {
-        "mean": [x.mean(1, keepdims=True) for x in values],
-        "spread": [x.std(1, keepdims=True) for x in values],
-        "cell": [x[:, rng.permutation(x.shape[1])[:each]] for x in values],
-    }
-    variables = {
-        f"imputed_{name}": (
-            ("chain", "draw", "hole" if name == "cell" else "column"),
-            mixing.by_chain(np.hstack([np.zeros((len(states), 0)), *parts]), states.chain),
-        )
-        for name, parts in traces.items()
-    }
-    coords = {
-        "chain": np.unique(states.chain),
-        "draw": mixing.by_chain(states.draw, states.chain)[0],
-    }
-    return xr.Dataset(variables, coords | {"column": list(map(str, drawn))})
+    traces = (
+        [x.mean(1, keepdims=True) for x in values],
+        [x.std(1, keepdims=True) for x in values],
+        [x[:, rng.permutation(x.shape[1])[:each]] for x in values],
+    )
+    stacked = (np.hstack([np.zeros((len(states), 0)), *parts]) for parts in traces)
+    return Traces(list(map(str, drawn)), *(mixing.by_chain(x, states.chain) for x in stacked))
 
 
 class Verdicts:
@@ -183,12 +180,12 @@ class Verdicts:
         self._clusters: dict[Any, Verdict] = {}
 
     @cached_property
-    def traces(self) -> xr.Dataset:
+    def traces(self) -> Traces:
         return imputation_traces(self.predictive)
 
     @cached_property
     def imputations(self) -> Verdict:
-        mean, spread, cells = (x.to_numpy() for x in self.traces.data_vars.values())
+        _, mean, spread, cells = self.traces
         return (
             _judge(self.record, [mean, spread], [cells])
             if cells.size
@@ -197,10 +194,10 @@ class Verdicts:
 
     def columns_at_fault(self) -> list[str]:
         """The columns on whose holes the chains disagree, the worst first."""
-        traces = [self.traces[name].to_numpy() for name in ("imputed_mean", "imputed_spread")]
+        traces = self.traces.mean, self.traces.spread
         if not traces[0].size:  # a network alone has no holes to watch
             return []
-        r_hats = pd.Series(np.max([mixing.r_hat(x) for x in traces], 0), self.traces["column"])
+        r_hats = pd.Series(np.max([mixing.r_hat(x) for x in traces], 0), self.traces.columns)
         return list(r_hats[r_hats > _highest_r_hat(traces[0].shape[1])].nlargest(len(r_hats)).index)
 
     @cached_property
