@@ -263,12 +263,15 @@ def _propose(
         if own is not None:
             message *= own[np.arange(len(row)), :, level, None]
             evidence = evidence * own[holes]
-        message[holes] = (probs[state[holes]] * evidence[:, :, None]).sum(3)
-        below[name] = holes, np.broadcast_to(evidence, (len(holes), *probs.shape[1::2]))
-        peak = np.maximum(message.max(2, keepdims=True), 1e-300)
-        log_top += np.log(peak[..., 0])
+        evidence = np.broadcast_to(evidence, (len(holes), *probs.shape[1::2]))
+        message[holes] = np.einsum("phcl,phl->phc", probs[state[holes]], evidence)
+        below[name] = holes, evidence
+        scale = np.maximum(np.einsum("phc->ph", message), 1e-300)
+        log_top += np.log(scale)
         if name in links.parent:
-            below[links.parent[name]] = below.get(links.parent[name], 1) * message / peak
+            below[links.parent[name]] = (
+                below.get(links.parent[name], 1) * message / scale[..., None]
+            )
     log_total = logsumexp(log_top, axis=1, keepdims=True)
     top = choose(uniforms[-1], np.exp(log_top - log_total).T[..., None])
     levels: dict[Hashable, np.ndarray] = {}

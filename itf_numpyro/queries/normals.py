@@ -83,7 +83,7 @@ def condition(
     :param variances: (coordinates, normals), its whole diagonal.
     :param errors: (coordinates, rows, normals): each point or low end, less its mean.
     :param noise: (points, normals), a variance that is added to each point's.
-    :param widths: (intervals, rows, normals).
+    :param widths: (intervals, rows, normals). The intervals are worked on in their precision.
     :return: the logs, (rows, normals); and each hole's error from its new mean and its variance.
     """
     points, floor = len(noise), np.finfo(errors.dtype).eps * variances
@@ -108,9 +108,14 @@ def condition(
     left = variances[points + len(widths) :, None]
     left = left - np.einsum("pan,pan->an", of_holes, of_holes)[:, None]
 
-    columns = [given_points(points + step)[:, None] for step in range(len(widths))]
+    columns = [given_points(points + x)[:, None].astype(widths.dtype) for x in range(len(widths))]
+    floors = [
+        np.maximum(np.finfo(x.dtype).eps * x[0], least, dtype=x.dtype)
+        for x, least in zip(columns, floor[points:], strict=False)
+    ]
+    errors, left = errors.astype(widths.dtype, copy=False), left.astype(widths.dtype, copy=False)
     for step, width in enumerate(widths):
-        inverse = 1 / np.sqrt(np.maximum(columns[step][0], floor[points + step]))
+        inverse = 1 / np.sqrt(np.maximum(columns[step][0], floors[step]))
         log_density, mean, variance = on_interval(errors[step] * inverse, width * inverse)
         logs += log_density + np.log(inverse)
         gain = columns[step][1:] * inverse

@@ -68,7 +68,7 @@ class GivenCells:
         kinds, widths = _kinds(numbers, cells), np.nan_to_num(np.abs(cells[..., 1]))
         #: Per cell: an interval's low end, the middle of what counts as a point, or else zero.
         self._values = np.nan_to_num(cells[..., 0] + (kinds < _INTERVAL) * widths / 2).astype(dtype)
-        self._widths = widths.astype(dtype)
+        self._widths = widths.astype(offsets.dtype)
         keys = np.stack([kinds, wanted, (kinds == _BLURRED) * widths**2 / 12], 1)
         patterns, pattern = np.unique(keys, axis=0, return_inverse=True)
         self._pattern = pattern.ravel()[source]
