@@ -1,89 +1,96 @@
-"""Where the time to a first answer goes, in fresh processes, beside an earlier release.
+"""The wait for `fit(table).impute()`, in whole processes, beside the forest and an earlier release.
 
-Give `--release` a checkout of it, such as `git worktree add ../release 353c234`.
+The first process has an empty compile cache. The second has the first's, and another tenth of the
+cells hidden. Give `--release` a checkout, such as `git worktree add ../release a3ed1f7`. Run it on
+an idle machine.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.real_tables import hide, load
+from benchmarks.real_tables import hide, load, score
 
-# It uses only what every release has. A run of one sweep pays for all tracing and compiling.
-_PROGRAM = """
-import json, resource, sys, time
-marks, found, compiles = [time.perf_counter()], {}, []
+HERE = Path(__file__).parents[2]
+TABLES = ["penguins", "pbc", "CPS1985", "credit_data", "NMES1988"]
 
-def lap(name):
-    marks.append(time.perf_counter())
-    found[name] = marks[-1] - marks[-2]
-
-import jax, pandas as pd, itf_numpyro as itf
-lap("import")
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **_: compiles.append(seconds) if "backend_compile" in event else None
-)
-table, options = pd.read_pickle(sys.argv[1]), {"progress_bar": False}
-itf.fit(table, num_warmup=0, num_samples=1, sweeps_per_draw=1, **options)
-lap("tracing and compiling")
-found["of which in XLA"] = sum(compiles)
-if sys.argv[2] == "whole":
-    posterior = itf.fit(table, **options)
-    lap("sweeps")
-    posterior.impute()
-    lap("impute")
-    found["whole"] = marks[-1] - marks[0]
-    found["peak GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    row, column = table.dropna()[:1], table.select_dtypes("number").columns[0]
-    for _ in range(2):
-        posterior.predict(column, row)
-        lap("predict one row")
-print(json.dumps(found))
+# Each reads a table and writes it filled. They use only what every release has.
+_AROUND = """
+import resource, sys, pandas as pd
+table, notes = pd.read_pickle(sys.argv[1]), {{}}
+{}
+notes["peak GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+pd.to_pickle((filled, notes), sys.argv[1])
+"""
+_OURS = """
+import itf_numpyro as itf
+posterior = itf.fit(table, progress_bar=False)
+filled, notes["draws"] = posterior.impute(), posterior._record.num_draws
+"""
+_FOREST = """
+from benchmarks.peers import forest
+filled = forest(table)
+"""
+_SWEEPS = """
+from threadpoolctl import threadpool_limits
+from benchmarks.speed.sweeps import sweep_seconds, warmed
+chains, filled = warmed(table, 95), None
+with threadpool_limits(1, "blas"):
+    notes["ms a sweep"] = 1e3 * sweep_seconds(chains, 16)
 """
 
 
-def in_a_process(table: pd.DataFrame, checkout: Path, cache: str, how: str) -> dict[str, float]:
-    path = Path(cache, "table.pickle")
-    table.to_pickle(path)
+def in_a_process(
+    program: str, table: pd.DataFrame, seed: int, checkout: Path, cache: str
+) -> dict[str, float]:
+    shown, path = hide(table, seed), Path(cache, "table.pickle")
+    shown.to_pickle(path)
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    printed = subprocess.check_output(
-        [sys.executable, "-W", "ignore", "-c", _PROGRAM, path, how],
+    began = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", _AROUND.format(program), path],
         cwd=checkout,
         env=environment | {"ITF_CACHE_DIR": cache},
+        check=True,
     )
-    return json.loads(printed)
+    seconds, (filled, notes) = time.perf_counter() - began, pd.read_pickle(path)
+    if filled is None:
+        return {"ms a sweep": notes["ms a sweep"]}
+    return {"seconds": seconds, "score": score(table, shown, filled)} | notes
 
 
-def split(table: pd.DataFrame, checkout: Path, second: bool) -> dict[str, float]:
+def compare(table: pd.DataFrame, release: Path | None, sweeps: bool) -> pd.DataFrame:
+    found = {}
     with tempfile.TemporaryDirectory() as cache:
-        found = in_a_process(table, checkout, cache, "whole")
-        if second:
-            again = in_a_process(table[len(table) // 10 :], checkout, cache, "first sweep")
-            found["a second process, to its first sweep"] = again["tracing and compiling"]
-    return found
+        for seed, name in enumerate(["first", "second"]):
+            found[name] = in_a_process(_OURS, table, seed, HERE, cache)
+        found["forest"] = in_a_process(_FOREST, table, 0, HERE, cache)
+        if sweeps:
+            found["first"] |= in_a_process(_SWEEPS, table, 0, HERE, cache)
+        for program in [_OURS, *[_SWEEPS] * sweeps] if release else []:
+            found.setdefault("release", {}).update(in_a_process(program, table, 0, release, cache))
+    frame = pd.DataFrame(found).T
+    for peer in frame.index[2:]:
+        frame[f"over the {peer}'s"] = frame["seconds"] / frame.loc[peer, "seconds"]
+    return frame
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["penguins", "pbc", "CPS1985", "credit_data"])
+    parser.add_argument("tables", nargs="*", default=TABLES, help="also diamonds and NHANES")
     parser.add_argument("--release", type=Path)
+    parser.add_argument("--nhanes", help="the path of NHANESraw as a CSV file")
+    parser.add_argument("--sweeps", action="store_true", help="time a warm sweep too")
     options = parser.parse_args()
-    checkouts = {"now": Path(__file__).parents[2]} | (
-        {"release": options.release} if options.release else {}
-    )
-    for place, name in enumerate(options.tables):
-        found = pd.DataFrame(
-            {k: split(hide(load(name)), x, not place) for k, x in checkouts.items()}
-        )
-        if options.release:
-            found["ratio"] = found["now"] / found["release"]
-        print(f"\n{name}\n{found.round(3).to_string()}", flush=True)
+    for name in options.tables:
+        found = compare(load(name, options.nhanes), options.release, options.sweeps)
+        print(f"\n{name}\n{found.round(3).to_string(na_rep='')}", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler.driver.stepping import resized
 from itf_numpyro.sampler.moves.labels.row_labels import log_likelihoods, over_rows
 from itf_numpyro.sampler.state import Sizes, views
-from itf_numpyro.sampler.sweeps.transition import transition
+from itf_numpyro.sampler.sweeps.transition import jump, sweep
 
 
 def generated(rows: int, columns: int) -> pd.DataFrame:
@@ -71,13 +71,15 @@ def _products_and_logs(problem, chain):
 
 
 def operations() -> None:
-    """In one sweep of one chain as it is lowered for CUDA, which needs no GPU."""
+    """In one step of one chain as it is lowered for CUDA, which needs no GPU."""
     for local in (False, True):
         team = warmed(itf.datasets.six_columns(), 0, local=local).teams[0]
-        lowered = transition.trace(team.problem, team.chains[0], "blocked").lower(
-            lowering_platforms=("cuda",)
-        )
-        print(f"local={local}: {lowered.as_text().count('= stablehlo.'):,} operations")
+        traced = {"sweep": sweep.trace(team.problem, team.chains[0], "blocked")}
+        if local:  # otherwise the sweep holds the jumps
+            traced["jumps"] = jump.trace(team.problem, team.chains[0])
+        for name, each in traced.items():
+            count = each.lower(lowering_platforms=("cuda",)).as_text().count("= stablehlo.")
+            print(f"local={local}, {name}: {count:,} operations")
 
 
 def distance_from_the_limit(nhanes: str | None) -> None:
@@ -85,15 +87,15 @@ def distance_from_the_limit(nhanes: str | None) -> None:
         print("Skipped: it needs --nhanes.")
         return
     chains = warmed(hide(load("NHANES", nhanes)), 25)
-    sweep = sweep_seconds(chains, 5)
+    taken = sweep_seconds(chains, 8)
     team = chains.teams[0]
     chain = team.chains[0]
     occupied = Sizes(*(len(np.unique(x[x >= 0])) for x in (chain.top_labels, chain.labels)))
     chain = team.call(resized, (chain,), sizes=occupied)[0]  # the work is that of any so many
     limit = seconds(lambda: team.call(_products_and_logs, (chain,)), 6)
     print(
-        f"a sweep takes {1e3 * sweep:.0f} ms, and its live products and logs {1e3 * limit:.0f}:",
-        f"{sweep / limit:.1f} times",
+        f"a sweep takes {1e3 * taken:.0f} ms, and its live products and logs {1e3 * limit:.0f}:",
+        f"{taken / limit:.1f} times",
     )
 
 

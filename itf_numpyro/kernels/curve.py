@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import interpolate, linalg, special
+from scipy import linalg, special
 
 from itf_numpyro._numerics import ByCluster, Cells, Labels, is_traced, random, static
 from itf_numpyro.kernels._shared import Atoms, ragged
@@ -299,6 +299,8 @@ def _line() -> np.ndarray:
 def _splines(size: int) -> np.ndarray:
     """Orthonormal cubic splines, from the smoothest to the roughest (Demmler and Reinsch)."""
     knots = np.arange(-3, size + 1) / (size - 3)
+    from scipy import interpolate  # when first needed: it is slow to load
+
     design = interpolate.BSpline.design_matrix(_TABLE, knots, 3).toarray()
     bends = np.diff(np.eye(size), 2, axis=0)
     curved = design @ linalg.eigh(bends.T @ bends, design.T @ design / len(design))[1][:, 2:]

@@ -1,7 +1,8 @@
 """A run's traces as the datasets that ArviZ reads."""
 
+from typing import Any
+
 import numpy as np
-import xarray as xr
 
 from itf_numpyro.model import has_beta, value_is_label
 from itf_numpyro.results.record import Record
@@ -9,8 +10,10 @@ from itf_numpyro.results.record import Record
 LIKELIHOOD = "total_log_likelihood"
 
 
-def datasets(record: Record) -> dict[str, xr.Dataset]:
+def datasets(record: Record) -> dict[str, Any]:
     """The groups `posterior` and `sample_stats`."""
+    import xarray as xr  # when first needed: it is slow to load
+
     if not record.trace:
         raise ValueError("This run stopped during its warm-up. Finish it with `resume`.")
     names = np.array([str(name) for name in record.table.kernels], object)

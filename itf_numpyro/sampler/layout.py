@@ -156,8 +156,13 @@ def _unpad(array: Any, trailing: tuple[int, ...]) -> Any:
 
 
 def _stack(*leaves: Any) -> Array:
-    stacked = jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)
-    return jnp.asarray(stacked, float if stacked.dtype.kind == "f" else None)
+    if is_traced(leaves):
+        stacked = jnp.stack(leaves)
+        return stacked.astype(float) if stacked.dtype.kind == "f" else stacked
+    found = np.stack(leaves)  # converted on the host, where no shape needs compiling
+    return jax.device_put(
+        found.astype(jnp.result_type(float)) if found.dtype.kind == "f" else found
+    )
 
 
 @jax.jit

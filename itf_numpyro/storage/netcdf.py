@@ -9,7 +9,6 @@ from typing import Any
 import h5netcdf
 import h5py
 import numpy as np
-import xarray as xr
 
 from itf_numpyro.limits import check_memory
 from itf_numpyro.storage.atomic import replacing
@@ -21,7 +20,7 @@ _CHUNK = 2**18  # numbers under one checksum
 
 def write(
     path: str | PathLike[str],
-    groups: Mapping[str, xr.Dataset],
+    groups: Mapping[str, Any],
     document: Any,
     pools: Mapping[str, np.ndarray],
 ) -> None:

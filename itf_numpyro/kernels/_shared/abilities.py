@@ -146,7 +146,9 @@ def sample_prior(family: Family, key: Array, size: int) -> Atoms:
     return family.prior(site)
 
 
+@optional
 def atom_shapes(family: Family, size: int) -> dict[str, jax.ShapeDtypeStruct]:
+    """The shape of each parameter, for `size` clusters."""
     shapes = {}
 
     def site(name: str, distribution: Distribution) -> Array:

@@ -8,7 +8,9 @@ keep a value in every hole, and give every row a label. `sampler/regression/` mo
 from collections.abc import Hashable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.ops import segment_sum
@@ -39,6 +41,12 @@ class Regressed(LearntScores):
     # that ridge. Held near 0.1, a cluster has to stand apart to be worth its cost.
     kappa_prior: Any = (50.0, 500.0)
 
+    def atom_shapes(self, size: int) -> dict[str, jax.ShapeDtypeStruct]:
+        """Written out, since NumPyro takes most of a second to build the prior."""
+        means, trils = np.ones((size, self.size)), np.ones((size, self.size, self.size))
+        atoms, dtype = self._pack(means, trils), jnp.result_type(float)  # type: ignore[arg-type]
+        return {name: jax.ShapeDtypeStruct(x.shape, dtype) for name, x in atoms.items()}
+
     def observed(self, cells: Cells) -> Array:
         return jnp.ones(len(cells), bool)
 
@@ -56,16 +64,6 @@ class Regressed(LearntScores):
         mean, tril = self._unpack(atoms)
         root = invert_lower(tril)
         return mean, transpose(root) @ root, log_determinant(tril)
-
-    def given_moments(
-        self, centres: Vectors, covariances: Array, cells: Cells, mean: bool
-    ) -> Array:
-        """Each row's log density under a normal of its own, or else its `mean` under that."""
-        moments, box = (centres.T, jnp.moveaxis(covariances, 0, -1)), self.prepare(cells)
-        if not mean:
-            return self._log_density_in_turn(*moments, box)
-        _, centres, covariances = self._condition(*moments, box)
-        return self._expected(centres, jnp.einsum("aan->an", covariances)).T
 
     def size_class(self) -> Hashable:
         return self.scalar, (self.size - 1) // 16

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 _FINEST = 1e-3  # of the scale: a finer grid is beyond float32, and is as good as continuous
 _HEAP = 0.005  # the share of the rows from which a tie is a heap
@@ -272,7 +272,9 @@ def needs_scores(values: np.ndarray) -> bool:
     standard = (values - distinct[len(distinct) // 2]) / (distinct[-1] - distinct[0])
     around = np.convolve(counts, [0.5, 0, 0.5], mode="same")
     spike = ((counts > 0.05 * len(values)) & (counts > 3 * around + 5)).any()
-    return bool(spike or abs(stats.skew(standard)) > 0.75 or stats.kurtosis(standard) > 3)
+    standard = (standard - standard.mean()) / standard.std()
+    skew, excess_kurtosis = (standard**3).mean(), (standard**4).mean() - 3
+    return bool(spike or abs(skew) > 0.75 or excess_kurtosis > 3)
 
 
 def ends_abruptly(values: np.ndarray) -> bool:

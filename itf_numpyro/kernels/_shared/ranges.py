@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from itf_numpyro.kernels._shared.margins import find_grid, grid_within, tidy
 
@@ -72,6 +71,8 @@ def _quantiles(
     known = np.concatenate([seen, low[np.isfinite(low)], high[np.isfinite(high)]])
     centre, scale = known.mean(), known.std() or 1.0
     seen, low, high = ((x - centre) / scale for x in (seen, low, high))
+    from scipy import stats  # when first needed: it is slow to load
+
     data = stats.CensoredData(seen, interval=np.c_[low, high])
     with np.errstate(all="ignore"):
         mean, spread = stats.norm.fit(data) if len(np.unique(seen)) > 1 else (0.0, 1.0)

@@ -4,6 +4,8 @@ The core is Gibbs steps and short walks. The jumps are the costly Metropolis mov
 merge clusters. Each is a program of its own, and leaves the posterior invariant.
 """
 
+from collections.abc import Callable, Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +41,15 @@ def period(problem: Problem) -> int:
     return _PERIOD if problem.design.numbers else 1
 
 
+def jumps_of(problem: Problem) -> Sequence[Callable[..., tuple[Chain, Moves]]]:
+    """Where the table is one regression, the top clusters have little to explain. Splitting them
+    and swapping far labels then do nothing for the answers, and take seconds to compile."""
+    design = problem.design
+    if design.numbers and problem.num_free == 1 and len(design.places) == len(problem.stacks):
+        return move_holes_together, split_merge_lower
+    return JUMPS
+
+
 def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Moves]:
     """The chain, the buffers that it needed, and the tallies.
 
@@ -48,7 +59,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
     top_need = chain.top_labels.max()
     lower_need = chain.labels.max(initial=0) + 3  # two splits, and a slot for all closed labels
     moves: Moves = {}
-    for index, move in enumerate(JUMPS):
+    for index, move in enumerate(jumps_of(problem)):
         chain, tried = move(random.fold_in(key, index), problem, chain)
         moves |= tried
     return chain, jnp.stack([jnp.maximum(top_need, chain.top_labels.max()) + 2, lower_need]), moves
