@@ -9,6 +9,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 _SMALL = 144  # entries of a matrix
+_SHORT = 32  # terms; XLA turns a longer reduction into a tree of windows
 _barrier = jax.jit(jax.lax.optimization_barrier)
 
 
@@ -45,6 +46,14 @@ def product(left: Array, right: Array) -> Array:
     if on_cpu() and left.size <= _SMALL:
         return once((left.T[:, :, None] * once(right)[:, None]).sum(0))
     return left @ right
+
+
+def largest(values: Array, axis: int) -> Array:
+    """The maximum along an axis, which is kept. A CPU vectorises that only for a short one."""
+    while on_cpu() and (size := values.shape[axis]) > _SHORT:
+        halves = ((0, size - size // 2), (size // 2, size))
+        values = jnp.maximum(*(jax.lax.slice_in_dim(values, *ends, axis=axis) for ends in halves))
+    return values.max(axis, keepdims=True)
 
 
 def add_up(terms: Array) -> Array:

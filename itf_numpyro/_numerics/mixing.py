@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from itf_numpyro._numerics.axes import ByCluster, Lower
-from itf_numpyro._numerics.fusion import once
+from itf_numpyro._numerics.fusion import largest, once
 
 FLOOR = 1e-30
 
@@ -25,10 +25,11 @@ class SummedOut(NamedTuple):
 
 def sum_out_labels(weights: Lower | np.ndarray, logs: ByCluster | np.ndarray) -> SummedOut:
     """Σ_k ψ_hk density_ki for every top cluster h and row i, as one matrix product."""
-    xp, peak = logs.__array_namespace__(), logs.max(-2, keepdims=True).clip(min=-1e30)
+    xp = logs.__array_namespace__()
     if isinstance(logs, np.ndarray):  # unlike XLA, NumPy keeps denormals, which are slow
+        peak = logs.max(-2, keepdims=True).clip(min=-1e30)
         density = np.exp(np.maximum(logs - peak, -50)) * (logs - peak > -50)
     else:
-        peak = once(jax.lax.stop_gradient(peak))
+        peak = once(largest(jax.lax.stop_gradient(logs), logs.ndim - 2).clip(min=-1e30))
         density = once(xp.exp(logs - peak))
     return SummedOut(density, xp.maximum(weights @ density, FLOOR), peak)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from itf_numpyro._numerics.fusion import afresh, once
+from itf_numpyro._numerics.fusion import afresh, largest, once
 
 Positions = tuple[Array, ...]
 
@@ -203,7 +203,7 @@ def _choose_among_few(uniforms: Array, weights: Array, axis: int) -> Array:
 
 def choose_by_logs(uniforms: Array, log_weights: Array) -> Array:
     """`choose` along the first axis, from unnormalised logs."""
-    return choose(uniforms, jnp.exp(log_weights - log_weights.max(0, keepdims=True)))
+    return choose(uniforms, jnp.exp(log_weights - largest(log_weights, 0)))
 
 
 def walk(

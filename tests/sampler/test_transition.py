@@ -67,12 +67,12 @@ def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buff
     """However the run is cut up, and although both programs overflow and are redone."""
     data, kernels = ({k: x[k] for k in ("root", "child", "pair")} for x in (DATA, KERNELS))
     kernels["pair"] = kernels["pair"]._with(parents=("root", "child"))
-    target, small, large = set_up(data, kernels, 2.0, 1.0), Sizes(24, 12), Sizes(48, 48)
+    target, small, large = set_up(data, kernels, 2.0, 1.0), Sizes(24, 9), Sizes(48, 48)
     chains, team = Chains(target, "blocked", small, ()), Team(target.problem, range(1), ())
     driven = target.start(jax.random.key(0), "spread", True, 0, small)
     whole, tallies = resize(target.problem, driven, large), []
     for sweeps in (3, 8, 1, 20, 30):
-        ((driven, outcome, _),) = chains.advance(team._replace(chains=(driven,)), sweeps)
+        ((driven, outcome, redone),) = chains.advance(team._replace(chains=(driven,)), sweeps)
         for _ in range(sweeps):
             whole, own = transition(target.problem, whole, "blocked")
             assert fits(own.needs, large)
@@ -81,4 +81,5 @@ def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buff
         np.testing.assert_array_equal(driven.top_labels, whole.top_labels)
     np.testing.assert_allclose(driven.latent[0][0], whole.latent[0][0], atol=1e-2)
     np.testing.assert_array_equal(np.flatnonzero(np.array(tallies)[:, 1]), range(0, 62, 8))
+    assert redone.any()
     assert outcome.moves["split"][1] + outcome.moves["merge"][1] == 4

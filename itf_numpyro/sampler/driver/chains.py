@@ -114,11 +114,10 @@ class Chains:
             return []
         shapes = self.sizes[:1], (team.problem.num_free, *self.sizes)
         logs = tuple(np.zeros(shape, team.chains[0].alpha.dtype) for shape in shapes)
+        sweeping, looking = [(x, x.step) for x in team.chains], [(x, logs) for x in team.chains]
         calls = [
-            partial(
-                team.call, sweep_until, *((x, x.step) for x in team.chains), scheme=self.scheme
-            ),
-            partial(team.call, observe, *((x, logs) for x in team.chains), sizes=self.sizes),
+            partial(team.prepare, sweep_until, *sweeping, scheme=self.scheme),
+            partial(team.prepare, observe, *looking, sizes=self.sizes),
         ]
         threads = [threading.Thread(target=teams.in_this_context(call)) for call in calls]
         for thread in threads:

@@ -79,6 +79,11 @@ def _only_on(device: Any) -> Any:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+def _jax_caches() -> bool:
+    """What comes out of JAX's own disk cache cannot be serialised again, and need not be."""
+    return bool(jax.config.values["jax_compilation_cache_dir"])
+
+
 class Program:
     """A function at given shapes and static options, and each client's copy of it."""
 
@@ -92,7 +97,7 @@ class Program:
         self.function, self.shapes = jax.jit(lambda *x: own(*structure.unflatten(x))), shapes
         self.copies: dict[Any, Any] = {}
         self._serialised: Any = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         _living.add(self)
 
     def _compile(self, sharding: Any = None) -> Any:
@@ -104,21 +109,29 @@ class Program:
                 return lowered.compile(options)
         return lowered.compile()
 
-    def _copy_for(self, client: Any) -> Any:
+    def prepare(self) -> None:
+        """Read the program from disk, or compile it. A client's copy is then quick to make."""
         from jax.experimental import serialize_executable  # if it goes, `available` says no
 
-        device = client.local_devices()[0]
-        # What comes out of JAX's own disk cache cannot be serialised again, and need not be.
-        if jax.config.values["jax_compilation_cache_dir"]:
-            return self._compile(_only_on(device))
-        if self._serialised is None and self.description is not None:
-            self._serialised = compile_cache.read(self.description)
-            # JAX loads LAPACK when it first lowers a call to it. Without that, one would crash.
-            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-        if self._serialised is None:
-            self._serialised = serialize_executable.serialize(self._compile())  # on all cores
+        with self._lock:
+            if self._serialised is not None or _jax_caches():
+                return
             if self.description is not None:
-                compile_cache.write(self.description, self._serialised)
+                self._serialised = compile_cache.read(self.description)
+                # JAX loads LAPACK when it first lowers a call to it. Without that, one would crash.
+                jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+            if self._serialised is None:
+                self._serialised = serialize_executable.serialize(self._compile())  # on all cores
+                if self.description is not None:
+                    compile_cache.write(self.description, self._serialised)
+
+    def _copy_for(self, client: Any) -> Any:
+        from jax.experimental import serialize_executable
+
+        device = client.local_devices()[0]
+        if _jax_caches():
+            return self._compile(_only_on(device))
+        self.prepare()
         payload, inputs, outputs = self._serialised
         return serialize_executable.deserialize_and_load(payload, inputs, outputs, client, [device])
 
@@ -173,6 +186,22 @@ def run(
     Its arguments are pytrees of arrays, and its options are static. If `hasty`, it is compiled
     sooner and runs more slowly.
     """
+    program, leaves = _program_for(function, arguments, hasty, options)
+    with borrowed_client() as client:
+        compiled = program.on(client if alone else jax.devices()[0].client)
+        return jax.tree.map(np.asarray, compiled(*leaves))
+
+
+def prepare(
+    function: Callable[..., Any], *arguments: Any, hasty: bool = False, **options: Any
+) -> None:
+    """Compile what `run` would. No client loads it, since each copy takes a tenth of a gigabyte."""
+    _program_for(function, arguments, hasty, options)[0].prepare()
+
+
+def _program_for(
+    function: Callable[..., Any], arguments: Any, hasty: bool, options: dict[str, Any]
+) -> tuple[Program, list[np.ndarray]]:
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [
         np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype)) for x in map(np.asarray, leaves)
@@ -180,10 +209,9 @@ def run(
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     settings = os.environ.get("XLA_FLAGS"), *(getattr(jax.config, name, None) for name in _SETTINGS)
     with _lock:
-        program = _program(function, tuple(options.items()), structure, shapes, settings, hasty)
-    with borrowed_client() as client:
-        compiled = program.on(client if alone else jax.devices()[0].client)
-        return jax.tree.map(np.asarray, compiled(*leaves))
+        return _program(
+            function, tuple(options.items()), structure, shapes, settings, hasty
+        ), leaves
 
 
 @cache

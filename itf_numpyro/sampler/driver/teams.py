@@ -10,13 +10,14 @@ import jax
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro.sampler.driver import programs
 from itf_numpyro.sampler.driver.sharding import shard
-from itf_numpyro.sampler.driver.stepping import for_each, try_jumps
+from itf_numpyro.sampler.driver.stepping import for_each, sweep_until, try_jumps
 from itf_numpyro.sampler.state import Chain, Problem
 
 T = TypeVar("T")
 METHODS = (None, "parallel", "sequential", "vectorized")
 _SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
-_BRIEF = 25_000  # numbers in a table's cells
+#: Numbers in a table's cells, up to which a step of the regression is compiled in haste.
+_BRIEF: dict[Any, int] = {sweep_until: 25_000, try_jumps: 200_000}
 
 
 class Team(NamedTuple):
@@ -35,6 +36,12 @@ class Team(NamedTuple):
         how = {"alone": self.alone, "hasty": _is_brief(self.problem, step)}
         return programs.run(for_each, self.problem, *each, **how, step=step, **options)
 
+    def prepare(self, step: Callable[..., Any], *each: Any, **options: Any) -> None:
+        """Compile what `call` would, where that can be done ahead."""
+        if self.alone is not None and programs.available():
+            hasty = _is_brief(self.problem, step)
+            programs.prepare(for_each, self.problem, *each, hasty=hasty, step=step, **options)
+
 
 def _is_brief(problem: Problem, step: Callable[..., Any]) -> bool:
     """Whether a default fit would take longer to compile this step well than to run it slowly.
@@ -42,7 +49,7 @@ def _is_brief(problem: Problem, step: Callable[..., Any]) -> bool:
     It goes by the table alone, so that a run gives the same draws however it is cut up.
     """
     numbers = sum(stack.cells.size for stack in problem.stacks)
-    return bool(problem.design.numbers) and numbers <= _BRIEF * (8 if step is try_jumps else 1)
+    return bool(problem.design.numbers) and numbers <= _BRIEF.get(step, 0)
 
 
 def shards(num_chains: int, devices: Sequence[Any] | None, method: str | None) -> int:

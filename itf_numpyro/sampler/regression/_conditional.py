@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import Labels, once, random
+from itf_numpyro._numerics import Labels, largest, once, random
 from itf_numpyro.kernels._shared.linked import Vectors
 
 MOST = 6  # coordinates of a row; where more are free, a run of them from a random start
@@ -29,8 +29,10 @@ def conditional_steps(
     count = jnp.maximum(ranks[:, -1:], 1)
     start = (uniforms[-1, :, None] * count.astype(float)).astype(jnp.int32)
     slot = once(jnp.where(free, (ranks + start) % count, size))
-    held = slot[None] == slots[:, None, None]
-    axes = once(jnp.where(held, jnp.arange(size, dtype=jnp.int32)[None, None], -1).max(2))
+    held = once(slot.T)[None] == slots[:, None, None]
+    axes = once(
+        largest(jnp.where(held, jnp.arange(size, dtype=jnp.int32)[None, :, None], -1), 1)[:, 0]
+    )
 
     # Rows come last. A slot that holds no coordinate gets the identity, and nothing reads it.
     index = (labels[None, None] * size + axes[:, None]) * size + axes[None]

@@ -12,7 +12,9 @@ from itf_numpyro.kernels._shared.gaussian import Box
 from itf_numpyro.kernels._shared.linked import LinkedLevels, Regressed, Vectors
 from itf_numpyro.sampler.state import Chain, Effects, Problem, over_variables, views
 
-_FAR = 1e15  # as good as infinite, and safe in sums
+# A hole's room is as good as infinite, and safe in sums. Were it symmetric, rounding would decide
+# which way up a truncated normal is drawn, and a redone sweep would be another sweep.
+_LEAST, _MOST = -2e15, 1e15
 
 
 class Numbers(NamedTuple):
@@ -58,7 +60,7 @@ class Numbers(NamedTuple):
     def room(self) -> tuple[Vectors, Vectors]:
         """The least and the greatest step that keep each score within what is known of it."""
         low, holes = self.box.low - self.scores, ~self.box.seen & (self.family.active > 0)[None]
-        return jnp.where(holes, -_FAR, low), jnp.where(holes, _FAR, low + self.box.width)
+        return jnp.where(holes, _LEAST, low), jnp.where(holes, _MOST, low + self.box.width)
 
 
 class Categories(NamedTuple):

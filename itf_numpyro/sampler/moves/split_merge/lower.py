@@ -85,12 +85,13 @@ def split_merge_lower(key: Array, problem: Problem, chain: Chain) -> tuple[Chain
     labels, top_labels = chain.labels[index], chain.top_labels
     anchor_key, propose_key, place_key, accept_key = random.split(key, 4)
 
-    membership = jax.nn.one_hot(top_labels, chain.sizes.top)
-
     def log_odds(pair: Labels, weights: Array) -> Array:
         own = [v.map(atom_log_odds, pair[span], weights[span]) for v, span in stacks]
         inside = jnp.where(pair[:, None] < 0, 0, weights)
-        shares = inside @ membership
+        by_row = inside.reshape(-1, len(top_labels)).T
+        shares = jax.ops.segment_sum(by_row, top_labels, chain.sizes.top).T.reshape(
+            len(pair), 2, -1
+        )
         overall = shares.sum(-1, keepdims=True) + 0.5
         shares += overall / overall.sum(1, keepdims=True)
         return jnp.concatenate(own) + once(jnp.log(shares[:, 1] / shares[:, 0]))[:, top_labels]
