@@ -17,7 +17,6 @@ from itf_numpyro.kernels._shared import abilities
 from itf_numpyro.sampler.state import Chain, Problem, views
 
 _LEAST = -1e4  # a floor for log (1 − V), so that sums of them stay finite
-_FEW = 2  # variables, up to which each lower stick may as well come from Gamma variates
 
 Sticks = tuple[PerCluster, PerCluster]  # log V and log (1 − V)
 
@@ -122,7 +121,7 @@ def top_sticks(counts: PerTop, alpha: Array, packed_from: Array | None = None) -
 def lower_sticks(key: Array, counts: Lower, beta: Array) -> Gammas[Sticks]:
     """U_jhk ~ Beta(1 + m_jhk, β + m_jh>k)."""
     later = beta[: len(counts), :, None] + (tail_sums(counts) - counts)
-    if len(counts) <= _FEW:
+    if len(counts) <= 1:  # so few that a loop of their own would save less than it costs
         return Gammas((1 + counts, later), _log_beta)
     return Gammas((), lambda _: _sparse_sticks(key, counts, once(later)))
 

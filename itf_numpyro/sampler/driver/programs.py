@@ -88,7 +88,13 @@ class Program:
     """A function at given shapes and static options, and each client's copy of it."""
 
     def __init__(
-        self, function: Any, options: Any, structure: Any, shapes: Any, settings: Any, hasty: bool
+        self,
+        function: Any,
+        options: Any,
+        structure: Any,
+        shapes: Any,
+        settings: Any,
+        hasty: bool = False,
     ):
         #: None if it holds the user's code, which may change. It is then never kept on disk.
         self.description = describe(function, options, structure, shapes, settings, hasty)

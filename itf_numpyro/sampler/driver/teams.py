@@ -10,14 +10,14 @@ import jax
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro.sampler.driver import programs
 from itf_numpyro.sampler.driver.sharding import shard
-from itf_numpyro.sampler.driver.stepping import for_each, sweep_until, try_jumps
+from itf_numpyro.sampler.driver.stepping import for_each, observe, sweep_until, try_jumps
 from itf_numpyro.sampler.state import Chain, Problem
 
 T = TypeVar("T")
 METHODS = (None, "parallel", "sequential", "vectorized")
 _SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
 #: Numbers in a table's cells, up to which a step of the regression is compiled in haste.
-_BRIEF: dict[Any, int] = {sweep_until: 25_000, try_jumps: 200_000}
+_BRIEF: dict[Any, int] = {observe: 12_000, sweep_until: 25_000, try_jumps: 200_000}
 
 
 class Team(NamedTuple):

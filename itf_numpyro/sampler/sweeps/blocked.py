@@ -66,6 +66,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
 
 
 def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
+    """Every step but the jumps. `docs/model.md` gives them in the same order."""
     keys = (random.fold_in(key, index) for index in range(99))
     regression, reach = problem.design.places, top_reach(problem)
     top_at_entry, lower_at_entry = chain.top_labels.max(), chain.labels.max(initial=0)
@@ -102,24 +103,17 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     )
     weights = sticks.log_weights(*top_sticks), sticks.log_weights(*lower_sticks)
     atoms = tuple(probabilities.get(place, own) for place, own in enumerate(chain.atoms))
-    chain = update_atoms(
-        next(keys), problem, chain.replace(atoms=atoms, effects=effects), regression
-    )
+    chain = chain.replace(atoms=atoms, effects=effects)
+    chain = update_atoms(next(keys), problem, chain, skip=regression)
 
     # The rows: their labels, and then all that is latent in them.
     state = State.read(problem, chain)
     loose = pick_loose(next(keys), state)
-    opened, given = (
-        (jnp.minimum(open_top, reach), open_lower),
-        log_likelihoods(problem, state, loose),
-    )
-    chain = draw_row_labels(next(keys), problem, chain, *weights, *opened, given)
+    given, open_top = log_likelihoods(problem, state, loose), jnp.minimum(open_top, reach)
+    chain = draw_row_labels(next(keys), problem, chain, *weights, open_top, open_lower, given)
     chain, expected = follow_labels(next(keys), problem, chain, state, loose)
     chain = update_latent(next(keys), problem, chain, skip=regression)
     chain = update_shared(next(keys), problem, chain, skip=regression)
 
-    needs, moves = (
-        jnp.stack([top_need, lower_need]) + 1,
-        moves | {"alpha": of_alpha, "beta": of_beta},
-    )
-    return chain, Outcome(*weights, needs, moves, expected)
+    moves |= {"alpha": of_alpha, "beta": of_beta}
+    return chain, Outcome(*weights, jnp.stack([top_need, lower_need]) + 1, moves, expected)
