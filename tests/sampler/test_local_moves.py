@@ -4,7 +4,7 @@ There are holes in the parents and in the numbers, a rounded and censored number
 parent, a category in a stack of its own, and a number that regresses on only some of them.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -158,8 +158,8 @@ def measure(problems, chains):
     return jax.lax.map(one, (problems, chains))
 
 
-def whole_sweep(key, problem, chain):
-    moved, outcome = transition(problem, chain, "blocked")
+def whole_sweep(key, problem, chain, scheme="blocked"):
+    moved, outcome = transition(problem, chain, scheme)
     return jax.tree.map(lambda a, b: jnp.where(fits(outcome.needs, SIZES), a, b), moved, chain)
 
 
@@ -221,6 +221,7 @@ MOVES = {
     "the learnt prior and the atoms": (prior_and_atoms, "Regressed 0"),
     "beta and the probabilities": (beta_and_probabilities, "probabilities"),
     "the whole sweep": (whole_sweep, "clusters"),
+    "the paper's sweep": (partial(whole_sweep, scheme="paper"), "shifts"),
 }
 
 

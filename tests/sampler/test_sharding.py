@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from itf_numpyro.sampler.driver.chains import Chains
-from itf_numpyro.sampler.driver.stepping import sweep_until
+from itf_numpyro.sampler.driver.stepping import sweep_until, try_jumps
 from tests.fits import holed_table, quick_fit
 
 LENGTHS = {"num_warmup": 2, "num_samples": 3, "num_chains": 1, "init": "spread"}
@@ -45,7 +45,9 @@ def test_two_devices_give_the_same_chain_and_exchange_no_rows():
 
     (team,) = Chains.of(record, jax.devices()).teams
     sweeps = jax.jit(sweep_until, static_argnums=3)
-    text = sweeps.lower(team.problem, team.chains[0], np.int32(0), "blocked").compile().as_text()
+    core = sweeps.lower(team.problem, team.chains[0], np.int32(0), "blocked")
+    jumps = jax.jit(try_jumps).lower(team.problem, team.chains[0])
+    text = core.compile().as_text() + jumps.compile().as_text()
     exchanged = re.findall(r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)", text)
     assert exchanged
     assert not [

@@ -63,11 +63,15 @@ def test_other_holes_and_other_links_need_no_other_program():
     assert outlines[0] == outlines[1] == outlines[2]
 
 
-def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buffers():
-    """However the run is cut up, and although both programs overflow and are redone."""
+def one_regression():
     data, kernels = ({k: x[k] for k in ("root", "child", "pair")} for x in (DATA, KERNELS))
     kernels["pair"] = kernels["pair"]._with(parents=("root", "child"))
-    target, small, large = set_up(data, kernels, 2.0, 1.0), Sizes(24, 9), Sizes(48, 48)
+    return set_up(data, kernels, 2.0, 1.0)
+
+
+def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buffers():
+    """However the run is cut up, and although both programs overflow and are redone."""
+    target, small, large = one_regression(), Sizes(24, 9), Sizes(48, 48)
     chains, team = Chains(target, "blocked", small, ()), Team(target.problem, range(1), ())
     driven = target.start(jax.random.key(0), "spread", True, 0, small)
     whole, tallies = resize(target.problem, driven, large), []
@@ -83,3 +87,15 @@ def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buff
     np.testing.assert_array_equal(np.flatnonzero(np.array(tallies)[:, 1]), range(0, 62, 8))
     assert redone.any()
     assert outcome.moves["split"][1] + outcome.moves["merge"][1] == 4
+
+
+def test_chains_in_one_batch_jump_and_overflow_as_they_do_alone():
+    target, sizes = one_regression(), Sizes(24, 9)
+    chains, team = Chains(target, "blocked", sizes, ()), Team(target.problem, range(2), ())
+    starts = tuple(target.start(jax.random.key(x), "spread", True, 0, sizes) for x in range(2))
+    batched = chains.advance(team._replace(chains=starts), 40)
+    assert any(each.redone.any() for each in batched)
+    for start, found in zip(starts, batched, strict=True):
+        (alone,) = chains.advance(team._replace(chains=(start,)), 40)
+        np.testing.assert_array_equal(found.chain.labels, alone.chain.labels)
+        np.testing.assert_array_equal(found.outcome.moves["merge"], alone.outcome.moves["merge"])
