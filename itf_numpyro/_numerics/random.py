@@ -108,14 +108,14 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """
     size = math.prod(shape)
     if size > _FEW_DRAWS:
-        return _uniform_at(key, _positions(shape))
+        return _uniform_in(key, _positions(shape))
     # Small arrays are padded to one length, so that one piece of compiled code draws them all.
     # With zeros, XLA would find an index that never varies, and make other code of it.
     padded = np.pad(flat_positions(shape), ((0, 0), (0, _FEW_DRAWS - size)), constant_values=1)
-    return lax.slice(_uniform_at(key, tuple(padded)), (0,), (size,)).reshape(shape)
+    return lax.slice(_uniform_in(key, tuple(padded)), (0,), (size,)).reshape(shape)
 
 
-def _uniform_at(key: Array, positions: Positions) -> Array:
+def _uniform_in(key: Array, positions: Positions) -> Array:
     return _units(once(jax.random.key_data(key)), *map(jnp.squeeze, positions)).reshape(
         positions[0].shape
     )
@@ -130,7 +130,7 @@ def uniform_at(key: Array, count: int, columns: Array) -> Array:
     """These columns of `uniform(key, (count, ...))`."""
     first, _, rest = _positions((count, len(columns)))
     second = jnp.broadcast_to(columns.astype(jnp.uint32), first.shape)
-    return once(_to_unit(*_words(key, (first, second, rest))))
+    return _uniform_in(key, (first, second, rest))
 
 
 def to_normal(uniforms: Array) -> Array:

@@ -7,7 +7,9 @@ interval and hole, given which the family is conjugate. Queries sum the latent v
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.ops import segment_sum
@@ -84,6 +86,12 @@ class Gaussian(Conjugate):
         spread = tril / jnp.sqrt(kappa)
         mean = site("mean", dist.MultivariateNormal(self.centre[None], scale_tril=spread))
         return {"mean": mean, "scale_tril": tril}
+
+    def atom_shapes(self, size: int) -> dict[str, jax.ShapeDtypeStruct]:
+        """Written out, since NumPyro takes most of a second to build the prior."""
+        means, trils = np.ones((size, self.size)), np.ones((size, self.size, self.size))
+        atoms, dtype = self._pack(means, trils), jnp.result_type(float)  # type: ignore[arg-type]
+        return {name: jax.ShapeDtypeStruct(x.shape, dtype) for name, x in atoms.items()}
 
     def log_prior(self, atoms: Atoms) -> Array:
         # Up to terms free of the hyperparameters; unlike `prior`, it leaves the padding out.

@@ -8,9 +8,7 @@ keep a value in every hole, and give every row a label. `sampler/regression/` mo
 from collections.abc import Hashable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.ops import segment_sum
@@ -40,12 +38,6 @@ class Regressed(LearntScores):
     # Left free, kappa rises until many overlapping clusters mimic one, and chains crawl along
     # that ridge. Held near 0.1, a cluster has to stand apart to be worth its cost.
     kappa_prior: Any = (50.0, 500.0)
-
-    def atom_shapes(self, size: int) -> dict[str, jax.ShapeDtypeStruct]:
-        """Written out, since NumPyro takes most of a second to build the prior."""
-        means, trils = np.ones((size, self.size)), np.ones((size, self.size, self.size))
-        atoms, dtype = self._pack(means, trils), jnp.result_type(float)  # type: ignore[arg-type]
-        return {name: jax.ShapeDtypeStruct(x.shape, dtype) for name, x in atoms.items()}
 
     def observed(self, cells: Cells) -> Array:
         return jnp.ones(len(cells), bool)

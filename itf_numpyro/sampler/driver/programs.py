@@ -43,7 +43,7 @@ _SETTINGS = (
 # level of optimisation compiles a tenth sooner, and runs as fast.
 _OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
 # XLA's older emitters compile in little more than half the time and a tenth of the memory. Their
-# code is slower, by a third on small arrays and by more on large ones.
+# code is slower, most of all in loops that work in place.
 _HASTY: Any = {"xla_cpu_use_fusion_emitters": False}
 
 
