@@ -9,7 +9,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 _SMALL = 144  # entries of a matrix
-_SHORT = 32  # terms; XLA turns a longer reduction into a tree of windows
+_SHORT = 16  # terms, which are written out
+LANES = 16  # XLA vectorises a long loop on a CPU only if its length is a multiple of the registers'
 _barrier = jax.jit(jax.lax.optimization_barrier)
 
 
@@ -49,11 +50,11 @@ def product(left: Array, right: Array) -> Array:
 
 
 def largest(values: Array, axis: int) -> Array:
-    """The maximum along an axis, which is kept. A CPU vectorises that only for a short one."""
-    while on_cpu() and (size := values.shape[axis]) > _SHORT:
+    """The maximum along an axis, which is kept. Some CPUs do not vectorise XLA's own."""
+    while on_cpu() and (size := values.shape[axis]) > 1:
         halves = ((0, size - size // 2), (size // 2, size))
         values = jnp.maximum(*(jax.lax.slice_in_dim(values, *ends, axis=axis) for ends in halves))
-    return values.max(axis, keepdims=True)
+    return once(values.max(axis, keepdims=True))
 
 
 def add_up(terms: Array) -> Array:
@@ -61,6 +62,13 @@ def add_up(terms: Array) -> Array:
 
     Written out, a short one fuses with its terms. On a CPU a long one is quickest as a product.
     """
-    if len(terms) <= 16:
+    if len(terms) <= _SHORT:
         return sum(terms[1:], terms[0])
     return jnp.tensordot(jnp.ones(len(terms), terms.dtype), terms, 1)
+
+
+def pick(values: Array, index: Array) -> Array:
+    """`values[index[i], i]` for each i. Among a few, a CPU compares sooner than it gathers."""
+    if on_cpu() and len(values) <= _SHORT:
+        return add_up(jnp.where(jnp.arange(len(values))[:, None] == index[None], values, 0))
+    return jnp.take_along_axis(values, index[None], 0, mode="promise_in_bounds")[0]

@@ -30,6 +30,6 @@ def sum_out_labels(weights: Lower | np.ndarray, logs: ByCluster | np.ndarray) ->
         peak = logs.max(-2, keepdims=True).clip(min=-1e30)
         density = np.exp(np.maximum(logs - peak, -50)) * (logs - peak > -50)
     else:
-        peak = once(largest(jax.lax.stop_gradient(logs), logs.ndim - 2).clip(min=-1e30))
+        peak = largest(jax.lax.stop_gradient(logs), logs.ndim - 2).clip(min=-1e30)
         density = once(xp.exp(logs - peak))
     return SummedOut(density, xp.maximum(weights @ density, FLOOR), peak)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from itf_numpyro._numerics.fusion import afresh, largest, once
+from itf_numpyro._numerics.fusion import LANES, afresh, largest, once
 
 Positions = tuple[Array, ...]
 
@@ -147,10 +147,11 @@ def log_gamma_draws(key: Array, concentration: Array, positions: Positions | Non
 
     `positions` gives three indices that stand for each element's own.
     """
-    shape = concentration.shape
-    # The loop runs on flat arrays, which vectorise whatever the last axis's length.
-    flat = tuple(index.ravel() for index in positions or _positions(shape))
-    concentration = concentration.ravel()
+    shape, size = concentration.shape, concentration.size
+    # The loop runs on flat arrays of whole registers. Unvectorised, it takes eight times as long.
+    padding = (0, -size % LANES)
+    flat = tuple(jnp.pad(index.ravel(), padding) for index in positions or _positions(shape))
+    concentration = jnp.pad(concentration.ravel(), padding, constant_values=jnp.inf)
     boosted = concentration < 1
     d = concentration + boosted.astype(concentration.dtype) - 1 / 3
 
@@ -171,7 +172,7 @@ def log_gamma_draws(key: Array, concentration: Array, positions: Positions | Non
         return jnp.any((carry[1] == jnp.inf) & jnp.isfinite(d))
 
     start = (jnp.array(0), jnp.full(d.shape, jnp.inf))
-    return lax.while_loop(pending, attempt, start)[1].reshape(shape)
+    return lax.while_loop(pending, attempt, start)[1][:size].reshape(shape)
 
 
 def choose(uniforms: Array, weights: Array, axis: int = 0) -> Array:

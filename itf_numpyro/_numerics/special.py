@@ -1,15 +1,21 @@
 """Special functions in forms that keep their precision in float32."""
 
 import math
+from functools import cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from scipy.special import erfcx
+
+from itf_numpyro._numerics.fusion import once
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = -9.0  # beyond it, the normal's tail is taken as exponential
 _NARROW = 0.02  # below it, the normal's density is taken as flat over an interval
+_PIVOT = 4.0  # the distance that a tail's polynomial takes as the middle of its range
 
 
 def _stirling_series(x: Array) -> Array:
@@ -50,8 +56,39 @@ def _mirrored(low: Array, high: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flip, -high, low), jnp.where(flip, -low, high), jnp.where(flip, -1.0, 1.0)
 
 
-def _cdf(x: Array) -> Array:
-    return 0.5 * lax.erfc(-x * math.sqrt(0.5))
+@cache
+def _tail_polynomial(degree: int) -> list[float]:
+    """Of (x + c) Φ(−x) exp(x² / 2) in (x − c) / (x + c), the highest power first."""
+
+    def scaled(place: np.ndarray) -> np.ndarray:
+        x = _PIVOT * (1 + place) / (1 - place)
+        return (x + _PIVOT) * erfcx(x / math.sqrt(2)) / 2
+
+    series = np.polynomial.chebyshev
+    return series.cheb2poly(series.chebinterpolate(scaled, degree))[::-1].tolist()
+
+
+def _scaled_tail(x: Array) -> Array:
+    """Φ(−|x|) exp(x² / 2), to within rounding for any x. It never underflows, and takes less than
+    half the time of XLA's erfc."""
+    inverse = 1 / (jnp.abs(x) + _PIVOT)
+    place = 1 - 2 * _PIVOT * inverse
+    total, *later = _tail_polynomial(9 if place.dtype == jnp.float32 else 20)
+    for coefficient in later:
+        total = total * place + coefficient
+    return total * inverse
+
+
+def _heights(a: Array, b: Array, width: Array) -> tuple[Array, Array]:
+    """The density at each end of a mirrored interval, over its greatest value in the interval."""
+    peak = jnp.minimum(b, 0)
+    return jnp.exp(jnp.where(b < 0, width, -a) * (peak + a) / 2), jnp.exp((peak - b) * b / 2)
+
+
+def _scaled_mass(a: Array, b: Array, at_a: Array, at_b: Array) -> Array:
+    """Φ(b) − Φ(a), over exp(−x² / 2) at the interval's densest point."""
+    tail = _scaled_tail(b)
+    return jnp.maximum(jnp.where(b < 0, tail, 1 - tail * at_b) - _scaled_tail(a) * at_a, 1e-37)
 
 
 @jax.jit
@@ -63,27 +100,26 @@ def normal_interval(low: Array, width: Array) -> tuple[Array, Array, Array]:
     narrow = width * (1 + jnp.abs(low)) < _NARROW
     wide = jnp.where(narrow, 1, width)
     a, b, sign = _mirrored(low, low + wide)
-    far = b < _FAR
+    at_a, at_b = once(_heights(a, b, wide))
+    mass = once(_scaled_mass(a, b, at_a, at_b))
+    scale = math.exp(-LOG_ROOT_TWO_PI) / mass
+    mean = (at_a - at_b) * scale
 
-    near_a, near_b = jnp.where(far | narrow, -1, a), jnp.where(far | narrow, 0, b)
-    mass = _cdf(near_b) - _cdf(near_a)
-    at_a, at_b = (jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI) / mass for x in (near_a, near_b))
-    mean = at_a - at_b
-    variance = jnp.clip(1 + near_a * at_a - near_b * at_b - mean**2, 0, 1)
-
-    rate = -jnp.minimum(b, _FAR)
-    rate = rate + 1 / rate
-    mass = jnp.where(far, -jnp.expm1(-rate * wide) / rate, mass)
-    span = jnp.minimum(rate * wide, 30)
-    mean = jnp.where(far, b - (1 - span / jnp.expm1(span)) / rate, mean)
-
-    variance = jnp.where(far, (1 - (span / 2 / jnp.sinh(span / 2)) ** 2) / rate**2, variance)
+    # Far out, the usual formula cancels. An exponential law on the interval takes over, whose
+    # variance is (1 − (h / sinh h)²) / rate², where h is half the width times the rate.
+    rate2 = b * b + 6
+    h2 = jnp.minimum(rate2 * wide**2 / 4, 400)
+    excess = h2 * (1 / 6 + h2 * (1 / 120 + h2 / 5040))  # sinh h / h − 1
+    variance = jnp.where(
+        b < _FAR,
+        excess * (excess + 2) / ((1 + excess) ** 2 * rate2),
+        jnp.clip(1 + (a * at_a - b * at_b) * scale - mean**2, 0, 1),
+    )
     middle = low + width / 2
-    point = jnp.where(narrow, middle, b)
-    log_density = jnp.where(narrow | far, -point * point / 2 - LOG_ROOT_TWO_PI, 0)
+    point = jnp.where(narrow, middle, jnp.minimum(b, 0))
     return (
-        log_density + jnp.where(narrow, 0, jnp.log(mass / wide)),
-        jnp.where(narrow, middle, sign * mean),
+        jnp.where(narrow, -LOG_ROOT_TWO_PI, jnp.log(mass / wide)) - point * point / 2,
+        jnp.where(narrow, middle, sign * jnp.clip(mean, a, b)),
         jnp.where(narrow, width**2 / 12, variance),
     )
 
@@ -92,18 +128,16 @@ def normal_interval(low: Array, width: Array) -> tuple[Array, Array, Array]:
 def log_normal_mass(low: Array, high: Array) -> Array:
     """The log probability of [low, high] under a standard normal, for an interval that is wide."""
     a, b, _ = _mirrored(low, high)
-    far, rate = b < _FAR, -jnp.minimum(b, _FAR)
-    rate = rate + 1 / rate
-    mass = jnp.where(far, -jnp.expm1(rate * (a - b)) / rate, _cdf(b) - _cdf(a))
-    return jnp.log(jnp.maximum(mass, 1e-37)) + jnp.where(far, -b * b / 2 - LOG_ROOT_TWO_PI, 0)
+    return jnp.log(_scaled_mass(a, b, *_heights(a, b, b - a))) - jnp.minimum(b, 0) ** 2 / 2
 
 
 @jax.jit
 def truncated_normal(uniforms: Array, low: Array, high: Array) -> Array:
     """Standard normal draws within [low, high], by inversion."""
     a, b, sign = _mirrored(low, high)
-    below = _cdf(a)
-    inverted = ndtri(jnp.clip(below + uniforms * (_cdf(b) - below), 1e-30, 1 - 6e-8))
+    below, beyond = (_scaled_tail(x) * jnp.exp(-x * x / 2) for x in (a, b))
+    mass = jnp.where(b < 0, beyond, 1 - beyond) - below
+    inverted = ndtri(jnp.clip(below + uniforms * mass, 1e-30, 1 - 6e-8))
     rate = -jnp.minimum(b, _FAR)
     tail = b + jnp.log1p(uniforms * jnp.expm1(rate * (a - b))) / rate
     return sign * jnp.clip(jnp.where(b < _FAR, tail, inverted), a, b)

@@ -30,9 +30,7 @@ def conditional_steps(
     start = (uniforms[-1, :, None] * count.astype(float)).astype(jnp.int32)
     slot = once(jnp.where(free, (ranks + start) % count, size))
     held = once(slot.T)[None] == slots[:, None, None]
-    axes = once(
-        largest(jnp.where(held, jnp.arange(size, dtype=jnp.int32)[None, :, None], -1), 1)[:, 0]
-    )
+    axes = largest(jnp.where(held, jnp.arange(size, dtype=jnp.int32)[None, :, None], -1), 1)[:, 0]
 
     # Rows come last. A slot that holds no coordinate gets the identity, and nothing reads it.
     index = (labels[None, None] * size + axes[:, None]) * size + axes[None]

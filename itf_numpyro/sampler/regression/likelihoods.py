@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro._numerics import ByCluster, Labels, add_up, once, product, random
+from itf_numpyro._numerics.fusion import pick
 from itf_numpyro._numerics.special import log_normal_mass
 from itf_numpyro.sampler.regression.state import Numbers, State
 from itf_numpyro.sampler.state import Cut, Problem
@@ -24,7 +25,7 @@ _WIDE = 0.5  # on the scale of the scores, whose spread is about 1
 def pick_loose(key: Array, state: State) -> list[Labels]:
     """Per stack of numbers, one loose coordinate of each row at random, or −1 if it has none."""
 
-    def pick(numbers: Numbers, uniforms: Array) -> Labels:
+    def choose(numbers: Numbers, uniforms: Array) -> Labels:
         box, size = numbers.box, numbers.family.size
         loose = (~box.seen | (box.width > _WIDE)) * numbers.family.active[None]
         ranks = product(jnp.tri(size), loose.T)
@@ -32,7 +33,7 @@ def pick_loose(key: Array, state: State) -> list[Labels]:
         return once(jnp.where(ranks[-1] > 0, axis, -1).astype(jnp.int32))
 
     return [
-        numbers.map(pick, random.uniform(random.fold_in(key, index), numbers.labels.shape))
+        numbers.map(choose, random.uniform(random.fold_in(key, index), numbers.labels.shape))
         for index, numbers in enumerate(state.numbers)
     ]
 
@@ -71,19 +72,16 @@ def _of_numbers(numbers: Numbers, axes: Labels, cut: Cut, open_labels: Labels) -
 
 
 def _in_open_clusters(numbers: Numbers, axes: Labels, open_labels: Labels) -> ByCluster:
-    def at_axis(values: Array, along: int) -> Array:
-        index = jnp.expand_dims(jnp.maximum(axes, 0), along)
-        return jnp.take_along_axis(values, index, along, mode="promise_in_bounds").squeeze(along)
-
-    low, high = numbers.room
-    low, high, residuals = once((at_axis(low, 1), at_axis(high, 1), once(numbers.residuals).T))
+    at, (low, high) = jnp.maximum(axes, 0), numbers.room
+    low, high = (jnp.take_along_axis(x, at[:, None], 1, mode="clip")[:, 0] for x in (low, high))
+    roots = jnp.sqrt(jnp.diagonal(numbers.precisions, axis1=1, axis2=2))
+    low, high, roots, residuals = once((low, high, roots, once(numbers.residuals).T))
 
     def fill(cluster: Array, logs: ByCluster) -> ByCluster:
-        precision = numbers.precisions[cluster]
         errors = once(residuals - numbers.means[cluster][:, None])
-        pulls = product(precision, errors)
-        stiffness = once(jnp.sqrt(jnp.diagonal(precision)).take(axes, mode="clip"))
-        standard = once(at_axis(pulls, 0) / stiffness)  # the loose one, given the others
+        pulls = product(numbers.precisions[cluster], errors)
+        stiffness = once(pick(roots[cluster][:, None], at))
+        standard = once(pick(pulls, at) / stiffness)  # the loose one, given the others
         summed = log_normal_mass(standard + low * stiffness, standard + high * stiffness)
         summed += standard**2 / 2 - jnp.log(stiffness)
         own = -(numbers.log_determinants[cluster] + add_up(errors * pulls)) / 2

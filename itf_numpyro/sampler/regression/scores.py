@@ -12,7 +12,7 @@ from itf_numpyro.sampler.regression.state import Numbers, State
 
 
 def draw_scores(key: Array, state: State, first: list[Labels]) -> tuple[State, list[Vectors]]:
-    """Redraw each row's coordinates in turn, from its `first` on.
+    """Redraw each row's `first` coordinate, and then all of them in turn.
 
     Also return, per stack, an unbiased estimate of each hole's mean as a standardised value.
     """
@@ -27,37 +27,35 @@ def draw_scores(key: Array, state: State, first: list[Labels]) -> tuple[State, l
 
 def _draw(numbers: Numbers, key: Array, first: Labels) -> tuple[Vectors, Vectors, Vectors]:
     size = numbers.family.size
-    turns, lines = jnp.arange(size, dtype=jnp.int32), numbers.precisions.reshape(-1, size)
+    turns, lines = jnp.arange(size + 1, dtype=jnp.int32), numbers.precisions.reshape(-1, size)
     diagonals = jnp.diagonal(numbers.precisions, axis1=1, axis2=2).ravel()
 
-    def wrapped(axes: Array) -> Array:
-        return jnp.where(axes < size, axes, axes - size)
+    def along(values: Array, axes: Array) -> Array:
+        return jnp.take_along_axis(values, axes[:, None], 1, mode="promise_in_bounds")[:, 0]
 
-    def along(values: Array, axes: Array, axis: int) -> Array:
-        return jnp.take_along_axis(values, axes, axis, mode="promise_in_bounds")
-
-    def redraw(pulls: Vectors, inputs: tuple[Array, ...]) -> tuple[Vectors, Any]:
+    def redraw(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[Any, Any]:
         # A normal given the row's other coordinates, cut to its interval; all as steps from here.
-        turn, axes, low, high = inputs
+        (pulls, opening), (turn, low, high) = carry, inputs
+        axes = jnp.where(turn == 0, first, turn - 1)
+        low, high = (end - jnp.where(axes == first, opening, 0) for end in (low, high))
         line = jnp.maximum(numbers.labels, 0) * size + axes
         stiffness = once(diagonals.take(line, mode="clip"))
-        centre = once(-along(pulls, axes[:, None], 1)[:, 0] / stiffness)
+        centre = once(-along(pulls, axes) / stiffness)
         uniforms, root = random.uniform(random.fold_in(key, turn), axes.shape), jnp.sqrt(stiffness)
         drawn = (
             centre
             + truncated_normal(uniforms, (low - centre) * root, (high - centre) * root) / root
         )
         step = afresh(jnp.where(numbers.labels < 0, 0, jnp.clip(drawn, low, high)))
-        return pulls + lines.take(line, 0, mode="clip") * step[:, None], (step, centre)
+        pulls += lines.take(line, 0, mode="clip") * step[:, None]
+        return (pulls, jnp.where(turn == 0, step, opening)), (step, 2 * centre - step)
 
-    axes = wrapped(turns[:, None] + first[None])
-    bounds = once([along(end, axes.T, 1).T for end in once(numbers.room)])
-    pulls, found = lax.scan(redraw, numbers.pulls, (turns, axes, *bounds))
-    steps, centres = (
-        once(along(x, wrapped(turns[:, None] + (size - first)[None]), 0).T) for x in found
-    )
+    bounds = once([jnp.concatenate([along(end, first)[None], end.T]) for end in once(numbers.room)])
+    start = numbers.pulls, jnp.zeros(first.shape)
+    (pulls, opening), steps = lax.scan(redraw, start, (turns, *bounds))
+    opened = numbers.scores + jnp.where(first[:, None] == turns[None, :-1], opening[:, None], 0)
     # The mirror image of a draw in its conditional mean is a draw too, and their mean varies less.
-    scores, mirrored = once((numbers.scores + steps, numbers.scores + 2 * centres - steps))
+    scores, mirrored = once([opened + x[1:].T for x in steps])
     return (
         scores,
         pulls,

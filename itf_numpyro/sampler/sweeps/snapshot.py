@@ -13,6 +13,7 @@ from jax import Array, lax
 from itf_numpyro._numerics import on_cpu, once
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Family, Relational, abilities
+from itf_numpyro.kernels._shared.gaussian import Gaussian
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.labels.row_labels import over_rows
 from itf_numpyro.sampler.state import (
@@ -28,7 +29,7 @@ from itf_numpyro.sampler.state import (
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _BLOCK = 4
-_ROWS = 512  # a vector's density holds a covariance for each row, and these fit in a CPU's cache
+_CACHED = 2**19  # numbers; a vector's density holds a covariance for each row, in a CPU's cache
 
 
 class Snapshot(NamedTuple):
@@ -112,14 +113,14 @@ def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Arr
 
     Only the leading clusters, which have weight, are computed.
     """
-    size = len(live)
+    size, width = len(live), 1 if cells.ndim > 2 else _BLOCK
 
     def fill(block: Array, logs: Array) -> Array:
-        start = jnp.minimum(block * _BLOCK, size - _BLOCK)
-        part = family.log_density(abilities.take(family, atoms, start + jnp.arange(_BLOCK)), cells)
+        start = jnp.minimum(block * width, size - width)
+        part = family.log_density(abilities.take(family, atoms, start + jnp.arange(width)), cells)
         return lax.dynamic_update_slice_in_dim(logs, part, start, 0)
 
-    blocks = jnp.where(live, jnp.arange(size), 0).max() // _BLOCK + 1
+    blocks = jnp.where(live, jnp.arange(size), 0).max() // width + 1
     return lax.fori_loop(0, blocks, fill, jnp.full((size, len(cells)), -jnp.inf))
 
 
@@ -155,6 +156,9 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     def joint(family: Relational, atoms: Atoms, data: Array, labels: Array) -> Array:
         return family.joint_log_likelihood(atoms, data, labels)
 
-    at_once = _ROWS if on_cpu() and problem.mesh is None else max(problem.chunk_size, _ROWS)
+    at_once = max(problem.chunk_size, 512)
+    if on_cpu() and problem.mesh is None:
+        sizes = [view.family.active.shape[-1] for view in stacks if isinstance(view.family, Gaussian)]
+        at_once = min(max(_CACHED // max(sizes, default=1) ** 2, 64), at_once)
     total = over_rows(by_row, problem.num_rows, at_once).sum()
     return total + sum(view.map(joint).sum() for view in stacks if view.stack.relational)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from itf_numpyro._numerics import ByCluster, Labels, Lower, PerTop, add_up, once, random
+from itf_numpyro._numerics.fusion import LANES
 from itf_numpyro._numerics.mixing import sum_out_labels
 from itf_numpyro.kernels._shared import Atoms, Data, Relational, abilities
 from itf_numpyro.kernels._shared.family import num_clusters
@@ -27,7 +28,8 @@ def over_rows(function: Callable[[Cut], Any], num_rows: int, chunk_size: int) ->
     if chunk_size >= num_rows:
         return function(lambda x: x)
     even = math.ceil(num_rows / math.ceil(num_rows / chunk_size))
-    size = min(even + -even % 16, num_rows)  # whole vector registers
+    # Whole vector registers, and an odd number: lines a power of two apart crowd a cache.
+    size = min((math.ceil(even / LANES) | 1) * LANES, num_rows)
     num_chunks = math.ceil(num_rows / size)
 
     @jax.jit
