@@ -84,9 +84,9 @@ def _flat(values: Values) -> Sequence[Any]:
     if values.ndim != 1:
         raise CellError(f"each row should hold one level, not an array {values.shape[1:]}.")
     cells = values.tolist()
-    for row, cell in enumerate(cells):
-        if not isinstance(cell, Hashable):
-            raise CellError(f"a {type(cell).__name__} cannot be a level. Use a tuple or text.", row)
+    if wrong := {kind for kind in set(map(type, cells)) if not issubclass(kind, Hashable)}:
+        row, cell = next((row, x) for row, x in enumerate(cells) if type(x) in wrong)
+        raise CellError(f"a {type(cell).__name__} cannot be a level. Use a tuple or text.", row)
     return cells
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
-from itf_numpyro.sampler.driver import buffers, compile_cache, memory_maps, programs
+from itf_numpyro.sampler.driver import buffers, compile_cache, memory, programs
 from itf_numpyro.sampler.driver.descriptions import describe
 from itf_numpyro.sampler.state import Prior, Sizes
 from tests.fits import quick_fit
@@ -25,17 +25,17 @@ pytestmark = pytest.mark.both_stacks
 # In a process of its own, because it drops the compiled code that other tests share.
 MANY_SHAPES = """
 import jax, numpy as np
-from itf_numpyro.sampler.driver import memory_maps, programs
+from itf_numpyro.sampler.driver import memory, programs
 
 add_up = lambda x: jax.numpy.sort(x).cumsum()[-1]
 programs.run(add_up, np.ones(2, "f"))
-limit = 2 * (memory_maps._count() + 100)
-memory_maps._limit, jax.clear_caches = lambda: limit, None
+limit = 2 * (memory._count() + 100)
+memory._limit, jax.clear_caches = lambda: limit, None
 shares = []
 for size in range(3, 23):
     programs.make_room()
     assert programs.run(add_up, np.ones(size, "f")) == size
-    shares.append(memory_maps.share_used())
+    shares.append(memory.share_used())
 assert 0.5 < max(shares) < 0.53, shares
 """
 
@@ -98,7 +98,7 @@ def in_a_process(script, **variables):
     return subprocess.check_output([sys.executable, "-c", script], env=environment | variables)
 
 
-@pytest.mark.skipif(not memory_maps.share_used(), reason="this system states no limit")
+@pytest.mark.skipif(not memory.share_used(), reason="this system states no limit")
 def test_mappings_stay_near_half_the_limit_over_many_shapes_and_jaxs_caches_stay():
     in_a_process(MANY_SHAPES, ITF_CACHE_DIR="off")
 
@@ -218,7 +218,7 @@ def test_tables_of_nearly_one_length_compile_once(monkeypatch):
     assert len({buffers.padded_rows(rows) for rows in range(270, 345)}) == 1
     assert all(1 <= buffers.padded_rows(rows) / rows < 1.25 for rows in range(1025, 99_999, 97))
     quick_fit(small.table())
-    monkeypatch.setattr(memory_maps, "share_used", lambda: 0.0)  # earlier tests may have used many
+    monkeypatch.setattr(memory, "share_used", lambda: 0.0)  # earlier tests may have used many
     before = programs._program.cache_info().misses
     shorter = quick_fit(small.table()[:35])
     assert programs._program.cache_info().misses == before
@@ -228,7 +228,7 @@ def test_tables_of_nearly_one_length_compile_once(monkeypatch):
 
 @pytest.mark.parametrize(("share", "copies"), [(0.1, 2), (0.9, 1)])
 def test_near_the_limit_chains_share_one_copy_of_the_code(share, copies, monkeypatch):
-    monkeypatch.setattr(memory_maps, "share_used", lambda: share)
+    monkeypatch.setattr(memory, "share_used", lambda: share)
     monkeypatch.setattr(programs, "_living", set())
     shapes = (((), np.dtype("f")),)
     program = programs.Program(lambda x: 2 * x, (), jax.tree.structure((0,)), shapes, ())

@@ -33,7 +33,9 @@ def first_sizes(rows: int, kernels: Mapping[Hashable, Kernel]) -> Sizes:
     """Working buffers that most tables of this size never outgrow."""
     if all_linked(kernels):  # it is the categories that call for top clusters
         many = sum(kernel.kind == "category" for kernel in kernels.values()) > 4
-        return Sizes(64 if many else 48, 32) if rows < 2000 else Sizes(64, 40)
+        if rows < 2000:
+            return Sizes(64 if many else 48, 32)
+        return Sizes(64, 40 if rows < 20_000 else 48)
     return Sizes(48, 64) if rows < 2000 else Sizes(80, 48)
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro._private import single_thread_client
-from itf_numpyro.sampler.driver import compile_cache, memory_maps
+from itf_numpyro.sampler.driver import compile_cache, memory
 from itf_numpyro.sampler.driver.descriptions import describe
 
 _lock = threading.Lock()
@@ -128,6 +128,7 @@ class Program:
                 jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
             if self._serialised is None:
                 self._serialised = serialize_executable.serialize(self._compile())  # on all cores
+                memory.give_back()
                 if self.description is not None:
                     compile_cache.write(self.description, self._serialised)
 
@@ -144,7 +145,7 @@ class Program:
     def on(self, client: Any) -> Any:
         with self._lock:
             if client not in self.copies:
-                crowded = memory_maps.share_used() >= _OVERFULL
+                crowded = memory.share_used() >= _OVERFULL
                 for other in list(_living) if crowded and not self.copies else ():
                     other.copies = dict.fromkeys(other.copies, other._first())
                 self.copies[client] = (crowded and self._first()) or self._copy_for(client)
@@ -161,7 +162,7 @@ def make_room() -> None:
     """Drop our compiled code if much more could abort the process. JAX's caches, which hold the
     user's code too, are cleared only if the process is then still near its limit."""
     for share, drop in ((_FULL, _program.cache_clear), (_OVERFULL, jax.clear_caches)):
-        if memory_maps.share_used() > share:
+        if memory.share_used() > share:
             drop()
             gc.collect()
 

@@ -16,8 +16,14 @@ from itf_numpyro.sampler.state import Chain, Problem
 T = TypeVar("T")
 METHODS = (None, "parallel", "sequential", "vectorized")
 _SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
-#: Numbers in a table's cells, up to which a step of the regression is compiled in haste.
-_BRIEF: dict[Any, int] = {observe: 12_000, sweep_until: 25_000, try_jumps: 200_000}
+#: Numbers in a table's cells, up to which a step of the regression is compiled in haste: where
+#: its rows are narrow, and where they are wide. Hasty code loses most on wide rows.
+_BRIEF: dict[Any, tuple[int, int]] = {
+    observe: (12_000, 12_000),
+    sweep_until: (200_000, 25_000),
+    try_jumps: (200_000, 200_000),
+}
+_NARROW = 16  # regressed numbers
 
 
 class Team(NamedTuple):
@@ -49,7 +55,8 @@ def _is_brief(problem: Problem, step: Callable[..., Any]) -> bool:
     It goes by the table alone, so that a run gives the same draws however it is cut up.
     """
     numbers = sum(stack.cells.size for stack in problem.stacks)
-    return bool(problem.design.numbers) and numbers <= _BRIEF.get(step, 0)
+    widths = [problem.stacks[x.place].cells.shape[2] for x in problem.design.numbers]
+    return bool(widths) and numbers <= _BRIEF.get(step, (0, 0))[max(widths) > _NARROW]
 
 
 def shards(num_chains: int, devices: Sequence[Any] | None, method: str | None) -> int:

@@ -158,7 +158,9 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
 
     at_once = max(problem.chunk_size, 512)
     if on_cpu() and problem.mesh is None:
-        sizes = [view.family.active.shape[-1] for view in stacks if isinstance(view.family, Gaussian)]
+        sizes = [
+            view.family.active.shape[-1] for view in stacks if isinstance(view.family, Gaussian)
+        ]
         at_once = min(max(_CACHED // max(sizes, default=1) ** 2, 64), at_once)
     total = over_rows(by_row, problem.num_rows, at_once).sum()
     return total + sum(view.map(joint).sum() for view in stacks if view.stack.relational)

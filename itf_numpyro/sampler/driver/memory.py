@@ -1,9 +1,11 @@
-"""How near the process is to Linux's limit on memory mappings.
+"""What compiling does to the process's memory.
 
 XLA maps each piece of a compiled CPU program separately, which makes thousands for one copy of a
 sweep. Linux allows 65,530 by default, and past that LLVM aborts the process.
 """
 
+import ctypes
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -22,3 +24,10 @@ def share_used() -> float:
         return _count() / _limit()
     except OSError:
         return 0.0
+
+
+def give_back() -> None:
+    """Return freed memory to the system. The GNU C library would otherwise hold what XLA compiled
+    in, up to a gigabyte, in pools that the chains' threads do not use."""
+    with suppress(AttributeError, OSError, TypeError):  # another library, or another system
+        ctypes.CDLL(None).malloc_trim(0)
