@@ -17,6 +17,7 @@ os.environ.setdefault("PJRT_NPROC", "1")
 if jax.__version_info__ < (0, 11):
     _QUICK = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        " --xla_backend_optimization_level=1 --xla_cpu_experimental_ynn_fusion_type="
         " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
     )
     os.environ.setdefault("XLA_FLAGS", _QUICK)

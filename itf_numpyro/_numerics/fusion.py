@@ -51,10 +51,12 @@ def product(left: Array, right: Array) -> Array:
 
 def largest(values: Array, axis: int) -> Array:
     """The maximum along an axis, which is kept. Some CPUs do not vectorise XLA's own."""
-    while on_cpu() and (size := values.shape[axis]) > 1:
+    if not on_cpu():
+        return values.max(axis, keepdims=True)
+    while (size := values.shape[axis]) > 1:
         halves = ((0, size - size // 2), (size // 2, size))
         values = jnp.maximum(*(jax.lax.slice_in_dim(values, *ends, axis=axis) for ends in halves))
-    return once(values.max(axis, keepdims=True))
+    return once(values)
 
 
 def add_up(terms: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,10 +58,10 @@ def _mirrored(low: Array, high: Array) -> tuple[Array, Array, Array]:
 
 
 @cache
-def _tail_polynomial(degree: int) -> list[float]:
+def _tail_polynomial(degree: int) -> list[Any]:
     """Of (x + c) Φ(−x) exp(x² / 2) in (x − c) / (x + c), the highest power first."""
 
-    def scaled(place: np.ndarray) -> np.ndarray:
+    def scaled(place: Any) -> Any:
         x = _PIVOT * (1 + place) / (1 - place)
         return (x + _PIVOT) * erfcx(x / math.sqrt(2)) / 2
 
@@ -68,6 +69,7 @@ def _tail_polynomial(degree: int) -> list[float]:
     return series.cheb2poly(series.chebinterpolate(scaled, degree))[::-1].tolist()
 
 
+@jax.jit
 def _scaled_tail(x: Array) -> Array:
     """Φ(−|x|) exp(x² / 2), to within rounding for any x. It never underflows, and takes less than
     half the time of XLA's erfc."""

@@ -140,7 +140,7 @@ def test_dependence_counts_what_the_regression_carries():
     assert {("a", "b"), ("a", "y"), ("c", "y"), ("d", "y"), ("y", "twin")} <= called
     assert not [pair for pair in called if {"coin", "noise"} & set(pair)]
     low, high = pairs.loc[("a", "b"), ["mi_low", "mi_high"]]
-    counts = pd.crosstab(HOLED["a"], HOLED["b"]).to_numpy()
+    counts = pd.crosstab(WHOLE["a"], WHOLE["b"]).to_numpy()  # y nearly tells both in the holes
     assert (
         low < stats.entropy(counts.ravel(), stats.contingency.expected_freq(counts).ravel()) < high
     )

@@ -80,13 +80,13 @@ def test_the_drivers_two_programs_take_the_same_steps_as_one_does_in_larger_buff
         for _ in range(sweeps):
             whole, own = transition(target.problem, whole, "blocked")
             assert fits(own.needs, large)
-            tallies.append(own.moves["split"] + own.moves["merge"])
+            tallies.append(sum(own.moves[name][1] for name in ("holes", "split", "merge")))
         np.testing.assert_array_equal(driven.labels, whole.labels)
         np.testing.assert_array_equal(driven.top_labels, whole.top_labels)
     np.testing.assert_allclose(driven.latent[0][0], whole.latent[0][0], atol=1e-2)
-    np.testing.assert_array_equal(np.flatnonzero(np.array(tallies)[:, 1]), range(0, 62, 8))
+    np.testing.assert_array_equal(np.flatnonzero(np.array(tallies)), range(0, 62, 8))
     assert redone.any()
-    assert outcome.moves["split"][1] + outcome.moves["merge"][1] == 4
+    assert sum(outcome.moves[name][1] for name in ("holes", "split", "merge")) == sum(tallies[-30:])
 
 
 def test_chains_in_one_batch_jump_and_overflow_as_they_do_alone():

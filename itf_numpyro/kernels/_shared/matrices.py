@@ -14,6 +14,12 @@ def transpose(matrices: Array) -> Array:
     return jnp.swapaxes(matrices, -1, -2)
 
 
+def diagonal(matrices: Array) -> Array:
+    """As a slice, which takes far fewer operations than `jnp.diagonal` does."""
+    flat = matrices.reshape(*matrices.shape[:-2], -1)
+    return lax.slice_in_dim(flat, 0, None, matrices.shape[-1] + 1, flat.ndim - 1)
+
+
 def cholesky(matrices: Array) -> Array:
     return jnp.sqrt(matrices) if matrices.shape[-1] == 1 else jnp.linalg.cholesky(matrices)
 
@@ -27,7 +33,7 @@ def invert_lower(tril: Array) -> Array:
 
 def log_determinant(tril: Array) -> Array:
     """The log determinant of the matrices whose Cholesky factors these are."""
-    return 2 * jnp.log(jnp.diagonal(tril, axis1=-2, axis2=-1)).sum(-1)
+    return 2 * jnp.log(diagonal(tril)).sum(-1)
 
 
 def pad_to(array: Any, shape: tuple[int, ...], value: float = 0) -> Any:

@@ -18,6 +18,7 @@ from itf_numpyro.kernels._shared.matrices import (
     bartlett,
     bartlett_concentrations,
     cholesky,
+    diagonal,
     invert_lower,
     log_determinant,
     pad_identity,
@@ -98,7 +99,7 @@ class Scores(Gaussian):
     def _scatter_from(self, key: Array, spread: Spread, log_gammas: Array) -> Array:
         """The scatter, from its Wishart conditional."""
         dof, precision = self.active.sum() + _EXTRA_DOF, spread.precision * self.base.dof / self.dof
-        ridge = dof / jnp.diagonal(self.scatter) + 1e-6 * jnp.diagonal(precision)
+        ridge = dof / diagonal(self.scatter) + 1e-6 * diagonal(precision)
         root = invert_lower(cholesky(precision + jnp.diag(ridge)))
         factor = bartlett(key, log_gammas, self.active)[0] @ root
         inside = self.active[:, None] * self.active[None] > 0

@@ -16,6 +16,7 @@ from jax import Array, lax
 from itf_numpyro._numerics import ByCluster, Labels, add_up, once, product, random
 from itf_numpyro._numerics.fusion import pick
 from itf_numpyro._numerics.special import log_normal_mass
+from itf_numpyro.kernels._shared.matrices import diagonal
 from itf_numpyro.sampler.regression.state import Numbers, State
 from itf_numpyro.sampler.state import Cut, Problem
 
@@ -73,8 +74,10 @@ def _of_numbers(numbers: Numbers, axes: Labels, cut: Cut, open_labels: Labels) -
 
 def _in_open_clusters(numbers: Numbers, axes: Labels, open_labels: Labels) -> ByCluster:
     at, (low, high) = jnp.maximum(axes, 0), numbers.room
-    low, high = (jnp.take_along_axis(x, at[:, None], 1, mode="clip")[:, 0] for x in (low, high))
-    roots = jnp.sqrt(jnp.diagonal(numbers.precisions, axis1=1, axis2=2))
+    low, high = (
+        jnp.take_along_axis(x, at[:, None], 1, mode="promise_in_bounds")[:, 0] for x in (low, high)
+    )
+    roots = jnp.sqrt(diagonal(numbers.precisions))
     low, high, roots, residuals = once((low, high, roots, once(numbers.residuals).T))
 
     def fill(cluster: Array, logs: ByCluster) -> ByCluster:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from itf_numpyro._numerics import Labels, afresh, once, random
 from itf_numpyro._numerics.special import truncated_normal
 from itf_numpyro.kernels._shared.linked import Vectors
+from itf_numpyro.kernels._shared.matrices import diagonal
 from itf_numpyro.sampler.regression.state import Numbers, State
 
 
@@ -28,7 +29,7 @@ def draw_scores(key: Array, state: State, first: list[Labels]) -> tuple[State, l
 def _draw(numbers: Numbers, key: Array, first: Labels) -> tuple[Vectors, Vectors, Vectors]:
     size = numbers.family.size
     turns, lines = jnp.arange(size + 1, dtype=jnp.int32), numbers.precisions.reshape(-1, size)
-    diagonals = jnp.diagonal(numbers.precisions, axis1=1, axis2=2).ravel()
+    diagonals = diagonal(numbers.precisions).ravel()
 
     def along(values: Array, axes: Array) -> Array:
         return jnp.take_along_axis(values, axes[:, None], 1, mode="promise_in_bounds")[:, 0]
@@ -37,7 +38,8 @@ def _draw(numbers: Numbers, key: Array, first: Labels) -> tuple[Vectors, Vectors
         # A normal given the row's other coordinates, cut to its interval; all as steps from here.
         (pulls, opening), (turn, low, high) = carry, inputs
         axes = jnp.where(turn == 0, first, turn - 1)
-        low, high = (end - jnp.where(axes == first, opening, 0) for end in (low, high))
+        taken = jnp.where(axes == first, opening, 0)  # the bounds are from before that step
+        low, high = low - taken, high - taken
         line = jnp.maximum(numbers.labels, 0) * size + axes
         stiffness = once(diagonals.take(line, mode="clip"))
         centre = once(-along(pulls, axes) / stiffness)
