@@ -19,7 +19,7 @@ STUDIES = {
     "operations": scaling.operations,
     "memory": memory.peaks,
 }
-WITH_NHANES = {"limit": scaling.distance_from_the_limit}
+WITH_NHANES = {"limit": scaling.distance_from_the_limit, "finite": convergence.stays_finite}
 
 
 def main() -> None:

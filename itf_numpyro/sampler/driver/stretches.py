@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +65,14 @@ def run(
 class _Progress(NamedTuple):
     record: Record
     chains: Chains
-    parts: tuple[Draws, ...]  # the draws since the record
+    parts: tuple[Draws, ...]  # since the record; the last holds the sums of the whole run
+
+    def after(self, chains: Chains, part: Draws) -> "_Progress":
+        """Sums have an entry for every hole, so they are added up as they come."""
+        earlier = self.parts[-1].sums if self.parts else self.record.sums
+        sums = jax.tree.map(add, earlier, part.sums) if earlier else part.sums
+        parts = *self.parts[:-1], *(x._replace(sums=[]) for x in self.parts[-1:])
+        return _Progress(self.record, chains, (*parts, part._replace(sums=sums)))
 
 
 class _Run:
@@ -109,8 +117,8 @@ class _Run:
                 self.progress = _Progress(record, chains.warm_up(sweeps), parts)
             else:
                 draws = range(done, min(done + self.stretch, num_draws))
-                chains, part = chains.sample(draws, settings.sweeps_per_draw, kept)
-                self.progress = _Progress(record, chains, (*parts, part))
+                sampled = chains.sample(draws, settings.sweeps_per_draw, kept)
+                self.progress = self.progress.after(*sampled)
                 done, sweeps = draws.stop, len(draws) * settings.sweeps_per_draw
                 self.stretch *= 1 + (alone and time.monotonic() - began < _STRETCH_SECONDS / 2)
             step += sweeps
@@ -159,8 +167,6 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
         record,
         trace=trace,
         moves=moves,
-        sums=jax.tree.map(
-            lambda *x: sum(x), *([record.sums] if record.sums else []), *(x.sums for x in parts)
-        ),
+        sums=parts[-1].sums,
         states=join(states, chains.target.layout.families) if states else None,
     )
