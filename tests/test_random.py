@@ -52,7 +52,7 @@ def test_normal_intervals_agree_with_scipy(low, high):
     law, middle = stats.truncnorm(low, high), (low + high) / 2
     average = stats.norm.logpdf(middle) - law.logpdf(middle) - np.log(high - low)
     found = normal_interval(jnp.float32(low), jnp.float32(high - low))
-    # Far out, the tail is taken as exponential, which is good to a few parts in a hundred.
+    # Far out, the variance is an exponential's, which is good to a few parts in a hundred.
     assert found[0] == pytest.approx(average, rel=2e-4)
     assert found[1] == pytest.approx(law.mean(), abs=0.02 * law.std())
     assert found[2] == pytest.approx(law.var(), rel=0.04)
@@ -94,3 +94,13 @@ def test_the_mass_of_a_wide_interval_agrees_with_scipy(low, high):
     expected = stats.norm.logpdf(inside) - stats.truncnorm(low, high).logpdf(inside)
     found = log_normal_mass(jnp.float32(low), jnp.float32(high))
     assert found == pytest.approx(expected, rel=2e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(False, 2e-6), (True, 1e-12)])
+def test_a_normal_tail_is_precise_however_far_out(x64, tolerance):
+    ends = np.r_[-np.geomspace(1e-3, 1e6, 300), np.linspace(0, 8, 50)].astype(np.float32)
+    expected = special.log_ndtr(ends.astype(float))
+    with jax.enable_x64(x64):
+        ends, far = jnp.asarray(ends, float), jnp.full(len(ends), 1e15, float)
+        for found in (log_normal_mass(-far, ends), log_normal_mass(-ends, far)):
+            np.testing.assert_allclose(found, expected, tolerance, tolerance)

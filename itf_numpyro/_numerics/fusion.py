@@ -10,7 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 T = TypeVar("T")
 _SMALL = 144  # entries of a matrix
 _SHORT = 16  # terms, which are written out
-LANES = 16  # XLA vectorises a long loop on a CPU only if its length is a multiple of the registers'
+LANES = 16  # numbers in a CPU's widest register; XLA may leave a loop of other lengths scalar
 _barrier = jax.jit(jax.lax.optimization_barrier)
 
 

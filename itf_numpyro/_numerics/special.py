@@ -14,7 +14,7 @@ from scipy.special import erfcx
 from itf_numpyro._numerics.fusion import once
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_FAR = -9.0  # beyond it, the normal's tail is taken as exponential
+_FAR = -9.0  # beyond it, the normal's tail is taken as exponential in draws and variances
 _NARROW = 0.02  # below it, the normal's density is taken as flat over an interval
 _PIVOT = 4.0  # the distance that a tail's polynomial takes as the middle of its range
 
@@ -71,8 +71,7 @@ def _tail_polynomial(degree: int) -> list[Any]:
 
 @jax.jit
 def _scaled_tail(x: Array) -> Array:
-    """Φ(−|x|) exp(x² / 2), to within rounding for any x. It never underflows, and takes less than
-    half the time of XLA's erfc."""
+    """Φ(−|x|) exp(x² / 2), to within rounding for any x. Unlike Φ, it never underflows."""
     inverse = 1 / (jnp.abs(x) + _PIVOT)
     place = 1 - 2 * _PIVOT * inverse
     total, *later = _tail_polynomial(9 if place.dtype == jnp.float32 else 20)

@@ -29,7 +29,7 @@ from itf_numpyro.sampler.state import (
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _BLOCK = 4
-_CACHED = 2**19  # numbers; a vector's density holds a covariance for each row, in a CPU's cache
+_CACHED = 2**19  # numbers
 
 
 class Snapshot(NamedTuple):
@@ -111,7 +111,7 @@ def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
 def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Array:
     """The cells' log density in each cluster.
 
-    Only the leading clusters, which have weight, are computed.
+    Only the leading clusters, which have weight, are computed. Cheap ones come in blocks.
     """
     size, width = len(live), 1 if cells.ndim > 2 else _BLOCK
 
@@ -122,6 +122,15 @@ def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Arr
 
     blocks = jnp.where(live, jnp.arange(size), 0).max() // width + 1
     return lax.fori_loop(0, blocks, fill, jnp.full((size, len(cells)), -jnp.inf))
+
+
+def _rows_at_once(problem: Problem) -> int:
+    """A vector's density holds a covariance for each row, and these should fit in a CPU's cache."""
+    most = max(problem.chunk_size, 512)
+    if not on_cpu() or problem.mesh is not None:
+        return most
+    sizes = [x.family.active.shape[-1] for x in problem.stacks if isinstance(x.family, Gaussian)]
+    return min(max(_CACHED // max(sizes, default=1) ** 2, 64), most)
 
 
 def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
@@ -156,11 +165,5 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     def joint(family: Relational, atoms: Atoms, data: Array, labels: Array) -> Array:
         return family.joint_log_likelihood(atoms, data, labels)
 
-    at_once = max(problem.chunk_size, 512)
-    if on_cpu() and problem.mesh is None:
-        sizes = [
-            view.family.active.shape[-1] for view in stacks if isinstance(view.family, Gaussian)
-        ]
-        at_once = min(max(_CACHED // max(sizes, default=1) ** 2, 64), at_once)
-    total = over_rows(by_row, problem.num_rows, at_once).sum()
+    total = over_rows(by_row, problem.num_rows, _rows_at_once(problem)).sum()
     return total + sum(view.map(joint).sum() for view in stacks if view.stack.relational)
