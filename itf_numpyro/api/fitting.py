@@ -101,7 +101,7 @@ def fit(
         The default is "parallel" on a CPU and "vectorized" on a GPU or TPU.
     :param checkpoint: a file that the run is saved to as it goes. The same call again goes on from
         it, and ends with the draws of a run that never stopped.
-    :return: the `Posterior`. A `ConvergenceWarning` says if its predictions cannot be trusted yet.
+    :return: the `Posterior`. A `ConvergenceWarning` says if its imputations cannot be trusted yet.
 
     >>> table = itf.datasets.customers()
     >>> post = itf.fit(table, rules=["age >= 18"], progress_bar=False)

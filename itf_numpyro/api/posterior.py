@@ -590,12 +590,12 @@ class Posterior:
 
 
 def checked(record: Record, model: Any = None, through: ThroughModel | None = None) -> Posterior:
-    """A finished run's posterior, with a warning if its predictions cannot be trusted."""
+    """A finished run's posterior, with a warning if its imputations cannot be trusted."""
     posterior = Posterior(record)
     posterior._model, posterior._through = model, through
     if record.states is not None:
         verdicts = posterior._verdicts
-        posterior._heed(verdicts.imputations, "predictions", verdicts.columns_at_fault())
+        posterior._heed(verdicts.imputations, "imputations", verdicts.columns_at_fault())
     return posterior
 
 

@@ -22,6 +22,10 @@ def _halves(traces: np.ndarray) -> np.ndarray:
     return np.concatenate([traces[:, :half], traces[:, traces.shape[1] - half :]]).astype(float)
 
 
+def _unless_broken(traces: np.ndarray, figures: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(traces).all((0, 1)), figures, np.inf)
+
+
 def _normal_scores(traces: np.ndarray) -> np.ndarray:
     count = traces.shape[0] * traces.shape[1]
     # `scipy.stats` ranks too, but takes half a second to load.
@@ -31,14 +35,15 @@ def _normal_scores(traces: np.ndarray) -> np.ndarray:
 
 def r_hat(traces: np.ndarray) -> np.ndarray:
     """The larger of the rank-normalised split R-hats of the traces and of their distances from
-    the median. It is 1 for a constant, and NaN where the draws are too few."""
+    the median. It is 1 for a constant, NaN where the draws are too few, and infinite where a draw
+    is not finite."""
     if traces.shape[1] < LEAST_DRAWS:
         return np.full(traces.shape[2:], np.nan)
     halves = _halves(traces)
-    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
     with np.errstate(all="ignore"):
+        folded = np.abs(halves - np.median(halves, axis=(0, 1)))
         found = np.fmax(*(gelman_rubin(_normal_scores(each)) for each in (halves, folded)))
-    return np.nan_to_num(found, nan=1.0, posinf=99.0).clip(max=99)
+    return _unless_broken(traces, np.nan_to_num(found, nan=1.0, posinf=99.0).clip(max=99))
 
 
 def relative_error(traces: np.ndarray) -> np.ndarray:
@@ -52,11 +57,9 @@ def relative_error(traces: np.ndarray) -> np.ndarray:
     count = halves.shape[0] * halves.shape[1]
     with np.errstate(all="ignore"):
         size = np.nan_to_num(effective_sample_size(halves), nan=count)
-    return np.where(
-        np.ptp(halves, axis=(0, 1)) > 0,
-        np.where((size > 0) & (size < count), size, count) ** -0.5,
-        0,
-    )
+        varies = np.ptp(halves, axis=(0, 1)) > 0
+    size = np.where((size > 0) & (size < count), size, count)
+    return _unless_broken(traces, np.where(varies, size**-0.5, 0))
 
 
 def error_of_mean(traces: np.ndarray) -> np.ndarray:

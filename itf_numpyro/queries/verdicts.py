@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from itf_numpyro.kernels import Categorical
 from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries import mixing
@@ -19,6 +20,11 @@ from itf_numpyro.results.traces import LIKELIHOOD
 LEAST_DRAWS = 20
 _LEAST_SWEEPS = 50  # warm-up included. Before that, chains can agree on a wrong answer.
 CURE = "Run longer, with a larger num_warmup and num_samples or with `resume`."
+NOT_FINITE = (
+    "a chain holds numbers that are not finite, and running longer will not mend it. Look for a "
+    "column with extreme values or a prior that rules the data out, or fit again in float64, with "
+    '`jax.config.update("jax_enable_x64", True)`.'
+)
 _WATCHED = 256  # rows, cells or pairs of rows
 _NAMED = 5  # columns in a warning
 _PAIRED = 6  # columns whose pairs stand for all
@@ -28,6 +34,16 @@ class Verdict(NamedTuple):
     r_hat: float
     error: float  # the Monte Carlo error, over the answer's posterior standard deviation
     reliable: bool
+
+
+_BROKEN = Verdict(np.inf, np.inf, False)
+
+
+def _is_broken(record: Record, *traces: np.ndarray) -> bool:
+    """Whether a chain has met NaN or infinity. Its labels may then stand still and look settled,
+    so that spoils every answer."""
+    parts = record.trace[LIKELIHOOD], *record.sites.values(), *(record.sums or ()), *traces
+    return not all(np.isfinite(x).all() for x in parts if x is not None)
 
 
 def _too_short(record: Record) -> bool:
@@ -48,6 +64,8 @@ def _judge(
 
     Every summary must have mixed, and 95% of the details.
     """
+    if _is_broken(record, *summaries, *details):
+        return _BROKEN
     kinds = [(x, q) for own, q in ((summaries, 1), (details, 0.95)) for x in own if x.size]
     if not kinds:  # there is no such answer to get wrong
         return Verdict(1.0, 0.0, True)
@@ -61,6 +79,8 @@ def _judge(
 def of_likelihood(record: Record) -> Verdict:
     """The verdict on the log-likelihood and on any other sites of a user's model, by the worst of
     them."""
+    if _is_broken(record):
+        return _BROKEN
     trace = record.trace[LIKELIHOOD]
     traces = [x.reshape(*trace.shape, -1) for x in (trace, *record.sites.values())]
     r_hat, error = (
@@ -104,8 +124,9 @@ def _drawn_holes(predictive: Predictive) -> dict[Hashable, np.ndarray]:
                 parts[name].append(
                     _entries(predictive, name, own).reshape(count, len(chunk.rows), -1)
                 )
-        drawn = {
-            name: np.nan_to_num(np.concatenate(x, 1)[:, gaps[name]]) for name, x in parts.items()
+        drawn = {name: np.concatenate(x, 1)[:, gaps[name]] for name, x in parts.items()}
+        drawn |= {
+            k: np.nan_to_num(x) for k, x in drawn.items() if table.kernels[k].kind == "object"
         }
     found: dict[Hashable, np.ndarray] = {}
     for name in holed:
@@ -151,7 +172,12 @@ def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarr
 
 
 class Traces(NamedTuple):
-    """Each column's mean and spread over its holes, and some single holes: (chains, draws, ...)."""
+    """Each column's mean and spread over its holes, and some single holes: (chains, draws, ...).
+
+    Levels have no order. A category's mean is the share of its holes at the level that they take
+    most often. A single hole says whether it is away from its own commonest level, and the spread
+    is the share of holes that are.
+    """
 
     columns: list[str]
     mean: np.ndarray
@@ -159,14 +185,37 @@ class Traces(NamedTuple):
     cell: np.ndarray
 
 
+def _at_commonest(levels: np.ndarray) -> np.ndarray:
+    """Whether each entry has the commonest level of its column. Among equals, that is the first to
+    appear, so that the levels' numbers do not matter."""
+    counts = np.zeros(levels.shape, int)
+    for level in np.unique(levels):
+        counts += (same := levels == level) * same.sum(0)
+    return levels == np.take_along_axis(levels, counts.argmax(0)[None], 0)
+
+
+def _summaries(values: np.ndarray, are_levels: bool) -> tuple[np.ndarray, ...]:
+    """From a column's (states, holes), its parts of `Traces`."""
+    if not are_levels:
+        return values.mean(1, keepdims=True), values.std(1, keepdims=True), values
+    usual, away = _at_commonest(values.reshape(-1, 1)), 1.0 - _at_commonest(values)
+    return usual.reshape(values.shape).mean(1, keepdims=True), away.mean(1, keepdims=True), away
+
+
 def imputation_traces(predictive: Predictive) -> Traces:
-    drawn, states = _drawn_holes(predictive), predictive.states
-    values, rng = [np.asarray(x, float) for x in drawn.values()], np.random.default_rng(0)
-    each = -(-_WATCHED // max(len(values), 1))
+    drawn, states, table = _drawn_holes(predictive), predictive.states, predictive.table
+    unordered = [
+        column
+        for name, kernel in table.kernels.items()
+        if isinstance(kernel, Categorical)
+        for column in table.columns_of(name)
+    ]
+    found = [_summaries(np.asarray(x, float), name in unordered) for name, x in drawn.items()]
+    each, rng = -(-_WATCHED // max(len(found), 1)), np.random.default_rng(0)
     traces = (
-        [x.mean(1, keepdims=True) for x in values],
-        [x.std(1, keepdims=True) for x in values],
-        [x[:, rng.permutation(x.shape[1])[:each]] for x in values],
+        [mean for mean, _, _ in found],
+        [spread for _, spread, _ in found],
+        [x[:, rng.permutation(x.shape[1])[:each]] for _, _, x in found],
     )
     stacked = (np.hstack([np.zeros((len(states), 0)), *parts]) for parts in traces)
     return Traces(list(map(str, drawn)), *(mixing.by_chain(x, states.chain) for x in stacked))
@@ -264,6 +313,8 @@ def complaint(
         )
     if verdict.reliable:
         return None
+    if np.isinf(verdict.r_hat):
+        return f"The {answers} cannot be trusted: {NOT_FINITE}"
     if _too_short(record) or np.isnan(verdict.r_hat):
         return f"The draws are too few to tell whether the {answers} can be trusted. {CURE}"
     named = ", ".join(repr(str(column)) for column in columns[:_NAMED])

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from itf_numpyro.queries.verdicts import CURE
+from itf_numpyro.queries.verdicts import CURE, NOT_FINITE
 from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import counted, escape, html_table, plain
 
@@ -42,6 +42,8 @@ def verdict(diagnosis: pd.DataFrame | None) -> str:
     doubtful = ", ".join(diagnosis.index[~diagnosis["reliable"]]).replace("_", "-")
     if count := np.max(diagnosis.get("divergences", 0)):
         return f"Do not rely on any answer: NUTS diverged in {counted(count, 'draw')}."
+    if np.isinf(diagnosis["r_hat"]).any():
+        return f"Do not rely on {doubtful}: {NOT_FINITE}"
     return f"Do not rely yet on: {doubtful}. {CURE}"
 
 
@@ -54,7 +56,7 @@ def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
         [
             name.replace("_", "-"),
             "yes" if reliable else "no",
-            *(["–", "–"] if np.isnan(r_hat) else [f"{r_hat:.2f}", f"{error:.0%}"]),
+            *([f"{r_hat:.2f}", f"{error:.0%}"] if np.isfinite(r_hat) else ["–", "–"]),
         ]
         for name, r_hat, error, reliable, *_ in (
             () if diagnosis is None else diagnosis.itertuples()

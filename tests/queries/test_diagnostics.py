@@ -63,13 +63,70 @@ def held_apart(posterior):
 
 def test_chains_that_are_held_apart_are_caught():
     record = held_apart(scenario())
-    with pytest.warns(itf.ConvergenceWarning, match="disagree on the predictions: R-hat is") as got:
+    with pytest.warns(itf.ConvergenceWarning, match="disagree on the imputations: R-hat is") as got:
         posterior = itf.api.posterior.checked(record)
     shifted = record.table.columns_of(next(iter(record.table.kernels)))
     assert {x for x in record.table.owners if repr(x) in str(got[0].message)} == set(shifted)
     with pytest.warns(itf.ConvergenceWarning, match="disagree on the clusters"):
         posterior.coclustering()
     assert not posterior.diagnose().loc[["imputations", "clusters"], "reliable"].any()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_a_trace_that_is_not_finite_has_not_mixed(bad):
+    draws = autoregression((4, 51, 3), 0.0)
+    draws[2, 25, 0], draws[..., 1] = bad, bad  # the middle draw is in neither half
+    for figures in (mixing.r_hat(draws), mixing.relative_error(draws)):
+        assert np.isinf(figures).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("part", ["likelihood", "sums", "holes"])
+def test_one_nan_makes_a_fit_unreliable_and_the_warning_says_so(part):
+    def spoilt(values):
+        values = np.array(values, float)
+        values.flat[3] = np.nan
+        return values
+
+    record, name = scenario()._record, "total_log_likelihood"
+    first, *rest = record.states.variables
+    changes = {
+        "likelihood": {"trace": record.trace | {name: spoilt(record.trace[name])}},
+        "sums": {"sums": [spoilt(record.sums[0]), *record.sums[1:]]},
+        "holes": {
+            "states": replace(
+                record.states, variables=[replace(first, holes=spoilt(first.holes)), *rest]
+            )
+        },
+    }
+    with pytest.warns(itf.ConvergenceWarning, match="imputations cannot be trusted.*not finite"):
+        posterior = itf.api.posterior.checked(replace(record, **changes[part]))
+    reliable = posterior.diagnose()["reliable"]
+    assert not reliable["imputations" if part == "holes" else slice(None)].any()
+    assert "not finite" in " ".join(repr(posterior).split())
+
+
+def with_levels(record, change):
+    """The record, with `change` applied to the levels that the states hold in categories' holes."""
+    variables = [
+        replace(x, holes=change(x.holes)) if kernel.kind == "category" else x
+        for kernel, x in zip(record.table.kernels.values(), record.states.variables, strict=True)
+    ]
+    return itf.Posterior(replace(record, states=replace(record.states, variables=variables)))
+
+
+def test_the_verdict_on_a_category_does_not_depend_on_the_order_of_its_levels():
+    record = scenario()._record
+    second = record.states.chain[:, None] == 1
+
+    def apart(holes):  # one chain favours the middle of three codes, which leaves their mean alone
+        drawn = np.random.default_rng(0).integers(3, size=holes.shape)
+        return np.where(second & (np.arange(holes.shape[1]) % 4 == 0), 1, drawn)
+
+    orders = [0, 1, 2], [1, 0, 2], [2, 0, 1]
+    found = [with_levels(record, lambda x, y=y: np.take(y, apart(x)))._verdicts for y in orders]
+    assert found[0].imputations == found[1].imputations == found[2].imputations
+    assert not found[0].imputations.reliable
 
 
 def test_two_fits_differ_by_about_their_stated_errors():
