@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from itf_numpyro.kernels import Categorical
 from itf_numpyro.kernels._links import all_linked
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries import mixing
@@ -172,12 +171,7 @@ def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarr
 
 
 class Traces(NamedTuple):
-    """Each column's mean and spread over its holes, and some single holes: (chains, draws, ...).
-
-    Levels have no order. A category's mean is the share of its holes at the level that they take
-    most often. A single hole says whether it is away from its own commonest level, and the spread
-    is the share of holes that are.
-    """
+    """Each column's mean and spread over its holes, and some single holes: (chains, draws, ...)."""
 
     columns: list[str]
     mean: np.ndarray
@@ -185,37 +179,14 @@ class Traces(NamedTuple):
     cell: np.ndarray
 
 
-def _at_commonest(levels: np.ndarray) -> np.ndarray:
-    """Whether each entry has the commonest level of its column. Among equals, that is the first to
-    appear, so that the levels' numbers do not matter."""
-    counts = np.zeros(levels.shape, int)
-    for level in np.unique(levels):
-        counts += (same := levels == level) * same.sum(0)
-    return levels == np.take_along_axis(levels, counts.argmax(0)[None], 0)
-
-
-def _summaries(values: np.ndarray, are_levels: bool) -> tuple[np.ndarray, ...]:
-    """From a column's (states, holes), its parts of `Traces`."""
-    if not are_levels:
-        return values.mean(1, keepdims=True), values.std(1, keepdims=True), values
-    usual, away = _at_commonest(values.reshape(-1, 1)), 1.0 - _at_commonest(values)
-    return usual.reshape(values.shape).mean(1, keepdims=True), away.mean(1, keepdims=True), away
-
-
 def imputation_traces(predictive: Predictive) -> Traces:
-    drawn, states, table = _drawn_holes(predictive), predictive.states, predictive.table
-    unordered = [
-        column
-        for name, kernel in table.kernels.items()
-        if isinstance(kernel, Categorical)
-        for column in table.columns_of(name)
-    ]
-    found = [_summaries(np.asarray(x, float), name in unordered) for name, x in drawn.items()]
-    each, rng = -(-_WATCHED // max(len(found), 1)), np.random.default_rng(0)
+    drawn, states = _drawn_holes(predictive), predictive.states
+    values, rng = [np.asarray(x, float) for x in drawn.values()], np.random.default_rng(0)
+    each = -(-_WATCHED // max(len(values), 1))
     traces = (
-        [mean for mean, _, _ in found],
-        [spread for _, spread, _ in found],
-        [x[:, rng.permutation(x.shape[1])[:each]] for _, _, x in found],
+        [x.mean(1, keepdims=True) for x in values],
+        [x.std(1, keepdims=True) for x in values],
+        [x[:, rng.permutation(x.shape[1])[:each]] for x in values],
     )
     stacked = (np.hstack([np.zeros((len(states), 0)), *parts]) for parts in traces)
     return Traces(list(map(str, drawn)), *(mixing.by_chain(x, states.chain) for x in stacked))
