@@ -1,102 +1,95 @@
-"""A row's missing levels and its missing numbers, moved together.
+"""A missing level, drawn together with the holes that hold it in place.
 
-Where a category nearly fixes a number or another category, and both are missing, each holds the
-other in place. So new levels are proposed for a few of a row's holes at once, and its missing
-numbers move as their mean given the rest of the row does. So do those that are only known to lie
-beyond a limit. The proposal is symmetric, and a shift has no Jacobian.
+Where a category nearly fixes a number or another category, and both are missing, neither can move
+alone. So each missing level is drawn jointly with its parent's, if that is missing too, and with
+two of the row's numbers summed out: the holes that these categories shift the most. Those then move
+as their mean given the rest of the row does. A number that is only known to lie beyond a limit
+counts as a hole, and a draw that takes it across the limit is refused.
 """
 
-from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import Labels, PerRow, once, random
-from itf_numpyro.kernels._shared.linked import Vectors
-from itf_numpyro.sampler.regression._conditional import conditional_steps, uniforms_needed
+from itf_numpyro._numerics import Labels, add_up, largest, once, random
+from itf_numpyro.sampler.design import Visits
+from itf_numpyro.sampler.regression._levels import Relatives
+from itf_numpyro.sampler.regression._pairs import ByPair, Pairs
+from itf_numpyro.sampler.regression._visiting import Rows, visit
 from itf_numpyro.sampler.regression.state import Categories, Numbers, State
 from itf_numpyro.sampler.state import Chain, Moves, Problem, tally
-
-_OPEN = 10.0  # the width from which an interval of scores is as good as open on one side
 
 
 def move_holes_together(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Moves]:
     if not problem.design.categories:
         return chain, {}
-    state = State.read(problem, chain).following(problem, chain)
-    keys = (random.fold_in(key, index) for index in range(99))
-    share = jnp.minimum(0.8, 1.5 / sum(x.holes.sum(0, dtype=float) for x in state.categories))
-    proposals = [_propose(next(keys), own, share) for own in state.categories]
-    pairs = list(zip(state.categories, proposals, strict=True))
-    changed = jnp.concatenate([new.levels != old.levels for old, new in pairs]).any(0)
-    gain = sum(
-        _log_probs(new, state.top_labels) - _log_probs(old, state.top_labels) for old, new in pairs
-    )
+    state, tallies = State.read(problem, chain).following(problem, chain), []
+    for index, design in enumerate(problem.design.categories):
+        state, own = _move_stack(random.fold_in(key, index), state, index, design.holes)
+        tallies.append(own)
+    numbers = tuple(x._replace(offsets=_offsets(x, state.categories)) for x in state.numbers)
+    return state._replace(numbers=numbers).write(problem, chain), {"holes": sum(tallies)}
 
-    moved = []
-    for own in state.numbers:
-        own_keys = random.split(next(keys), len(own.labels))
-        scores, offsets, gains = own.map(partial(_follow, [x.levels for x in proposals]), own_keys)
-        moved.append((scores, offsets))
-        gain += gains.sum(0)
 
-    proposed = changed & (state.top_labels >= 0)
-    accepted = once(proposed & (jnp.log(random.uniform(next(keys), changed.shape)) < gain))
+def _move_stack(key: Array, state: State, index: int, holes: Visits | None) -> tuple[State, Array]:
+    categories, relatives = state.categories[index], Relatives.of(state.categories[index])
+    tables = [Pairs.of(numbers, index, categories) for numbers in state.numbers]
+    contexts = jnp.arange(categories.log_probs.shape[2])[:, None, None]
 
-    def keep(new: Vectors, old: Vectors) -> Vectors:
-        return jnp.where(accepted[None, :, None], new, old)
+    def step(j: Array, rows: Rows, carry: tuple[Labels, list[Any], Array]) -> Any:
+        (levels, vectors, marks), parent = carry, jnp.maximum(categories.parents[j], 0)
+        top = rows.take(state.top_labels)
+        missing = rows.take_of(j, categories.holes) & (top >= 0)
+        both = missing & rows.take_of(parent, categories.holes) & (categories.parents[j] >= 0)
+        present = once((relatives.context(j, rows, levels), rows.take_of(j, levels)))
+        parts = [
+            table.visit((parent, j), rows, both, present, *map(rows.take, own))
+            for table, own in zip(tables, vectors, strict=True)
+        ]
+        logs = relatives.with_parent(j, rows, jnp.maximum(top, 0), levels)
+        logs = jnp.moveaxis(once(logs + sum(part.log_densities for part in parts)), 0, 2)
+        logs += sum(part.relief() for part in parts)
+        logs = jnp.where(both[None, None] | (contexts == present[0][None, None]), logs, -jnp.inf)
+        drawn = _choose_pair(rows.uniform(random.fold_in(key, j), 2), logs)
 
+        proposed = missing & ((drawn[0] != present[0]) | (drawn[1] != present[1]))
+        moved = [part.moved(present, drawn) for part in parts]
+        accepted = once(jnp.stack([proposed, *(inside for _, inside in moved)]).all(0))
+        vectors = [
+            [rows.put(x, jnp.where(accepted[:, None, None], new, rows.take(x))) for x, new in own]
+            for own in map(zip, vectors, (new for new, _ in moved))
+        ]
+        own = jnp.where(accepted & both, drawn[0], rows.take_of(parent, levels))
+        levels = rows.put_of(parent, levels, own)
+        levels = rows.put_of(j, levels, jnp.where(accepted, drawn[1], present[1]))
+        return levels, vectors, rows.put_of(j, marks, proposed.astype(marks.dtype) + accepted)
+
+    vectors = [[x.scores.swapaxes(0, 1), x.pulls.swapaxes(0, 1)] for x in state.numbers]
+    start = categories.levels, vectors, jnp.zeros_like(categories.levels)
+    levels, vectors, marks = visit(holes, categories.levels.shape, step, start)
+    stacks = list(state.categories)
+    stacks[index] = categories._replace(levels=levels)
     numbers = tuple(
-        own._replace(scores=keep(scores, own.scores), offsets=keep(offsets, own.offsets))
-        for own, (scores, offsets) in zip(state.numbers, moved, strict=True)
+        own._replace(scores=scores.swapaxes(0, 1), pulls=pulls.swapaxes(0, 1))
+        for own, (scores, pulls) in zip(state.numbers, vectors, strict=True)
     )
-    categories = tuple(
-        old._replace(levels=once(jnp.where(accepted[None], new.levels, old.levels)))
-        for old, new in pairs
-    )
-    state = State(numbers, categories, state.top_labels)
-    return state.write(problem, chain), {"holes": tally(accepted, proposed)}
+    return State(numbers, tuple(stacks), state.top_labels), tally(marks > 1, marks > 0)
 
 
-def _propose(key: Array, categories: Categories, share: PerRow) -> Categories:
-    """Each hole takes a uniformly drawn level with probability `share`."""
-    toss = random.uniform(key, categories.levels.shape) / share[None]  # uniform, where below 1
-    drawn = (toss * categories.exists.sum(1, keepdims=True, dtype=float)).astype(jnp.int32)
-    levels = jnp.where(categories.holes & (toss < 1), drawn, categories.levels)
-    return categories._replace(levels=once(levels))
+def _choose_pair(uniforms: Array, logs: ByPair) -> tuple[Labels, Labels]:
+    logs = once(logs)
+    odds = once(jnp.exp(logs - largest(largest(logs, 0), 1)))
+    context = once(random.choose(uniforms[0], add_up(odds.swapaxes(0, 1))))
+    chosen = jnp.arange(len(odds))[:, None, None] == context[None, None]
+    return context, once(random.choose(uniforms[1], add_up(jnp.where(chosen, odds, 0))))
 
 
-def _log_probs(categories: Categories, top_labels: Labels) -> PerRow:
-    logs = categories.log_probs
-    index = jnp.maximum(top_labels, 0)[None] * logs[0, 0].size + categories.codes
-    return jax.vmap(partial(jnp.take, mode="clip"))(logs.reshape(len(logs), -1), index).sum(0)
+def _offsets(numbers: Numbers, stacks: tuple[Categories, ...]) -> Array:
+    def add(offsets: Array, category: tuple[Array, Labels]) -> tuple[Array, None]:
+        return offsets + category[0].take(category[1], 1, mode="clip"), None
 
-
-def _follow(levels: list[Labels], numbers: Numbers, key: Array) -> tuple[Vectors, Vectors, PerRow]:
-    """The scores and offsets at other levels, and each row's gain in log density.
-
-    Going back to the present levels would undo the scores' move.
-    """
-
-    def add(offsets: Vectors, category: tuple[Array, Labels]) -> tuple[Vectors, None]:
-        return offsets + category[0].take(category[1], 0, mode="clip"), None
-
-    offsets, box = jnp.zeros_like(numbers.offsets), numbers.box
-    for effects, own in zip(numbers.effects, levels, strict=True):
-        offsets = lax.scan(add, offsets, (effects.shifts, own))[0]
-    shifts = offsets - numbers.offsets
-    change = jnp.where(box.seen, -shifts, 0)  # in the errors, were the holes to follow their offset
-    free = (~box.seen | (box.width > _OPEN)) & (numbers.family.active > 0)[None]
-    uniforms = random.uniform(key, (uniforms_needed(free.shape[1]), len(free)))
-    pulls = numbers.times_precision(change)
-    steps = once(
-        conditional_steps(uniforms, numbers.precisions, numbers.labels, pulls, free, False)
-    )
-
-    # The steps minimise the change's squared distance, which leaves this of it.
-    gain = -((change + steps) * numbers.pulls + change * pulls / 2 + steps * pulls / 2).sum(1)
-    steps += jnp.where(box.seen, 0, shifts)
-    low, high = numbers.room
-    inside = ((steps == 0) | ((steps >= low) & (steps <= high))).all(1)
-    return numbers.scores + steps, offsets, jnp.where(inside, gain, -jnp.inf)
+    offsets = jnp.zeros_like(numbers.offsets)
+    for effects, own in zip(numbers.effects, stacks, strict=True):
+        offsets = lax.scan(add, offsets, (effects.shifts.swapaxes(0, 1), own.levels))[0]
+    return offsets
