@@ -6,8 +6,8 @@ from pathlib import Path
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree on an answer, or are too short to tell. `Posterior.diagnose` has the
-    figures.
+    """An answer's Monte Carlo error is too large, or the chains are too short to tell.
+    `Posterior.diagnose` has the figures.
 
     >>> import warnings
     >>> warnings.simplefilter("error", itf.ConvergenceWarning)  # stop a script instead

@@ -44,7 +44,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         beta_per_cluster: bool = False,
         num_warmup: int | None = None,
         num_samples: int | None = None,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         num_states: int | None = None,
         sweeps_per_draw: int | None = None,
         scheme: str = "blocked",

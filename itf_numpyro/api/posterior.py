@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,15 @@ from itf_numpyro.queries import (
     prediction,
     profiles,
 )
+from itf_numpyro.queries.convergence.advice import complaint
+from itf_numpyro.queries.convergence.verdicts import Verdicts
 from itf_numpyro.queries.predictive import Predictive
 from itf_numpyro.queries.through_model import ThroughModel
-from itf_numpyro.queries.verdicts import Verdict, Verdicts, complaint
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.show import overview
+
+T = TypeVar("T")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -58,7 +61,8 @@ class Posterior:
 
     Where a method takes `new`, that is a table of other rows. It may be one row, lack columns, or
     order them differently. Every method but `imputations`, `pool` and `simulate` repeats its
-    answer. The examples here use `post = itf.fit(itf.datasets.customers())`.
+    answer. A query gives a `ConvergenceWarning` if its row of `diagnose` is not reliable. The
+    examples here use `post = itf.fit(itf.datasets.customers())`.
 
     >>> post.impute().shape
     (400, 7)
@@ -82,9 +86,12 @@ class Posterior:
     def _verdicts(self) -> Verdicts:
         return Verdicts(self._predictive)
 
-    def _heed(self, verdict: Verdict, answers: str, columns: Sequence[str] = ()) -> None:
-        if (message := complaint(self._record, verdict, answers, columns)) is not None:
+    def _heed(self, found: T, answers: str, column: Hashable | None = None) -> T:
+        """What a query found, with a warning if answers of its kind cannot be trusted."""
+        verdict = self._verdicts.on(answers, column)
+        if (message := complaint(self._record, verdict, answers)) is not None:
             warn(message, ConvergenceWarning)
+        return found
 
     # The run.
 
@@ -132,7 +139,7 @@ class Posterior:
         groups = _diagnostics().datasets(self._record)
         if self._record.states is not None:
             groups["imputations"] = _diagnostics().imputations(
-                self._verdicts.traces, self._record.states
+                self._verdicts.watched.traces, self._record.states
             )
         return _diagnostics().as_inference_data(groups)
 
@@ -164,11 +171,12 @@ class Posterior:
         """Say which answers the chains have settled.
 
         :return: a DataFrame with a row for each of "imputations", "dependence", "clusters" and
-            "log_likelihood". `r_hat` compares the chains on that answer, and should be near 1.
-            `error` is its Monte Carlo error as a share of its posterior standard deviation, and
-            counts the differences between chains. `reliable` says whether both are small enough. If
-            NUTS moved sites of your own model, `divergences` counts its divergences, and any makes
-            every answer unreliable.
+            "log_likelihood". `error` is the answer's Monte Carlo error as a share of its posterior
+            standard deviation. `r_hat` is near 1 if each chain alone gives that answer. `reliable`
+            asks for an error of at most 0.1 for imputations and 0.15 for dependence, which the
+            average of many chains can reach while R-hat is high. The last two rows need a low
+            R-hat too. If NUTS moved sites of your own model, `divergences` counts its divergences,
+            and any makes every answer unreliable.
 
         >>> list(post.diagnose())
         ['r_hat', 'error', 'reliable']
@@ -241,7 +249,7 @@ class Posterior:
         >>> int(post.impute().isna().sum().sum())
         0
         """
-        return imputation.impute(self._predictive, new)
+        return self._heed(imputation.impute(self._predictive, new), "imputations")
 
     def imputations(
         self,
@@ -266,7 +274,8 @@ class Posterior:
         (5, (400, 7))
         """
         rng = np.random.default_rng(seed)
-        return imputation.imputations(self._predictive, check_count("m", m), new, shift, rng)
+        found = imputation.imputations(self._predictive, check_count("m", m), new, shift, rng)
+        return self._heed(found, "imputations")
 
     def pool(
         self,
@@ -314,8 +323,10 @@ class Posterior:
         ['basic', 'family', 'premium']
         """
         if self._through and self._through.is_asked(new, column):
-            return self._through.predict(column, new, _check_prob(prob))
-        return prediction.predict(self._predictive, column, new, _check_prob(prob))
+            found = self._through.predict(column, new, _check_prob(prob))
+        else:
+            found = prediction.predict(self._predictive, column, new, _check_prob(prob))
+        return self._heed(found, "imputations")
 
     def log_prob(self, new: Any, given: Any = None) -> pd.Series:
         """Score rows by their log predictive density, in the data's units, with holes summed out.
@@ -329,8 +340,10 @@ class Posterior:
         True
         """
         if self._through and self._through.is_asked(new):
-            return self._through.log_prob(new, given)
-        return prediction.log_prob(self._predictive, new, given)
+            found = self._through.log_prob(new, given)
+        else:
+            found = prediction.log_prob(self._predictive, new, given)
+        return self._heed(found, "imputations")
 
     def simulate(
         self, n: int, given: Mapping[Any, Any] | None = None, *, seed: int | None = None
@@ -347,8 +360,10 @@ class Posterior:
         """
         count, rng = check_count("n", n), np.random.default_rng(seed)
         if given and self._through and self._through.is_asked(given):
-            return self._through.simulate(count, given, rng)
-        return imputation.simulate(self._predictive, count, given or {}, rng)
+            found = self._through.simulate(count, given, rng)
+        else:
+            found = imputation.simulate(self._predictive, count, given or {}, rng)
+        return self._heed(found, "imputations")
 
     # Clusters.
 
@@ -361,8 +376,7 @@ class Posterior:
         >>> post.coclustering().shape
         (400, 400)
         """
-        self._heed(self._verdicts.clusters(column), "clusters")
-        return clusters.coclustering(self._predictive, column)
+        return self._heed(clusters.coclustering(self._predictive, column), "clusters", column)
 
     def partition(
         self, column: Hashable | None = None, *, method: str = "vi", num_clusters: int | None = None
@@ -384,8 +398,7 @@ class Posterior:
         """
         count = None if num_clusters is None else check_count("num_clusters", num_clusters)
         found = clusters.partition(self._predictive, column, method, count)
-        self._heed(self._verdicts.clusters(column), "clusters")
-        return found
+        return self._heed(found, "clusters", column)
 
     def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
         """Describe the clusters of `partition`.
@@ -416,7 +429,8 @@ class Posterior:
         >>> post.dependence(["age", "plan"])["dependent"].tolist()
         [True]
         """
-        return dependence.pairs(self._predictive, columns, _check_prob(prob))
+        found = dependence.pairs(self._predictive, columns, _check_prob(prob))
+        return self._heed(found, "dependence")
 
     def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
         """Measure the dependence within one set of columns, which pairs alone can miss.
@@ -428,7 +442,8 @@ class Posterior:
         >>> bool(post.total_correlation(["age", "visits", "plan"])["dependent"])
         True
         """
-        return dependence.total_correlation(self._predictive, columns, _check_prob(prob))
+        found = dependence.total_correlation(self._predictive, columns, _check_prob(prob))
+        return self._heed(found, "dependence")
 
     def effects(self, *, prob: float = 0.9) -> pd.DataFrame:
         """Say how each level of each category shifts each number, with the other categories held
@@ -444,7 +459,8 @@ class Posterior:
         >>> list(post.effects())
         ['category', 'level', 'column', 'mean', 'low', 'high']
         """
-        return effects.effects(self._predictive, _check_prob(prob))
+        found = effects.effects(self._predictive, _check_prob(prob))
+        return self._heed(found, "dependence")
 
     # Plots. Each returns its Matplotlib axes.
 
@@ -593,10 +609,7 @@ def checked(record: Record, model: Any = None, through: ThroughModel | None = No
     """A finished run's posterior, with a warning if its imputations cannot be trusted."""
     posterior = Posterior(record)
     posterior._model, posterior._through = model, through
-    if record.states is not None:
-        verdicts = posterior._verdicts
-        posterior._heed(verdicts.imputations, "imputations", verdicts.columns_at_fault())
-    return posterior
+    return posterior if record.states is None else posterior._heed(posterior, "imputations")
 
 
 def record_of(posterior: Posterior) -> Record:

@@ -147,10 +147,11 @@ def _add_imputations(command: ArgumentParser) -> None:
 
 
 def _add_run(command: ArgumentParser) -> None:
-    add = command.add_argument_group("the run (lengths follow the table's size)").add_argument
+    add = command.add_argument_group("the run (its numbers follow the table's size)").add_argument
     add("--num-warmup", type=_at_least(0), metavar="N", help="sweeps before the first draw")
     add("--num-samples", type=_at_least(1), metavar="N", help="draws a chain")
-    add("--num-chains", type=_at_least(1), default=4, metavar="N", help="default: 4")
+    add("--num-chains", type=_at_least(1), metavar="N", help="independent chains")
+    add("--num-states", type=_at_least(1), metavar="N", help="states that answers average over")
     add("--seed", type=_at_least(0), default=0, metavar="N", help="the same seed, the same draws")
     _add_imputations(command)
     _add_progress(command)

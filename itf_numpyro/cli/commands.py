@@ -118,6 +118,7 @@ def _fit(sheet: Sheet, kernels: dict[Hashable, Kernel | None], options: Namespac
         num_warmup=options.num_warmup,
         num_samples=options.num_samples,
         num_chains=options.num_chains,
+        num_states=options.num_states,
         seed=options.seed,
         progress_bar=not options.no_progress,
         checkpoint=checkpoint,

@@ -2,9 +2,11 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from itf_numpyro.cli.arguments import parser
@@ -22,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             return options.run(options)
         except KeyboardInterrupt:
@@ -35,8 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {_in_options(str(message))}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    """Show a warning once, however many queries give it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {_in_options(str(message))}", file=sys.stderr)
 
 
 def _message(error: Exception) -> str:
@@ -54,7 +59,6 @@ def _in_options(message: str) -> str:
         "Categorical()": "--kernel COLUMN=categorical",
         "give None as its kernel": "give --leave-out",
         "Name a kernel for it to": "Give it a --kernel to",
-        "larger num_warmup and num_samples": "larger --num-warmup and --num-samples",
     }.items():
         message = message.replace(python, option)
-    return message
+    return re.sub(r"num_(chains|warmup|samples|states)=(\d+)(,(?= num_))?", r"--num-\1 \2", message)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from itf_numpyro.queries.convergence.watched import Traces
 from itf_numpyro.queries.mixing import by_chain
-from itf_numpyro.queries.verdicts import Traces
 from itf_numpyro.results.record import Record
 from itf_numpyro.results.states import States
 from itf_numpyro.results.traces import datasets

@@ -126,9 +126,8 @@ def _from_kept_draws(
     rows: _Rows, obeying: Obeying, among: np.ndarray, values: Values, examples: Values
 ) -> np.ndarray:
     """Settle the rows in which enough of the chains' own draws obey the rules, and return them."""
-    count = len(rows.predictive.states)
     most = int(np.clip(2e7 // max(len(among) * len(rows.columns), 1), 40, _KEPT))
-    states = np.unique(np.arange(most) * count // most)
+    states = rows.predictive.states.spread(most)
     each = [take(rows.with_known(rows.holes.in_state(state)), among) for state in states]
     draws = {name: np.stack([x[name] for x in each], 1) for name in rows.columns}
     obey = np.stack([obeying.judge(x, among)[2] for x in each], 1)
@@ -181,7 +180,7 @@ def imputations(
     shift = _checked_shift(predictive, shift)
     rows = _Rows(predictive, new, shift)
     check_memory(8.0 * count * rows.frame.size, f"{count} imputations", "Ask for fewer at a time.")
-    order = rng.permutation(len(predictive.states))
+    order = _in_turn(rng, predictive.states.chain)
     states = order[:count]
     selected = rows.predictive.select(states)
     if rows.holes.kept and count == len(states):
@@ -201,6 +200,13 @@ def imputations(
         for name, own in again.items():
             variables[name][row[which == index]] = own[which == index]
     return [rows.filled(x, columns_of(rows.table, x, rows.columns), rng) for x in drawn]
+
+
+def _in_turn(rng: np.random.Generator, chains: np.ndarray) -> np.ndarray:
+    """The states in a random order, in which the chains take turns."""
+    order = rng.permutation(len(chains))
+    turns = pd.Series(order).groupby(chains[order]).cumcount().to_numpy()
+    return order[np.argsort(turns, kind="stable")]
 
 
 def _ruled(rows: _Rows, obeying: Obeying, variables: Variables) -> np.ndarray:

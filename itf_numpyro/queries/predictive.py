@@ -47,9 +47,8 @@ class Predictive:
     @cached_property
     def for_rules(self) -> "Predictive":
         """This distribution on fewer states, for queries that draw many times from each row."""
-        count, most = len(self.states), _STATES_UNDER_RULES
-        thinned = self if count <= most else self.select(np.arange(most) * count // most)
-        return thinned.with_ranges
+        few = self.states.spread(_STATES_UNDER_RULES)
+        return (self if len(few) == len(self.states) else self.select(few)).with_ranges
 
     @cached_property
     def with_ranges(self) -> "Predictive":

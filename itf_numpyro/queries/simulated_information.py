@@ -30,9 +30,8 @@ _QUANTILES = (
 
 
 def states_of(predictive: Predictive) -> np.ndarray:
-    """The states that stand for all: each chain in turn, evenly over its draws."""
-    by_chain, count = np.argsort(predictive.states.chain, kind="stable"), len(predictive.states)
-    return by_chain[np.linspace(0, count - 1, min(count, STATES)).round().astype(int)]
+    """The states that stand for all. Their number bounds the answers' precision."""
+    return predictive.states.spread(max(STATES, len(predictive.states) // 4))
 
 
 def edges_of(predictive: Predictive, variable: Hashable, axis: int) -> np.ndarray:

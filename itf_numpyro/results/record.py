@@ -28,7 +28,7 @@ class Settings:
     sweeps_per_draw: int
     states_per_chain: int  # in each `num_samples` draws
     x64: bool
-    doublings: int = 0  # how often `num_samples` may still double, while the chains disagree
+    doublings: int = 0  # how often `num_samples` may still double, while the error is too large
     edition: int = 1  # of the defaults that filled in kernels and lengths
 
 
@@ -50,6 +50,11 @@ class Record:
     #: Per variable under local dependence, and else None: each hole's expected value, or its
     #: levels' probabilities, summed over all sweeps after warm-up. (chains, holes, ...)
     sums: list[Any] | None = None
+    #: The same over the first `early_draws`, which are about half of all.
+    early_sums: list[Any] | None = None
+    early_draws: int = 0
+    #: The seconds that the run took for each sweep of each chain, once compiled.
+    pace: float | None = None
     #: The text of each rule in force, and whether the user gave it. The sampler reads none.
     rules: dict[str, bool] = field(default_factory=dict)
     #: The complete columns on which every answer is conditional.

@@ -55,6 +55,11 @@ class States:
     def select(self, index: Any) -> Self:
         return jax.tree.map(lambda x: x[index], self)
 
+    def spread(self, most: int) -> np.ndarray:
+        """The places of at most so many states, evenly over the chains and over their draws."""
+        by_chain = np.argsort(self.chain, kind="stable")
+        return by_chain[np.linspace(0, len(self) - 1, min(len(self), most)).round().astype(int)]
+
     def trimmed(self, families: Sequence[Family]) -> "States":
         """The states, without the slots that have no weight in any of them."""
 

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from itf_numpyro.queries.verdicts import CURE, NOT_FINITE
+from itf_numpyro.queries.convergence.advice import NOT_FINITE
 from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import counted, escape, html_table, plain
 
@@ -38,13 +38,18 @@ def verdict(diagnosis: pd.DataFrame | None) -> str:
     if diagnosis is None:
         return "The run is unfinished. Go on with `resume`."
     if diagnosis["reliable"].all():
-        return "The chains agree on every kind of answer, and hold enough draws to show it."
+        return "Every kind of answer is precise, and the chains hold enough draws to show it."
     doubtful = ", ".join(diagnosis.index[~diagnosis["reliable"]]).replace("_", "-")
     if count := np.max(diagnosis.get("divergences", 0)):
         return f"Do not rely on any answer: NUTS diverged in {counted(count, 'draw')}."
     if np.isinf(diagnosis["r_hat"]).any():
         return f"Do not rely on {doubtful}: {NOT_FINITE}"
-    return f"Do not rely yet on: {doubtful}. {CURE}"
+    if diagnosis.loc[["imputations", "dependence"], "reliable"].all():
+        return (
+            f"The chains differ on: {doubtful}. That is usual on real tables, and their average "
+            "still settles the other answers."
+        )
+    return f"Do not rely yet on: {doubtful}. A query on one of these warns, and says what helps."
 
 
 def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
@@ -56,7 +61,8 @@ def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
         [
             name.replace("_", "-"),
             "yes" if reliable else "no",
-            *([f"{r_hat:.2f}", f"{error:.0%}"] if np.isfinite(r_hat) else ["–", "–"]),
+            f"{r_hat:.2f}" if np.isfinite(r_hat) else "–",
+            f"{error:.0%}" if np.isfinite(error) else "–",
         ]
         for name, r_hat, error, reliable, *_ in (
             () if diagnosis is None else diagnosis.itertuples()

@@ -1,5 +1,6 @@
 """Running a table's chains on from wherever they stand, in stretches."""
 
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -74,6 +75,13 @@ class _Progress(NamedTuple):
         parts = *self.parts[:-1], *(x._replace(sums=[]) for x in self.parts[-1:])
         return _Progress(self.record, chains, (*parts, part._replace(sums=sums)))
 
+    def halved(self, draws: int, half: int) -> "_Progress":
+        """With the sums of these `draws` kept as the early ones, if none are nearer to `half`."""
+        if not 0 <= draws - half < abs(self.record.early_draws - half):
+            return self
+        sums = self.parts[-1].sums if self.parts else self.record.sums
+        return self._replace(record=replace(self.record, early_sums=sums, early_draws=draws))
+
 
 class _Run:
     """A run in progress.
@@ -86,6 +94,7 @@ class _Run:
     ) -> None:
         self.progress, self.checkpoint = _Progress(record, chains, ()), checkpoint
         self.stretch, self.saved = 1, time.monotonic()
+        self.paces: list[float] = []
 
     @property
     def settings(self) -> Settings:
@@ -93,7 +102,10 @@ class _Run:
         return self.progress.record.settings
 
     def gather(self) -> Record:
-        self.progress = _Progress(_extended(*self.progress), self.progress.chains, ())
+        record = _extended(*self.progress)
+        if self.paces:  # a median, since some stretches compile
+            record = replace(record, pace=statistics.median(self.paces))
+        self.progress = _Progress(record, self.progress.chains, ())
         return self.progress.record
 
     def save(self) -> Record:
@@ -105,7 +117,7 @@ class _Run:
 
     def reach(self, num_draws: int, bar: tqdm) -> None:
         settings, done = self.settings, self.gather().num_draws
-        kept = _keeping(settings)
+        kept, half = _keeping(settings), num_draws // 2
         alone = jax.process_count() == 1  # hosts must take the same steps, so no clock may steer
         step = bar.n = self.progress.chains.step
         total = bar.total = settings.num_warmup + num_draws * settings.sweeps_per_draw
@@ -116,11 +128,13 @@ class _Run:
                 sweeps = min(_WARMUP_STRETCH, settings.num_warmup - step)
                 self.progress = _Progress(record, chains.warm_up(sweeps), parts)
             else:
-                draws = range(done, min(done + self.stretch, num_draws))
+                self.progress = self.progress.halved(done, half)
+                draws = range(done, min(done + self.stretch, half if done < half else num_draws))
                 sampled = chains.sample(draws, settings.sweeps_per_draw, kept)
                 self.progress = self.progress.after(*sampled)
                 done, sweeps = draws.stop, len(draws) * settings.sweeps_per_draw
                 self.stretch *= 1 + (alone and time.monotonic() - began < _STRETCH_SECONDS / 2)
+            self.paces.append((time.monotonic() - began) / (sweeps * settings.num_chains))
             step += sweeps
             stage = "warm-up" if step <= settings.num_warmup else "sampling"
             bar.set_description(stage, refresh=False)

@@ -15,6 +15,7 @@ from itf_numpyro.sampler.state import Chain, Problem
 
 T = TypeVar("T")
 METHODS = (None, "parallel", "sequential", "vectorized")
+_BATCH = 32  # the most chains in one program, which bounds its memory
 _SMALL = 100_000  # cells, up to which a sweep gains nothing from a second core
 #: Numbers in a table's cells, up to which a step of the regression is compiled in haste: where
 #: its rows are narrow, and where they are wide. Hasty code loses most on wide rows.
@@ -85,9 +86,10 @@ def form(
             own, members = shard(problem, members, place)
         elif place or not on_cpu():
             own, members = jax.device_put((problem, members), place[0] if place else None)
-        size, alone = share if batched else 1, None if place else not (spare and large)
+        size = math.ceil(share / math.ceil(share / _BATCH)) if batched else 1
+        alone, numbers = None if place else not (spare and large), range(first, first + share)
         teams += [
-            Team(own, range(first + i, first + i + size), members[i : i + size], alone)
+            Team(own, numbers[i : i + size], members[i : i + size], alone)
             for i in range(0, share, size)
         ]
     return tuple(teams)

@@ -1,0 +1,1 @@
+"""How far the chains' answers may lie from the posterior's, and what would bring them nearer."""
