@@ -32,7 +32,7 @@ DEVELOPMENT = {
     "birthwt": ("MASS", [], ["low", "race", "smoke", "ht", "ui"]),
     "HousePrices": ("AER", [], []),
     "Affairs": ("AER", [], ["occupation"]),
-    "lung": ("survival", ["inst"], ["status", "sex"]),
+    "cancer": ("survival", ["inst"], ["status", "sex"]),
     "crabs": ("MASS", ["index"], []),
     "CreditCard": ("AER", [], []),
     "Griliches": ("Ecdat", [], []),

@@ -23,6 +23,7 @@ NAMED = public_names() | {
     "wald_test": Pooled.wald_test,
 }
 SHORT = {
+    "num_chains": 4,
     "num_warmup": 60,
     "num_samples": 10,
     "sweeps_per_draw": 1,
@@ -70,7 +71,7 @@ def test_each_argument_and_result_is_described(name):
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(defaults, "first_lengths", lambda _: dict(SHORT))
+    monkeypatch.setattr(defaults, "first_lengths", lambda *_: dict(SHORT))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the chains are short
         if name == "itf.SliceGibbs":

@@ -74,7 +74,9 @@ def test_chains_from_one_cluster_and_from_many_agree():
 @pytest.mark.long
 def test_a_seed_repeats_its_draws_and_short_chains_get_a_warning():
     lengths = {"num_warmup": 0, "num_samples": 20, "sweeps_per_draw": 1, "num_chains": 2}
-    with pytest.warns(itf.ConvergenceWarning, match="too few.*Run longer") as caught:
+    with pytest.warns(
+        itf.ConvergenceWarning, match="too few.*Fit again with num_chains=8"
+    ) as caught:
         first = itf.fit(holed_table(), progress_bar=False, **lengths)
     assert caught[0].filename == __file__
     again, other = (quick_fit(holed_table(), seed=seed, **lengths) for seed in (0, 1))

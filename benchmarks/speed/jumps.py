@@ -18,7 +18,7 @@ from itf_numpyro.sampler.driver.stepping import try_jumps
 from itf_numpyro.sampler.driver.teams import Team
 from itf_numpyro.sampler.sweeps import blocked, transition
 
-TABLES = ["Boston", "Credit", "Hitters", "HousePrices", "lung"]
+TABLES = ["Boston", "Credit", "Hitters", "HousePrices", "cancer"]
 _CALL = Team.call
 
 
@@ -62,7 +62,7 @@ def _call(indices, team, step, *each, **options):
 def measure(table: pd.DataFrame, indices: list[int], seed: int) -> dict[str, float]:
     shown = hide(table, seed)
     with mock.patch.object(Team, "call", lambda *x, **k: partial(_call, indices)(*x, **k)):
-        posterior = itf.fit(shown, seed=seed, num_samples=_draws(table), progress_bar=False)
+        posterior = itf.fit(shown, seed=seed, **_lengths(table), progress_bar=False)
     record = posterior._record
     sweeps = record.num_draws * record.settings.sweeps_per_draw
     apart = {2: [], 3: []}
@@ -78,8 +78,8 @@ def measure(table: pd.DataFrame, indices: list[int], seed: int) -> dict[str, flo
     }
 
 
-def _draws(table: pd.DataFrame) -> int:
-    return 100 if table.size < 20_000 else int(np.clip(2e7 / table.size, 160, 400)) // 8
+def _lengths(table: pd.DataFrame) -> dict[str, int]:
+    return {"num_chains": 4, "num_samples": 100 if table.size < 20_000 else 50}
 
 
 def main() -> None:

@@ -1,17 +1,20 @@
-"""The priors and lengths that `fit` takes where it is given none."""
+"""The priors, chains and lengths that `fit` takes where it is given none."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
+from itf_numpyro._numerics import on_cpu
 from itf_numpyro.kernels._links import all_linked, parents_of
 from itf_numpyro.limits import check_memory
 from itf_numpyro.tables.table import Table
 
-EDITION = 3  # raise it with any change to the default kernels, priors or lengths
+EDITION = 4  # raise it with any change to the default kernels, priors, chains or lengths
+_FEWEST_CHAINS = 4
+_ON_AN_ACCELERATOR = 2  # times as many chains, since they run there as one batch
 
 
 def concentrations(table: Table, alpha: Any, beta: Any) -> tuple[Any, list[Any]]:
@@ -32,37 +35,70 @@ def concentrations(table: Table, alpha: Any, beta: Any) -> tuple[Any, list[Any]]
     return alpha, list(betas.values())
 
 
-def first_lengths(table: Table) -> dict[str, int]:
-    """The default lengths. Larger tables get fewer sweeps, to keep the wait short."""
+class Plan(NamedTuple):
+    """A default run on a CPU. `sweeps` follow the warm-up, and may double `doublings` times."""
+
+    num_chains: int
+    num_warmup: int
+    sweeps: int
+    sweeps_per_draw: int
+    doublings: int
+
+
+#: For tables of up to so many cells. Larger ones get fewer sweeps, to keep the wait short, and
+#: more sweeps a draw, since a draw's log-likelihood costs several of them.
+_DEFAULT_MODEL = {
+    8_000: Plan(16, 300, 100, 4, 3),
+    20_000: Plan(16, 300, 100, 4, 2),
+    40_000: Plan(12, 250, 160, 8, 1),
+    150_000: Plan(8, 200, 160, 8, 0),
+    math.inf: Plan(4, 150, 160, 8, 0),
+}
+_OTHER_MODELS = {
+    8_000: Plan(8, 500, 1000, 8, 3),
+    14_000: Plan(8, 500, 1000, 8, 2),
+    20_000: Plan(8, 500, 1000, 8, 1),
+    40_000: Plan(8, 300, 560, 8, 0),
+    100_000: Plan(6, 300, 400, 8, 0),
+    math.inf: Plan(4, 300, 400, 10, 0),
+}
+_FEW_ROWS = Plan(8, 300, 500, 1, 3)  # under 50
+
+
+def first_lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
+    """The default chains and lengths. Long chains that were `asked` for come in a smaller number,
+    and few chains are longer."""
     rows = len(table.frame)
     cells = rows * sum(
         max(len(table.columns_of(name)), math.prod(kernel.family().cell_shape) // 2, 1)
         for name, kernel in table.kernels.items()
     )
-    # A draw of a large table costs several sweeps, for its log-likelihood.
-    if all_linked(table.kernels):
-        sweeps, warmup = int(np.clip(2e7 / cells, 160, 400)), int(np.clip(1e7 / cells, 150, 300))
-        sweeps_per_draw, limits = 4 if cells < 20_000 else 8, [20_000, 50_000]
-    else:
-        sweeps = int(np.clip(4e7 / cells, 400, 2000))
-        warmup, sweeps_per_draw = max(300, sweeps // 2), 8 if cells < 100_000 else 10
-        limits = [8_000, 14_000, 20_000]
+    plans = _DEFAULT_MODEL if all_linked(table.kernels) else _OTHER_MODELS
+    plan = next(x for most, x in plans.items() if cells <= most)
     if rows < 50:
-        sweeps, warmup, sweeps_per_draw = 1000, 500, 1
-    return {
-        "num_warmup": warmup,
-        "num_samples": sweeps // sweeps_per_draw,
-        "sweeps_per_draw": sweeps_per_draw,
+        plan = _FEW_ROWS._replace(doublings=plan.doublings)
+    longer = int(np.clip(plan.num_chains / asked.get("num_chains", math.inf), 1, 4))
+    thinning = min(plan.sweeps_per_draw, asked.get("sweeps_per_draw", plan.sweeps_per_draw))
+    found = {
+        "num_warmup": plan.num_warmup,
+        "num_samples": longer * plan.sweeps // thinning,
+        "sweeps_per_draw": plan.sweeps_per_draw,
         "num_states": int(np.clip(1e7 / cells, 80, 400)),
-        "doublings": sum(cells <= most for most in limits),
+        "doublings": max(0, plan.doublings - longer // 4),
     }
+    own = found | dict(asked)
+    budget = plan.num_chains * (plan.num_warmup + (plan.sweeps << plan.doublings))
+    within = budget // (own["num_warmup"] + own["num_samples"] * own["sweeps_per_draw"]) // 2 * 2
+    chains = int(np.clip(within, _FEWEST_CHAINS, plan.num_chains))
+    return found | {"num_chains": chains * (1 if on_cpu() else _ON_AN_ACCELERATOR)}
 
 
-def lengths(table: Table, asked: Mapping[str, int], num_chains: int) -> dict[str, int]:
-    """The lengths in a run's settings, with those that were `asked` for."""
-    found = (
-        first_lengths(table) | dict(asked) | ({"doublings": 0} if "num_samples" in asked else {})
-    )
+def lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
+    """The chains and lengths in a run's settings, with those that were `asked` for."""
+    found = first_lengths(table, asked) | dict(asked)
+    if "num_samples" in asked:
+        found["doublings"] = 0
+    num_chains = found["num_chains"]
     per_chain = min(-(-found.pop("num_states") // num_chains), found["num_samples"])
     rows, holes = len(table.frame), int(table.frame[list(table.owners)].isna().sum().sum())
     check_memory(

@@ -49,7 +49,7 @@ def fit(
     beta_per_cluster: bool = False,
     num_warmup: int | None = None,
     num_samples: int | None = None,
-    num_chains: int = 4,
+    num_chains: int | None = None,
     num_states: int | None = None,
     sweeps_per_draw: int | None = None,
     scheme: str = "blocked",
@@ -85,8 +85,10 @@ def fit(
     :param num_warmup: sweeps before the first draw. Like `num_samples`, `num_states` and
         `sweeps_per_draw`, it follows the table's size if left out.
     :param num_samples: draws in each chain. If it is left out, a small table's run is lengthened
-        where that would settle its answers.
-    :param num_chains: how many independent chains to run.
+        until the Monte Carlo error of its imputations is small, or a budget is spent.
+    :param num_chains: how many independent chains the answers average over. The default is 16 on
+        a small table, down to 4 on a very large one or where you ask for long chains, and twice as
+        many on a GPU or TPU.
     :param num_states: full states kept over all chains, which queries average over.
     :param sweeps_per_draw: sweeps from one draw to the next.
     :param scheme: "blocked", or the slower sampler of the "paper".
@@ -121,6 +123,7 @@ def fit(
     lengths = {
         "num_warmup": num_warmup,
         "num_samples": num_samples,
+        "num_chains": num_chains,
         "num_states": num_states,
         "sweeps_per_draw": sweeps_per_draw,
     }
@@ -129,7 +132,7 @@ def fit(
         for k, x in lengths.items()
         if x is not None
     }
-    num_chains, seed = check_count("num_chains", num_chains), check_count("seed", seed, least=0)
+    seed = check_count("seed", seed, least=0)
 
     def new_run(local: bool) -> Record:
         chosen = choose_kernels(
@@ -145,10 +148,9 @@ def fit(
             scheme=scheme,
             init=init,
             seed=seed,
-            num_chains=num_chains,
             x64=bool(jax.config.read("jax_enable_x64")),
             edition=defaults.EDITION,
-            **defaults.lengths(fitted, asked, num_chains),
+            **defaults.lengths(fitted, asked),
         )
         searched = searchable(fitted, kernels or {}) if find_rules else []
         return Record(

@@ -50,9 +50,9 @@ class Record:
     #: Per variable under local dependence, and else None: each hole's expected value, or its
     #: levels' probabilities, summed over all sweeps after warm-up. (chains, holes, ...)
     sums: list[Any] | None = None
-    #: The same over the first `early_draws`, which are about half of all.
-    early_sums: list[Any] | None = None
-    early_draws: int = 0
+    #: The same over the last `warm_sweeps` of the warm-up, which are about half of it.
+    warm_sums: list[Any] | None = None
+    warm_sweeps: int = 0
     #: The seconds that the run took for each sweep of each chain, once compiled.
     pace: float | None = None
     #: The text of each rule in force, and whether the user gave it. The sampler reads none.

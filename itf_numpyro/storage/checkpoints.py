@@ -24,8 +24,8 @@ def take_up(
     """The run as far as `path` has it. A file that holds any other run is refused.
 
     A run begun under earlier defaults keeps them: the kernels that were not `named`, a document's
-    prior, and the lengths that were `left_out`. Those defaults had no local dependence, and found
-    no rules.
+    prior, and the chains and lengths that were `left_out`. The first two editions had no local
+    dependence, and found no rules.
     """
     check_writable(path)
     if not Path(path).expanduser().exists():
@@ -74,7 +74,7 @@ def _under_defaults_of(
     # Groups may differ, and a group's β is the one common to all variables not named in `beta`.
     members = (saved.table.columns_of(name) if name not in betas else [name] for name in kernels)
     fields = ["states_per_chain" if name == "num_states" else name for name in left_out]
-    if "num_samples" in left_out:  # it caps the states
+    if "num_samples" in left_out or "num_chains" in left_out:  # these decide a chain's states too
         fields.append("states_per_chain")
     settings = replace(
         fresh.settings,

@@ -1,12 +1,17 @@
 """The verdicts, held to chains whose faults are known."""
 
+import re
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 import itf_numpyro as itf
-from itf_numpyro.queries import mixing, verdicts
+from itf_numpyro.api.posterior import checked
+from itf_numpyro.queries import mixing
+from itf_numpyro.queries.convergence import advice, verdicts
+from itf_numpyro.queries.convergence.errors import Error
 from itf_numpyro.queries.diagnostics import arviz
 from tests.compiling import optimised
 from tests.fits import holed_table, quick_fit, scenario
@@ -53,25 +58,126 @@ def test_each_answer_has_a_verdict_that_is_shown_and_traces_that_arviz_reads():
     assert means.sizes == {"chain": 2, "draw": 50, "column": 6}
 
 
+def with_means(record, counted, earlier):
+    """With these functions applied to each variable's means over the sweeps that count, and over
+    those of the warm-up."""
+
+    def changed(sums, sweeps, change):
+        return jax.tree.map(lambda x: sweeps * change(x / sweeps), sums)
+
+    sweeps = record.num_draws * record.settings.sweeps_per_draw
+    return replace(
+        record,
+        sums=changed(record.sums, sweeps, counted),
+        warm_sums=changed(record.warm_sums, record.warm_sweeps, earlier),
+    )
+
+
+def numbers_shifted(by):
+    return lambda means: means + by if means.ndim == 2 else means
+
+
 def held_apart(posterior):
-    """The second chain's imputations of one variable shifted, and its top clusters made one."""
-    record = posterior._record
-    states, second = record.states, record.states.chain[:, None] == 1
-    first, *rest = states.variables
-    variables = [replace(first, holes=first.holes + 0.5 * second), *rest]
-    states = replace(states, variables=variables, top_labels=states.top_labels * ~second)
-    return replace(record, states=states)
+    """The second chain's imputations of the numbers shifted, and its top clusters made one."""
+    shift, states = numbers_shifted(np.array([[0], [1]])), posterior._record.states
+    states = replace(states, top_labels=states.top_labels * (states.chain[:, None] != 1))
+    return replace(with_means(posterior._record, shift, shift), states=states)
 
 
 def test_chains_that_are_held_apart_are_caught():
     record = held_apart(scenario())
-    with pytest.warns(itf.ConvergenceWarning, match="disagree on the imputations: R-hat is") as got:
-        posterior = itf.api.posterior.checked(record)
+    with pytest.warns(itf.ConvergenceWarning, match="imputations cannot be trusted yet") as got:
+        posterior = checked(record)
     shifted = record.table.columns_of(next(iter(record.table.kernels)))
     assert {x for x in record.table.owners if repr(x) in str(got[0].message)} == set(shifted)
     with pytest.warns(itf.ConvergenceWarning, match="disagree on the clusters"):
         posterior.coclustering()
     assert not posterior.diagnose().loc[["imputations", "clusters"], "reliable"].any()
+
+
+def test_chains_that_agree_but_all_still_move_are_caught():
+    before = scenario()._verdicts.imputations
+    record = with_means(scenario()._record, lambda x: x, numbers_shifted(0.3))
+    after = itf.Posterior(record)._verdicts.imputations
+    assert after.error.spread == pytest.approx(before.error.spread)
+    assert (before.reliable, after.reliable) == (True, False)
+    assert advice.better_run(record, after, "imputations").num_warmup >= 800
+
+
+def test_the_order_of_a_categorys_levels_does_not_change_its_verdict():
+    def turned(means):
+        return means[..., ::-1] if means.ndim == 3 else means
+
+    def recoded(variable, sums):
+        levels = sums.shape[-1]
+        return (
+            replace(variable, holes=(variable.holes + 1) % levels) if sums.ndim == 3 else variable
+        )
+
+    record = with_means(scenario()._record, turned, turned)
+    variables = list(map(recoded, record.states.variables, record.sums))
+    other = itf.Posterior(replace(record, states=replace(record.states, variables=variables)))
+    ours, theirs = (x._verdicts.imputations for x in (scenario(), other))
+    assert (ours.r_hat, *ours.error) == pytest.approx((theirs.r_hat, *theirs.error))
+
+
+@pytest.mark.parametrize(("doubt", "reliable"), [(0.02, True), (0.5, False)])
+def test_holes_that_are_nearly_certain_count_only_for_a_difference_that_shows(doubt, reliable):
+    def nearly_certain(means):
+        """All is on the first level, but for one chain's doubt about every hole."""
+        if means.ndim == 2:
+            return means
+        first, second = np.eye(means.shape[-1])[:2]
+        own = np.array([first, first + doubt * (second - first)])
+        return np.broadcast_to(own[:, None], means.shape)
+
+    record = with_means(scenario()._record, nearly_certain, nearly_certain)
+    assert itf.Posterior(record)._verdicts.imputations.reliable == reliable
+
+
+QUERIES = {
+    "imputations": [
+        lambda post: post.impute(),
+        lambda post: post.imputations(2),
+        lambda post: post.predict(holed_table().columns[0], holed_table()[:2]),
+        lambda post: post.log_prob(holed_table()[:2]),
+        lambda post: post.simulate(2),
+    ],
+    "dependence": [
+        lambda post: post.dependence(list(holed_table())[:2]),
+        lambda post: post.total_correlation(list(holed_table())[:2]),
+        lambda post: post.effects(),
+    ],
+}
+
+
+@pytest.mark.filterwarnings("error::itf_numpyro.ConvergenceWarning")
+@pytest.mark.parametrize("doubtful", QUERIES)
+def test_every_query_warns_by_its_own_row(doubtful):
+    posterior = itf.Posterior(scenario()._record)
+    for answers in QUERIES:
+        verdict = verdicts.Verdict(1.3, Error(0.2), answers != doubtful)
+        setattr(posterior._verdicts, answers, verdict)
+    for query in QUERIES[doubtful]:
+        with pytest.warns(itf.ConvergenceWarning, match=f"The {doubtful} cannot be trusted yet"):
+            query(posterior)
+    for query in (x for answers, own in QUERIES.items() if answers != doubtful for x in own):
+        query(posterior)
+
+
+@pytest.mark.parametrize("spread", [0.11, 0.2, 0.4])
+def test_the_advised_chains_bring_the_spread_under_the_limit_in_the_stated_time(spread):
+    record, verdict = (
+        replace(scenario()._record, pace=0.01),
+        verdicts.Verdict(2, Error(spread), False),
+    )
+    message = advice.complaint(record, verdict, "imputations")
+    run = {name: int(count) for name, count in re.findall(r"(num_\w+)=(\d+)", message)}
+    assert 0.05 < spread * (2 / run["num_chains"]) ** 0.5 < 0.08
+    assert (run["num_warmup"], run["num_samples"]) == (400, 100)
+    count, unit = re.search(r"take about (\d+) (\w+)", message).groups()
+    stated = int(count) * {"seconds": 1, "minutes": 60}[unit]
+    assert stated == pytest.approx(0.01 * run["num_chains"] * 800, rel=0.25)
 
 
 @pytest.mark.quick
@@ -102,7 +208,7 @@ def test_one_nan_makes_a_fit_unreliable_and_the_warning_says_so(part):
         },
     }
     with pytest.warns(itf.ConvergenceWarning, match="imputations cannot be trusted.*not finite"):
-        posterior = itf.api.posterior.checked(replace(record, **changes[part]))
+        posterior = checked(replace(record, **changes[part]))
     reliable = posterior.diagnose()["reliable"]
     assert not reliable["imputations" if part == "holes" else slice(None)].any()
     assert "not finite" in " ".join(repr(posterior).split())
@@ -111,11 +217,13 @@ def test_one_nan_makes_a_fit_unreliable_and_the_warning_says_so(part):
 def test_two_fits_differ_by_about_their_stated_errors():
     lengths = {"num_warmup": 400, "num_samples": 100, "sweeps_per_draw": 4, "num_states": 100}
     fits = scenario(), quick_fit(holed_table(), seed=1, **lengths)
-    cells = [each.idata["imputations"]["imputed_cell"].to_numpy() for each in fits]
-    spread = np.concatenate(cells).std((0, 1))
-    gaps = (cells[0].mean((0, 1)) - cells[1].mean((0, 1)))[spread > 0] / spread[spread > 0]
+    ours, theirs = (dict(each._verdicts.watched.means()) for each in fits)
+    squares = [
+        ((x.counted.mean((0, 1)) - theirs[name].counted.mean((0, 1))) ** 2).sum(1) / x.variance
+        for name, x in ours.items()
+    ]
     stated = np.hypot(*(each.diagnose().loc["imputations", "error"] for each in fits))
-    assert 0.5 < np.sqrt(np.mean(gaps**2)) / stated < 1.3
+    assert 0.5 < np.sqrt(np.concatenate(squares).mean()) / stated < 1.3
 
 
 @pytest.mark.parametrize(
@@ -125,7 +233,7 @@ def test_two_fits_differ_by_about_their_stated_errors():
         (False, 0.9, 3, False),
         (False, 0.999, 1, True),
         (True, 0.9, 3, True),
-        (True, 0.8, 3, False),
+        (True, 0.8, 3, True),
     ],
 )
 def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(
@@ -135,3 +243,8 @@ def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(
     trace = record.trace | {"total_log_likelihood": autoregression((4, 500), persistence)}
     record = replace(record, trace=trace, settings=replace(record.settings, doublings=doublings))
     assert verdicts.is_settled(record) == expected
+
+
+def test_a_run_goes_on_while_its_imputations_are_not_precise():
+    record = held_apart(scenario())
+    assert not verdicts.is_settled(replace(record, settings=replace(record.settings, doublings=1)))

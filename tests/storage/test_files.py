@@ -237,7 +237,7 @@ def test_a_checkpoint_from_earlier_defaults_keeps_its_documents_prior(tmp_path):
 
 def test_a_run_that_doubles_is_the_long_run_even_if_killed(tmp_path, monkeypatch):
     lengths = {"num_samples": 6, "num_states": 6, "doublings": 3}
-    monkeypatch.setattr(defaults, "first_lengths", lambda _: dict(lengths))
+    monkeypatch.setattr(defaults, "first_lengths", lambda *_: dict(lengths))
     monkeypatch.setattr(fitting, "is_settled", lambda record: record.num_draws > 12)
     monkeypatch.setattr(stretches, "_CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(stretches, "_STRETCH_SECONDS", 0)

@@ -1,7 +1,7 @@
 """Why an answer cannot be trusted yet, which run would do better, and how long that would take."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,11 +93,7 @@ def _cure(record: Record, verdict: Verdict, answers: str) -> str:
 
 def _fault(verdict: Verdict, answers: str) -> str:
     error, faults = verdict.error, verdict.at_fault
-    named = ", ".join(
-        f"{' with '.join(map(_quoted, part if answers == 'dependence' else [part]))} "  # type: ignore[arg-type]
-        f"({own.total:.0%})"
-        for part, own in faults[:_NAMED]
-    )
+    named = ", ".join(f"{_named(part, answers)} ({own.total:.0%})" for part, own in faults[:_NAMED])
     more = f" and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
     where = f" It is over {PART_LIMIT:.0%} for {named}{more}." if faults else ""
     return (
@@ -107,8 +103,9 @@ def _fault(verdict: Verdict, answers: str) -> str:
     )
 
 
-def _quoted(name: object) -> str:
-    return repr(str(name))
+def _named(part: Any, answers: str) -> str:
+    """A column, or for the dependence a pair of them."""
+    return " with ".join(repr(str(x)) for x in (part if answers == "dependence" else [part]))
 
 
 def complaint(record: Record, verdict: Verdict, answers: str) -> str | None:

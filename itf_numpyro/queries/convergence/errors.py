@@ -5,12 +5,11 @@ Chains that are not yet warm all miss the posterior on the same side, which the 
 But then they all still move the same way, and that *drift* gives the other part.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-
-_LAG = 1.0  # the chains' common bias, over their drift from the early half to the late
 
 
 class Error(NamedTuple):
@@ -24,39 +23,44 @@ class Error(NamedTuple):
         return float(np.hypot(*self))
 
 
-class Halves(NamedTuple):
-    """Each chain's mean of some answers, over its early sweeps and over its late ones.
+class Means(NamedTuple):
+    """Each chain's mean of some answers, over the sweeps that count and over earlier ones.
 
     The arrays are (copies, chains, answers, parts). A category's parts are its levels'
     probabilities. Where draws stand in for a state's means, there are two copies, drawn
     independently, whose product is free of the draws' own noise.
     """
 
-    early: np.ndarray
-    late: np.ndarray
-    share: float  # of the sweeps, that are early
+    counted: np.ndarray
+    earlier: np.ndarray
+    lag: float  # the chains' common bias, over their move from the earlier mean to the counted one
     variance: np.ndarray  # (answers,): the posterior's, summed over the parts
 
     @classmethod
     def of(cls, traces: np.ndarray) -> Self:
-        """From traces (copies, chains, draws, answers, parts), with two draws or more."""
-        half = traces.shape[2] // 2
-        early, late = traces[:, :, :half].mean(2), traces[:, :, half:].mean(2)
-        return cls(early, late, half / traces.shape[2], traces.var((0, 1, 2), ddof=1).sum(1))
-
-    @property
-    def means(self) -> np.ndarray:
-        return self.share * self.early + (1 - self.share) * self.late
+        """From traces (copies, chains, draws, answers, parts), with two draws or more. The bias is
+        taken to be the move from their first half to their second."""
+        draws = traces.shape[2]
+        earlier, lag = traces[:, :, : draws // 2].mean(2), draws / (draws - draws // 2)
+        return cls(traces.mean(2), earlier, lag, traces.var((0, 1, 2), ddof=1).sum(1))
 
     def squares(self) -> np.ndarray:
         """Unbiased estimates of the squared spread and drift, which noise can make negative."""
-        moves = self.late - self.early
+        moves = self.counted - self.earlier
         moved = _product(moves.mean(1))
         if moves.shape[1] == 1:  # one chain's halves are all that there is to compare
-            found = [moved * self.share * (1 - self.share), 0 * moved]
+            found = [moved, 0 * moved]
         else:
-            found = [_variance_of_mean(self.means), _LAG**2 * (moved - _variance_of_mean(moves))]
+            drift = self.lag**2 * (moved - _variance_of_mean(moves))
+            found = [_variance_of_mean(self.counted), drift]
         return np.mean(np.divide(found, np.where(self.variance > 0, self.variance, np.inf)), 1)
+
+
+def lag_of(earlier: range, counted: range) -> float:
+    """`Means.lag` for these sweeps. The bias at sweep t is taken to fall as 1/t, as it roughly
+    does on real tables: far more slowly than the geometric decay of a chain with one mode."""
+    before, now = (math.log(x.stop / x.start) / len(x) for x in (earlier, counted))
+    return now / (before - now)
 
 
 def _product(copies: np.ndarray) -> np.ndarray:
@@ -69,5 +73,5 @@ def _variance_of_mean(values: np.ndarray) -> np.ndarray:
 
 
 def error_of(squares: Sequence[np.ndarray], weights: Sequence[float] | None = None) -> Error:
-    """The error of several sets of answers together, from each one's `Halves.squares`."""
+    """The error of several sets of answers together, from each one's `Means.squares`."""
     return Error(*np.sqrt(np.maximum(np.average(squares, 0, weights), 0)).tolist())

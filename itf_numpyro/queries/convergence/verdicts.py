@@ -122,7 +122,7 @@ class Verdicts:
             return of_likelihood(self.record)
         if cells.shape[1] < 2 and not self.watched.all_summed:
             return _UNKNOWN
-        squares = {column: halves.squares() for column, halves in self.watched.halves()}
+        squares = {column: means.squares() for column, means in self.watched.means()}
         error = error_of(list(squares.values()), list(map(self.watched.count, squares)))
         parts = {column: error_of([own]) for column, own in squares.items()}
         return self._by_error("imputations", _r_hat([mean, spread], [cells]), error, parts)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itf_numpyro.queries import mixing
-from itf_numpyro.queries.convergence.errors import Halves
+from itf_numpyro.queries.convergence.errors import Means, lag_of
 from itf_numpyro.queries.predictive import Predictive
 
 WATCHED = 256  # rows, cells or pairs of rows
@@ -68,9 +68,9 @@ class Watched:
 
     @cached_property
     def _with_sums(self) -> dict[Hashable, int]:
-        """The place of each variable whose holes were summed over both halves of the sweeps."""
+        """The place of each variable whose holes several chains summed, in the warm-up too."""
         record = self.predictive.record
-        if not record.sums or not 0 < record.early_draws < record.num_draws:
+        if not (record.sums and record.warm_sums) or len(record.trace["alpha"]) == 1:
             return {}
         places = enumerate(zip(self.table.kernels, record.sums, strict=True))
         return {name: i for i, (name, x) in places if x is not None and name in self.holed}
@@ -79,7 +79,7 @@ class Watched:
     def all_summed(self) -> bool:
         return bool(self.holed) and len(self._with_sums) == len(self.holed)
 
-    def halves(self) -> Iterator[tuple[Hashable, Halves]]:
+    def means(self) -> Iterator[tuple[Hashable, Means]]:
         """Each column's holes: from the sums over all sweeps where `impute` reads those, and else
         from the kept states."""
         for name, index in self._with_sums.items():
@@ -90,7 +90,7 @@ class Watched:
         for column, drawn in self._fresh.items():
             if self.table.variable_of(column) not in self._with_sums:
                 traces = np.stack([mixing.by_chain(x, chain) for x in drawn.in_parts()])
-                yield column, _floored(Halves.of(traces), drawn.kind)
+                yield column, _floored(Means.of(traces), drawn.kind)
 
     def count(self, column: Hashable) -> int:
         """A column's weight among the others: its holes, where an object's count once a row."""
@@ -101,24 +101,25 @@ class Watched:
         )
         return max(int(own.sum()), 1)
 
-    def _summed(self, index: int, name: Hashable) -> Iterator[tuple[Hashable, Halves]]:
+    def _summed(self, index: int, name: Hashable) -> Iterator[tuple[Hashable, Means]]:
         record, kind = self.predictive.record, self.table.kernels[name].kind
         assert record.settings is not None
         assert record.sums is not None
-        assert record.early_sums is not None
-        draws, each = record.early_draws, record.settings.sweeps_per_draw
+        assert record.warm_sums is not None
+        warm, sweeps = (
+            record.settings.num_warmup,
+            record.num_draws * record.settings.sweeps_per_draw,
+        )
+        lag = lag_of(range(warm - record.warm_sweeps, warm), range(warm, warm + sweeps))
         for column, own in self._places(name, self.gaps[name]).items():
-            total, early = (
-                np.atleast_3d(x[index][:, own]) for x in (record.sums, record.early_sums)
-            )
+            counted = np.atleast_3d(record.sums[index][:, own]) / sweeps
+            earlier = np.atleast_3d(record.warm_sums[index][:, own]) / record.warm_sweeps
             if kind == "category":
-                variance = 1 - ((total.mean(0) / (record.num_draws * each)) ** 2).sum(1)
+                variance = 1 - (counted.mean(0) ** 2).sum(1)
             else:
                 values = self._kept[column].in_parts()[0, ..., 0]
                 variance = values.var(0, ddof=min(1, len(values) - 1))
-            means = early / (draws * each), (total - early) / ((record.num_draws - draws) * each)
-            halves = Halves(means[0][None], means[1][None], draws / record.num_draws, variance)
-            yield column, _floored(halves, kind)
+            yield column, _floored(Means(counted[None], earlier[None], lag, variance), kind)
 
     @cached_property
     def _kept(self) -> dict[Hashable, Drawn]:
@@ -192,8 +193,8 @@ class Watched:
         return gaps
 
 
-def _floored(halves: Halves, kind: str) -> Halves:
-    return halves._replace(variance=np.maximum(halves.variance, LEAST_VARIANCE[kind]))
+def _floored(means: Means, kind: str) -> Means:
+    return means._replace(variance=np.maximum(means.variance, LEAST_VARIANCE[kind]))
 
 
 def _with_rows(cells: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:

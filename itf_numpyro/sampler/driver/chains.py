@@ -195,9 +195,11 @@ class Chains:
         roomy = top + 2 <= self.sizes.top and lower + 6 <= self.sizes.lower
         return self.sizes if roomy else chain.sizes
 
-    def warm_up(self, sweeps: int) -> Self:
-        """Sweep every chain, then fit the head to the labels and enlarge tight buffers."""
+    def warm_up(self, sweeps: int) -> tuple[Self, list[Any]]:
+        """Sweep every chain, then fit the head to the labels and enlarge tight buffers. The
+        sweeps' sums come back too, as in a `Record`."""
         advanced = teams.each(partial(self.advance, sweeps=sweeps), self.teams, self.threads)
+        totals = _stacked([x for own in map(self._sums, self.teams, advanced) for x in own])
         redone = [each.redone for own in advanced for each in own]
         sizes = buffers.doubled(self.sizes, sum(redone) > max(2, 0.2 * sweeps * len(redone)))
         moved = [
@@ -212,7 +214,11 @@ class Chains:
         labels = [to_host(team.problem, x.labels) for team in moved for x in team.chains]
         head = buffers.fitted_head(sizes, labels)
         moved = [team._replace(problem=team.problem.replace(head=head)) for team in moved]
-        return replace(self, sizes=sizes, teams=tuple(moved))
+        return replace(self, sizes=sizes, teams=tuple(moved)), totals
+
+    def _sums(self, team: Team, advanced: list[Advance]) -> list[list[Any]]:
+        expected = to_host(team.problem, [each.outcome.expected for each in advanced])
+        return jax.tree.map(np.float64, [self.target.in_holes(each) for each in expected])
 
     def sample(
         self, draws: range, sweeps_per_draw: int, kept: Callable[[int], bool]
@@ -225,9 +231,8 @@ class Chains:
                 snapshots, scalars = zip(*self._observe(team, advanced), strict=True)
                 tallies = (each.outcome.moves for each in advanced)
                 rows.append(jax.device_get([*zip(scalars, tallies, strict=True)]))
-                expected = to_host(team.problem, [each.outcome.expected for each in advanced])
-                own = [self.target.in_holes(each) for each in expected]
-                totals = jax.tree.map(add, totals, own) if totals else jax.tree.map(np.float64, own)
+                own = self._sums(team, advanced)
+                totals = jax.tree.map(add, totals, own) if totals else own
                 if kept(draw):
                     for number, snapshot in zip(team.numbers, snapshots, strict=True):
                         states.append(self._kept(to_host(team.problem, snapshot), number, draw))

@@ -75,12 +75,13 @@ class _Progress(NamedTuple):
         parts = *self.parts[:-1], *(x._replace(sums=[]) for x in self.parts[-1:])
         return _Progress(self.record, chains, (*parts, part._replace(sums=sums)))
 
-    def halved(self, draws: int, half: int) -> "_Progress":
-        """With the sums of these `draws` kept as the early ones, if none are nearer to `half`."""
-        if not 0 <= draws - half < abs(self.record.early_draws - half):
-            return self
-        sums = self.parts[-1].sums if self.parts else self.record.sums
-        return self._replace(record=replace(self.record, early_sums=sums, early_draws=draws))
+    def warmer(self, sweeps: int, counted: bool) -> "_Progress":
+        """After more sweeps of the warm-up, which are added to its sums if they are `counted`."""
+        record, (chains, sums) = self.record, self.chains.warm_up(sweeps)
+        if counted:
+            sums = jax.tree.map(add, record.warm_sums, sums) if record.warm_sums else sums
+            record = replace(record, warm_sums=sums, warm_sweeps=record.warm_sweeps + sweeps)
+        return _Progress(record, chains, self.parts)
 
 
 class _Run:
@@ -117,20 +118,18 @@ class _Run:
 
     def reach(self, num_draws: int, bar: tqdm) -> None:
         settings, done = self.settings, self.gather().num_draws
-        kept, half = _keeping(settings), num_draws // 2
+        kept = _keeping(settings)
         alone = jax.process_count() == 1  # hosts must take the same steps, so no clock may steer
         step = bar.n = self.progress.chains.step
         total = bar.total = settings.num_warmup + num_draws * settings.sweeps_per_draw
         while step < total:
-            record, chains, parts = self.progress
             began = time.monotonic()
             if step < settings.num_warmup:
                 sweeps = min(_WARMUP_STRETCH, settings.num_warmup - step)
-                self.progress = _Progress(record, chains.warm_up(sweeps), parts)
+                self.progress = self.progress.warmer(sweeps, 2 * step >= settings.num_warmup)
             else:
-                self.progress = self.progress.halved(done, half)
-                draws = range(done, min(done + self.stretch, half if done < half else num_draws))
-                sampled = chains.sample(draws, settings.sweeps_per_draw, kept)
+                draws = range(done, min(done + self.stretch, num_draws))
+                sampled = self.progress.chains.sample(draws, settings.sweeps_per_draw, kept)
                 self.progress = self.progress.after(*sampled)
                 done, sweeps = draws.stop, len(draws) * settings.sweeps_per_draw
                 self.stretch *= 1 + (alone and time.monotonic() - began < _STRETCH_SECONDS / 2)
