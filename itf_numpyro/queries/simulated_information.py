@@ -115,17 +115,22 @@ def _binned(scores: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return above.view(np.uint8).sum(0, dtype=np.uint8)
 
 
-@cache
-def _times_logs() -> np.ndarray:
+def _times_log(counts: np.ndarray) -> np.ndarray:
     """n G(n), which stands in for n log n."""
-    counts = np.arange(STATES * ROWS + 1)
     return counts * (np.log(2) + digamma(counts // 2 + 0.5))
 
 
+@cache
+def _times_logs() -> np.ndarray:
+    """The same for every count that one state's rows can give."""
+    return _times_log(np.arange(ROWS + 1))
+
+
 def _of_tables(tables: np.ndarray) -> np.ndarray:
-    logs, total = _times_logs(), tables[0].sum()
-    margins = sum(logs[tables.sum(axis)].sum(1) for axis in (1, 2))
-    return (logs[tables].sum((1, 2)) - margins + logs[total]) / total
+    total = tables[0].sum()
+    times_log: Any = _times_logs().take if total <= ROWS else _times_log
+    margins = sum(times_log(tables.sum(axis)).sum(1) for axis in (1, 2))
+    return (times_log(tables).sum((1, 2)) - margins + times_log(total)) / total
 
 
 def _counted(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

@@ -237,14 +237,20 @@ def test_two_fits_differ_by_about_their_stated_errors():
     ],
 )
 def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(
-    local, persistence, doublings, expected
+    local, persistence, doublings, expected, monkeypatch
 ):
     record = scenario(local)._record
+    precise = verdicts.Verdict(1.0, Error(0.05), True)
+    monkeypatch.setattr(verdicts.Verdicts, "imputations", precise)
     trace = record.trace | {"total_log_likelihood": autoregression((4, 500), persistence)}
     record = replace(record, trace=trace, settings=replace(record.settings, doublings=doublings))
     assert verdicts.is_settled(record) == expected
 
 
-def test_a_run_goes_on_while_its_imputations_are_not_precise():
-    record = held_apart(scenario())
-    assert not verdicts.is_settled(replace(record, settings=replace(record.settings, doublings=1)))
+@pytest.mark.parametrize(("error", "expected"), [(0.07, True), (0.09, False), (0.2, False)])
+def test_a_run_goes_on_until_its_imputations_are_well_within_the_limit(
+    error, expected, monkeypatch
+):
+    verdict = verdicts.Verdict(1.5, Error(error), error <= 0.1)
+    monkeypatch.setattr(verdicts.Verdicts, "imputations", verdict)
+    assert verdicts.is_settled(scenario()._record) == expected
