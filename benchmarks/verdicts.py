@@ -34,7 +34,8 @@ def sweeps(posterior: itf.Posterior) -> int:
 
 def long_run(shown: pd.DataFrame, least_sweeps: int, path: Path) -> itf.Posterior:
     if not path.exists():
-        itf.fit(shown, **LONG, num_states=192, seed=1, progress_bar=False).save(path)
+        lengths = LONG | ({"num_chains": 10} if shown.size > 150_000 else {})
+        itf.fit(shown, **lengths, num_states=192, seed=1, progress_bar=False).save(path)
     long = itf.load(path)
     own = long._record.settings
     if (lacking := least_sweeps - sweeps(long)) > 0:
@@ -123,7 +124,9 @@ def spoilt(posterior: itf.Posterior, shown: pd.DataFrame, long: itf.Posterior) -
     found = {}
     for name, fit in (fits | {"held apart": held_apart(posterior, shown)}).items():
         caught = not fit._verdicts.imputations.reliable
-        own = {"caught": caught, "stated": stated(fit), "seen": gap(fit, long)}
+        own = {"caught": caught, "stated": stated(fit)}
+        if fit._record.warm_sums:  # or else it watches only a sample of the holes
+            own |= {"seen": gap(fit, long), "nested R-hat": nested_r_hat(fit)}
         found |= {f"{name}: {what}": x for what, x in own.items()}
     return found
 

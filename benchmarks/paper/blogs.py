@@ -67,7 +67,7 @@ def study(path: Path, size: int, out: Path) -> None:
     kernels["links"] = itf.kernels.Network(graph=graph)
     began, sweeps = time.perf_counter(), SWEEPS[size]
     lengths = {"num_warmup": sweeps // 2, "num_samples": 100, "sweeps_per_draw": sweeps // 100}
-    posterior = itf.fit(table, kernels, **lengths, num_states=200, progress_bar=False)
+    posterior = itf.fit(table, kernels, **lengths, num_chains=4, num_states=200, progress_bar=False)
     print(f"\n{len(table)} blogs, {graph.size()} links, {time.perf_counter() - began:.0f} s")
     print(posterior.summary().loc[["total_log_likelihood", "num_clusters[links]"]].to_string())
 

@@ -23,7 +23,7 @@ def main() -> None:
     table, graph = read(options.gml, LEAST_LINKS[options.size])
     kernel = itf.kernels.Network(graph=graph, degree_corrected=not options.uncorrected)
     lengths = {"num_warmup": options.num_warmup, "num_samples": options.num_samples}
-    posterior = itf.fit(table[[]], {"links": kernel}, **lengths, progress_bar=False)
+    posterior = itf.fit(table[[]], {"links": kernel}, **lengths, num_chains=4, progress_bar=False)
     largest = list(max(nx.weakly_connected_components(graph), key=len))
     counts = pd.crosstab(posterior.partition("links")[largest], table["leaning"][largest])
     share = counts.max(axis=1).sum() / len(largest)

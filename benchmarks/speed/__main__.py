@@ -3,6 +3,7 @@
 import argparse
 import os
 import warnings
+from functools import partial
 
 import jax
 
@@ -17,7 +18,7 @@ STUDIES = {
     "twenty": scaling.twenty_fits,
     "growth": scaling.growth,
     "operations": scaling.operations,
-    "memory": memory.peaks,
+    **{f"memory-{x}": partial(memory.peaks, x) for x in ("draws", "chains", "rows")},
 }
 WITH_NHANES = {"limit": scaling.distance_from_the_limit, "finite": convergence.stays_finite}
 

@@ -108,7 +108,7 @@ def twenty_fits() -> None:
             compiled.append(taken)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    table, lengths = hide(load("penguins")), {"num_warmup": 100, "num_samples": 10}
+    table, lengths = hide(load("penguins")), {"num_chains": 4, "num_warmup": 100, "num_samples": 10}
     with mock.patch.object(jax, "clear_caches") as clear:
         for seed, rows in enumerate(np.linspace(270, 330, 20).astype(int)):
             itf.fit(table.sample(rows, random_state=seed), **lengths, progress_bar=False).impute()

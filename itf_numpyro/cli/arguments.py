@@ -16,7 +16,7 @@ which columns depend on which.
   itf-numpyro demo                                    see it work on a generated table
   itf-numpyro read survey.csv                         check how your file is read
   itf-numpyro fit survey.csv --out results            fit it
-  itf-numpyro resume results                          run longer, if the chains disagree
+  itf-numpyro resume results                          run the same chains on
   itf-numpyro fill results new.csv --out filled.csv   fill other rows from that fit
 """
 _FIT = """\

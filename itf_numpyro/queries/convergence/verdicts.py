@@ -175,7 +175,7 @@ class Verdicts:
             return [(x.r_hat, x.error.total, bool(x.reliable)) for x in verdicts]
 
         levels = np.array(rows(*map(self.clusters, (None, *self.record.table.kernels))))
-        clusters = Verdict(levels[:, 0].max(), Error(levels[:, 1].max()), levels[:, 2].all())
+        clusters = Verdict(levels[:, 0].max(), Error(levels[:, 1].max()), all(levels[:, 2]))
         found = rows(self.imputations, self.dependence, clusters, of_likelihood(self.record))
         table = pd.DataFrame(found, list(LIMITS), ["r_hat", "error", "reliable"])
         if "diverging" in self.record.trace:

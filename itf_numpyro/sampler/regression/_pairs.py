@@ -149,7 +149,8 @@ class Visit(NamedTuple):
 
         def at(levels: tuple[Labels, Labels]) -> Array:
             own = zip(self.white, levels, strict=True)
-            return sum(pick(x.reshape(len(x), -1), jnp.tile(k, x.shape[1])) for x, k in own)
+            first, second = (pick(x.reshape(len(x), -1), jnp.tile(k, x.shape[1])) for x, k in own)
+            return first + second
 
         steps = holes.steps((at(present) - at(drawn)).reshape(-1, len(self.scores)))
         scores, pulls = self.scores, self.bare - sum(map(pairs.shifts.push, self.lines, drawn))

@@ -29,7 +29,9 @@ def move_holes_together(key: Array, problem: Problem, chain: Chain) -> tuple[Cha
         state, own = _move_stack(random.fold_in(key, index), state, index, design.holes)
         tallies.append(own)
     numbers = tuple(x._replace(offsets=_offsets(x, state.categories)) for x in state.numbers)
-    return state._replace(numbers=numbers).write(problem, chain), {"holes": sum(tallies)}
+    return state._replace(numbers=numbers).write(problem, chain), {
+        "holes": sum(tallies[1:], tallies[0])
+    }
 
 
 def _move_stack(key: Array, state: State, index: int, holes: Visits | None) -> tuple[State, Array]:
