@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -92,10 +94,7 @@ def test_log_prob_is_the_exact_predictive_density_and_sums_to_one():
     exact = np.exp(cases.exact_a(5)["log_evidence"] - cases.exact_a(4)["log_evidence"])
     parts = np.array_split(np.arange(6000), 30)
     record = posterior._record
-    each = [
-        itf.Posterior(type(record)(record.table, "itf", states=record.states.select(p)))
-        for p in parts
-    ]
+    each = [itf.Posterior(replace(record, states=record.states.select(p))) for p in parts]
     assert_mean([np.exp(part.log_prob(table[4:]).iloc[0]) for part in each], exact)
 
     everything = pd.MultiIndex.from_product([range(3)] * 2, names=list(table)).to_frame()

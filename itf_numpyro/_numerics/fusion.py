@@ -70,7 +70,9 @@ def add_up(terms: Array) -> Array:
 
 
 def pick(values: Array, index: Array) -> Array:
-    """`values[index[i], i]` for each i. Among a few, a CPU compares sooner than it gathers."""
+    """`values[index[i], ..., i]` for each i. Among a few, a CPU compares sooner than it gathers."""
+    index = index[(None,) * (values.ndim - 1)]
     if on_cpu() and len(values) <= _SHORT:
-        return add_up(jnp.where(jnp.arange(len(values))[:, None] == index[None], values, 0))
-    return jnp.take_along_axis(values, index[None], 0, mode="promise_in_bounds")[0]
+        places = jnp.expand_dims(jnp.arange(len(values)), range(1, values.ndim))
+        return add_up(jnp.where(places == index, values, 0))
+    return jnp.take_along_axis(values, index, 0, mode="promise_in_bounds")[0]

@@ -30,10 +30,11 @@ def test_the_spread_and_the_drift_each_find_their_own_share_of_the_error(apart, 
     assert_mean([np.mean((x.counted.mean(1) / 2) ** 2) - x.squares().sum() for x in found], 0)
 
 
-def test_two_copies_take_the_noise_of_fresh_draws_out_of_the_error():
+@pytest.mark.parametrize("copies", [2, 6])
+def test_copies_take_the_noise_of_fresh_draws_out_of_the_error(copies):
     rng = np.random.default_rng(0)
     modes = 0.2 * rng.normal(size=(300, 1, 4, 1, 20, 1))
-    draws = modes + rng.normal(size=(300, 2, 4, 10, 20, 1))
+    draws = modes + rng.normal(size=(300, copies, 4, 10, 20, 1))
     found = [Means.of(x)._replace(variance=np.ones(20)).squares() for x in draws]
     assert_mean(found, [0.2**2 / 4, 0])
 

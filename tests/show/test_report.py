@@ -73,7 +73,7 @@ def test_the_verdict_comes_first_and_follows_the_chains():
         text = Page(rendered(post)).text
         assert text.index(verdict) < text.index("Kernels")
         assert "there is no pair" in text
-    assert "Do not rely yet on: log-likelihood" in repr(split)
+    assert "The chains differ on: log-likelihood" in repr(split)
 
 
 @pytest.mark.parametrize(("chains", "moves"), [(1, False), (1, True), (2, True)])

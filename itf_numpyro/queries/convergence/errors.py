@@ -38,11 +38,12 @@ class Means(NamedTuple):
 
     @classmethod
     def of(cls, traces: np.ndarray) -> Self:
-        """From traces (copies, chains, draws, answers, parts), with two draws or more. The bias is
-        taken to be the move from their first half to their second."""
-        draws = traces.shape[2]
+        """From traces (copies, chains, draws, answers, parts), with two draws or more, and one copy
+        or an even number. The bias is taken to be the move between their halves."""
+        draws, variance = traces.shape[2], traces.var((0, 1, 2), ddof=1).sum(1)
+        traces = traces.reshape(min(len(traces), 2), -1, *traces.shape[1:]).mean(1)
         earlier, lag = traces[:, :, : draws // 2].mean(2), draws / (draws - draws // 2)
-        return cls(traces.mean(2), earlier, lag, traces.var((0, 1, 2), ddof=1).sum(1))
+        return cls(traces.mean(2), earlier, lag, variance)
 
     def squares(self) -> np.ndarray:
         """Unbiased estimates of the squared spread and drift, which noise can make negative."""

@@ -129,16 +129,20 @@ class Watched:
 
     @cached_property
     def _fresh(self) -> dict[Hashable, Drawn]:
-        """Two draws in each state, for a sample of rows. A whole table gets holes to draw."""
+        """Copies in pairs from each state, for a sample of rows: the more the fewer those are. A
+        whole table gets holes to draw."""
         predictive, rng = self.predictive, np.random.default_rng(0)
         rows, cells = self._sample(rng)
         gaps = {name: self._gaps(name, x[rows]) for name, x in cells.items()}
         holed, count = [name for name, x in gaps.items() if x.any()], len(predictive.states)
         parts: dict[Hashable, list[np.ndarray]] = {name: [] for name in holed}
+        entries = count * sum(x.size for x in gaps.values())
+        copies = 2 * int(np.clip(2**17 // max(entries, 1), 1, 16))
         for chunk in predictive.given(cells, rows, fitted=True) if holed else ():
-            _, state, row = np.indices((2, count, len(chunk.rows))).reshape(3, -1)
+            shape = copies, count, len(chunk.rows)
+            _, state, row = np.indices(shape).reshape(3, -1)
             for name, own in chunk.draw(rng, holed, row, state).items():
-                parts[name].append(self._entries(name, own).reshape(2, count, len(chunk.rows), -1))
+                parts[name].append(self._entries(name, own).reshape(*shape, -1))
         drawn = {name: np.concatenate(x, 2)[:, :, gaps[name]] for name, x in parts.items()}
         objects = [name for name in drawn if self.table.kernels[name].kind == "object"]
         return self._by_column(drawn | {k: np.nan_to_num(drawn[k]) for k in objects}, gaps)

@@ -148,11 +148,9 @@ class Visit(NamedTuple):
         pairs, holes, size = self.pairs, self.holes, self.scores.shape[2]
 
         def at(levels: tuple[Labels, Labels]) -> Array:
-            own = zip(self.white, levels, strict=True)
-            first, second = (pick(x.reshape(len(x), -1), jnp.tile(k, x.shape[1])) for x, k in own)
-            return first + second
+            return pick(self.white[0], levels[0]) + pick(self.white[1], levels[1])
 
-        steps = holes.steps((at(present) - at(drawn)).reshape(-1, len(self.scores)))
+        steps = holes.steps(at(present) - at(drawn))
         scores, pulls = self.scores, self.bare - sum(map(pairs.shifts.push, self.lines, drawn))
         for k in range(2):
             step, line = steps[..., k, None], holes.lines[..., k]
