@@ -58,7 +58,7 @@ def measure(width: int, num_chains: int | None, seed: int) -> dict[str, float]:
     return {
         "chains": posterior.idata.posterior.sizes["chain"],
         "the first mode's mass": mass,
-        "its share of the draws": posterior.coclustering().iloc[0, HOLE],
+        "its share of the draws": posterior.coclustering()[0, HOLE],
         "seen error": abs(found - chance) / np.sqrt(chance * (1 - chance)),
         "stated error": verdicts.loc["imputations", "error"],
         "imputations reliable": verdicts.loc["imputations", "reliable"],
