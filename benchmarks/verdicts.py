@@ -79,9 +79,9 @@ def nested_r_hat(posterior: itf.Posterior) -> float:
     ratios = []
     for own in means(posterior).values():
         by_start = np.stack([own.counted[0, start::2].mean(0) for start in (0, 1)])
-        between = by_start.var(0, ddof=1).sum(1)
-        ratios.append(between / np.maximum(own.variance - between / 2, 1e-9))
-    return float(np.sqrt(1 + np.concatenate(ratios).mean()))
+        ratios.append(by_start.var(0, ddof=1).sum(1) / own.variance)
+    between = np.concatenate(ratios).mean()
+    return float(np.sqrt(1 + between / (1 - between / 2)))
 
 
 def followed(posterior: itf.Posterior, shown: pd.DataFrame, long: itf.Posterior) -> dict:

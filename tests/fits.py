@@ -2,9 +2,11 @@
 
 import warnings
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import cache
 from unittest import mock
 
+import jax
 import numpy as np
 
 import itf_numpyro as itf
@@ -47,3 +49,22 @@ def scenario(local=True):
 def _scenario(local):
     lengths = {"num_warmup": 400, "num_samples": 100, "sweeps_per_draw": 4, "num_states": 100}
     return quick_fit(holed_table(), local=local, **lengths)
+
+
+def with_means(record, counted, earlier):
+    """With these functions applied to each variable's means over the sweeps that count, and over
+    those of the warm-up."""
+
+    def changed(sums, sweeps, change):
+        return jax.tree.map(lambda x: sweeps * change(x / sweeps), sums)
+
+    sweeps = record.num_draws * record.settings.sweeps_per_draw
+    return replace(
+        record,
+        sums=changed(record.sums, sweeps, counted),
+        warm_sums=changed(record.warm_sums, record.warm_sweeps, earlier),
+    )
+
+
+def numbers_shifted(by):
+    return lambda means: means + by if means.ndim == 2 else means

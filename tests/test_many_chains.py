@@ -9,7 +9,8 @@ import pytest
 import itf_numpyro as itf
 from benchmarks import modes
 from itf_numpyro.api import defaults
-from tests.fits import quick_fit, unstarted
+from itf_numpyro.api.posterior import checked
+from tests.fits import numbers_shifted, quick_fit, unstarted, with_means
 from tests.monte_carlo import assert_mean
 
 
@@ -51,6 +52,13 @@ def test_a_default_fit_earns_its_verdict_and_every_chain_has_its_share_of_the_an
     tables = np.array([x["satisfaction"][holes] for x in posterior.imputations(16, seed=0)])
     nearest = np.abs(tables[:, None] - kept).max(2).argmin(1)
     assert sorted(states.chain[nearest]) == list(range(16))
+
+    # So many chains would average away a gap that is all between their two kinds of start.
+    shift = numbers_shifted(0.2 * (np.arange(16)[:, None] % 2))
+    with pytest.warns(itf.ConvergenceWarning, match="two kinds of start"):
+        apart = checked(with_means(posterior._record, shift, shift))._verdicts.imputations.error
+    assert apart._replace(starts=0).total < 0.1 < apart.starts
+    assert posterior._verdicts.imputations.error.starts == 0
 
 
 @pytest.mark.long

@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
@@ -14,7 +13,7 @@ from itf_numpyro.queries.convergence import advice, verdicts
 from itf_numpyro.queries.convergence.errors import Error
 from itf_numpyro.queries.diagnostics import arviz
 from tests.compiling import optimised
-from tests.fits import holed_table, quick_fit, scenario
+from tests.fits import holed_table, numbers_shifted, quick_fit, scenario, with_means
 from tests.monte_carlo import assert_mean
 
 
@@ -56,25 +55,6 @@ def test_each_answer_has_a_verdict_that_is_shown_and_traces_that_arviz_reads():
     assert all(f"{r_hat:.2f}" in repr(posterior) for r_hat in found["r_hat"])
     means = posterior.idata["imputations"]["imputed_mean"]
     assert means.sizes == {"chain": 2, "draw": 50, "column": 6}
-
-
-def with_means(record, counted, earlier):
-    """With these functions applied to each variable's means over the sweeps that count, and over
-    those of the warm-up."""
-
-    def changed(sums, sweeps, change):
-        return jax.tree.map(lambda x: sweeps * change(x / sweeps), sums)
-
-    sweeps = record.num_draws * record.settings.sweeps_per_draw
-    return replace(
-        record,
-        sums=changed(record.sums, sweeps, counted),
-        warm_sums=changed(record.warm_sums, record.warm_sweeps, earlier),
-    )
-
-
-def numbers_shifted(by):
-    return lambda means: means + by if means.ndim == 2 else means
 
 
 def held_apart(posterior):

@@ -1,4 +1,4 @@
-"""The two parts of the Monte Carlo error, held to chains whose spread and bias are known."""
+"""The parts of the Monte Carlo error, held to chains whose spread and bias are known."""
 
 import numpy as np
 import pytest
@@ -39,6 +39,16 @@ def test_copies_take_the_noise_of_fresh_draws_out_of_the_error(copies):
     assert_mean(found, [0.2**2 / 4, 0])
 
 
+@pytest.mark.parametrize("count", [4, 7, 16])
+def test_a_gap_between_the_starts_counts_only_beyond_chance(count):
+    alike = [chains_of(seed, count, 0.3, 50) for seed in range(200)]
+    assert max(x.between_starts() for x in alike) < 0
+    sides = (-1.0) ** np.arange(count)[:, None, None]
+    found = [x._replace(counted=x.counted + 2 * 0.5 * sides).between_starts() for x in alike]
+    noise = (0.3**2 + 1 / len(COUNTED)) * (1 / (count // 2) + 1 / -(-count // 2)) / 4
+    assert_mean(found, 0.5**2 - 3 * noise)
+
+
 def test_one_chain_is_judged_by_its_halves():
     draws = np.random.default_rng(0).normal(size=(300, 1, 1, 40, 20, 1))
     assert_mean([Means.of(x)._replace(variance=np.ones(20)).squares() for x in draws], [1 / 40, 0])
@@ -46,5 +56,5 @@ def test_one_chain_is_judged_by_its_halves():
 
 def test_sets_of_answers_are_weighed_and_noise_below_zero_counts_as_none():
     error = error_of([np.array([0.01, -0.02]), np.array([0.05, 0.01])], [1, 1])
-    assert error == pytest.approx((0.03**0.5, 0))
+    assert error == pytest.approx((0.03**0.5, 0, 0))
     assert error_of([np.array([0.0, 0.0]), np.array([0.36, 0.64])], [3, 1]).total == 0.5

@@ -42,11 +42,12 @@ class Run(NamedTuple):
 
 def better_run(record: Record, verdict: Verdict, answers: str) -> Run:
     """The spread falls with the root of the number of chains, whether or not they mix. The drift
-    falls only if each chain is warmer."""
+    and a gap between the starts fall only if each chain is warmer."""
     assert record.settings is not None
     assert record.states is not None
     own, draws = record.settings, record.num_draws
-    spread, drift = _excess(verdict, answers)
+    spread, *biases = _excess(verdict, answers)
+    drift = math.hypot(*biases)
     if too_short(record) or np.isnan(spread):  # whose errors say little of a longer run's
         chains, sweeps = max(own.num_chains, _FIRST_TRY[0]), _FIRST_TRY[1]
         draws = max(draws, LEAST_DRAWS, math.ceil(sweeps / own.sweeps_per_draw))
@@ -96,10 +97,12 @@ def _fault(verdict: Verdict, answers: str) -> str:
     named = ", ".join(f"{_named(part, answers)} ({own.total:.0%})" for part, own in faults[:_NAMED])
     more = f" and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
     where = f" It is over {PART_LIMIT:.0%} for {named}{more}." if faults else ""
+    starts = f" Their two kinds of start lead to different answers, which gives {error.starts:.1%}."
     return (
         f"The {answers} cannot be trusted yet: the Monte Carlo error is {error.total:.1%} of the "
         f"posterior standard deviation, and may be {LIMITS[answers]:.0%}. The spread between "
-        f"chains gives {error.spread:.1%}, and their common drift {error.drift:.1%}.{where}"
+        f"chains gives {error.spread:.1%}, and their common drift {error.drift:.1%}."
+        f"{starts if error.starts else ''}{where}"
     )
 
 

@@ -1,8 +1,9 @@
-"""The Monte Carlo error of a mean over many short chains, in two parts.
+"""The Monte Carlo error of a mean over many short chains, and its parts.
 
 Independent chains' means scatter about their common expectation, and that *spread* gives one part.
 Chains that are not yet warm all miss the posterior on the same side, which the spread cannot show.
-But then they all still move the same way, and that *drift* gives the other part.
+But then they all still move the same way, and that *drift* gives the other part. A third is
+nearly always zero: the chains' two kinds of *starts* may lead to different answers for good.
 """
 
 import math
@@ -11,16 +12,19 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+_BEYOND_CHANCE = 4  # a squared gap between the starts counts from this many times its noise
+
 
 class Error(NamedTuple):
     """Root mean squares over some answers, each as a share of the answer's posterior deviation."""
 
     spread: float
     drift: float = 0.0
+    starts: float = 0.0
 
     @property
     def total(self) -> float:
-        return float(np.hypot(*self))
+        return math.hypot(*self)
 
 
 class Means(NamedTuple):
@@ -54,7 +58,20 @@ class Means(NamedTuple):
         else:
             drift = self.lag**2 * (moved - _variance_of_mean(moves))
             found = [_variance_of_mean(self.counted), drift]
-        return np.mean(np.divide(found, np.where(self.variance > 0, self.variance, np.inf)), 1)
+        return self._relative(np.array(found))
+
+    def between_starts(self) -> float:
+        """The squared distance of the even chains' mean, or the odd ones', from their middle, less
+        all that chance could give. It is what nested R-hat sees, and no number of chains mends."""
+        if self.counted.shape[1] < 4:
+            return 0.0
+        even, odd = self.counted[:, ::2], self.counted[:, 1::2]
+        noise = _variance_of_mean(even) + _variance_of_mean(odd)
+        excess = _product(even.mean(1) - odd.mean(1)) - _BEYOND_CHANCE * noise
+        return float(self._relative(excess / 4))
+
+    def _relative(self, squares: np.ndarray) -> np.ndarray:
+        return np.mean(squares / np.where(self.variance > 0, self.variance, np.inf), -1)
 
 
 def lag_of(earlier: range, counted: range) -> float:
@@ -74,5 +91,5 @@ def _variance_of_mean(values: np.ndarray) -> np.ndarray:
 
 
 def error_of(squares: Sequence[np.ndarray], weights: Sequence[float] | None = None) -> Error:
-    """The error of several sets of answers together, from each one's `Means.squares`."""
+    """The error of several sets of answers together, from the squares of each one's parts."""
     return Error(*np.sqrt(np.maximum(np.average(squares, 0, weights), 0)).tolist())

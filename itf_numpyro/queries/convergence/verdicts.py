@@ -122,9 +122,10 @@ class Verdicts:
             return of_likelihood(self.record)
         if cells.shape[1] < 2 and not self.watched.all_summed:
             return _UNKNOWN
-        squares = {column: means.squares() for column, means in self.watched.means()}
+        squares = {x: np.r_[y.squares(), y.between_starts()] for x, y in self.watched.means()}
         error = error_of(list(squares.values()), list(map(self.watched.count, squares)))
-        parts = {column: error_of([own]) for column, own in squares.items()}
+        # One column's holes may be too few to tell a gap between the starts from chance.
+        parts = {column: error_of([own[:2]]) for column, own in squares.items()}
         return self._by_error("imputations", _r_hat([mean, spread], [cells]), error, parts)
 
     @cached_property
@@ -141,7 +142,7 @@ class Verdicts:
         if _is_broken(self.record, *traces):
             return _BROKEN
         errors = np.concatenate(list(map(mixing.relative_error, traces)))
-        error = Error(_root_mean_square(errors), self.imputations.error.drift)
+        error = self.imputations.error._replace(spread=_root_mean_square(errors))
         parts: dict[Hashable, Error] = dict(zip(pairs, map(Error, errors.tolist()), strict=True))
         return self._by_error("dependence", _r_hat(traces), error, parts)
 
@@ -191,7 +192,7 @@ def is_settled(record: Record) -> bool:
     reach the usual standard (Vehtari and others 2021), if that is within reach.
     """
     assert record.settings is not None
-    r_hat, (error, _), *_ = of_likelihood(record)
+    r_hat, (error, *_), *_ = of_likelihood(record)
     within_reach = 300 * error**2 <= 2**record.settings.doublings
     if not all_linked(record.table.kernels) and within_reach and (r_hat > 1.01 or error > 0.05):
         return False
