@@ -63,7 +63,8 @@ def gap(posterior: itf.Posterior, long: itf.Posterior) -> float:
 
 
 def gap_in_numbers(posterior: itf.Posterior, long: itf.Posterior, shown: pd.DataFrame) -> float:
-    """The same from public answers alone, and with no floor under a hole's spread."""
+    """The same from public answers alone, and with no floor under a hole's spread, so that
+    one hole whose 96 draws happen to agree can rule it."""
     holes = shown.select_dtypes(float).isna()
 
     def in_holes(table: pd.DataFrame) -> np.ndarray:
@@ -126,7 +127,9 @@ def spoilt(posterior: itf.Posterior, shown: pd.DataFrame, long: itf.Posterior) -
         caught = not fit._verdicts.imputations.reliable
         own = {"caught": caught, "stated": stated(fit)}
         if fit._record.warm_sums:  # or else it watches only a sample of the holes
-            own |= {"seen": gap(fit, long), "nested R-hat": nested_r_hat(fit)}
+            own["seen"] = gap(fit, long)
+            if name in SHORT:
+                own["nested R-hat"] = nested_r_hat(fit)
         found |= {f"{name}: {what}": x for what, x in own.items()}
     return found
 
