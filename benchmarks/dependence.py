@@ -25,9 +25,7 @@ def fitted(table: pd.DataFrame, name: str, cache: Path | None) -> itf.Posterior:
     file = None if cache is None else cache / f"{name}.pickle"
     if file is not None and file.exists():
         return pickle.loads(file.read_bytes())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", itf.ConvergenceWarning)
-        post = itf.fit(table, num_chains=2, progress_bar=False, **LENGTHS)
+    post = itf.fit(table, num_chains=2, progress_bar=False, **LENGTHS)
     if file is not None:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(pickle.dumps(post))
@@ -85,6 +83,7 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, help="a folder of your own in which to keep the fits")
     parser.add_argument("--data-sets", type=int, default=20, help="how many of each size")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", itf.ConvergenceWarning)
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()!r}")
     for study in options.studies or STUDIES:

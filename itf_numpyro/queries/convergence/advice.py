@@ -100,8 +100,8 @@ def _fault(verdict: Verdict, answers: str) -> str:
     starts = f" Their two kinds of start lead to different answers, which gives {error.starts:.1%}."
     return (
         f"The {answers} cannot be trusted yet: the Monte Carlo error is {error.total:.1%} of the "
-        f"posterior standard deviation, and may be {LIMITS[answers]:.0%}. The spread between "
-        f"chains gives {error.spread:.1%}, and their common drift {error.drift:.1%}."
+        f"posterior standard deviation, where the limit is {LIMITS[answers]:.0%}. The spread "
+        f"between chains gives {error.spread:.1%}, and their common drift {error.drift:.1%}."
         f"{starts if error.starts else ''}{where}"
     )
 
