@@ -29,11 +29,11 @@ from itf_numpyro.distributions._sites import (
     side_by_side,
 )
 from itf_numpyro.kernels import Categorical, Kernel
-from itf_numpyro.kernels._core import Atoms, Family, Relational
+from itf_numpyro.kernels._core import Atoms, Family, Relational, Shared
 from itf_numpyro.kernels._core.values import Floats, Values
 from itf_numpyro.kernels._fitted import is_centred, is_linked, levels_of
 from itf_numpyro.kernels._gaussian.regressed import Regressed
-from itf_numpyro.kernels._local.parents import parents_of, with_contexts
+from itf_numpyro.kernels._local.parents import fixed_variances, parents_of, with_contexts
 from itf_numpyro.kernels._units import as_observed, fingerprint, has_own_units, resolve_in_model
 
 PRIORS = ("itf", "dpm", "parafac")
@@ -211,14 +211,17 @@ def _truncated(statement: Statement, num_rows: int, truncation: int) -> dict[Has
         alpha, concentrations, truncation, beta_per_cluster=True
     )
     factors = numpyro.sample(statement.site("factors"), prior) + _check_units(statement)
-    atoms, effects = {}, {}
+    atoms, effects, learnt = {}, {}, []
     for variable, kernel in kernels.items():
         family = kernel.family()
         if family.follows_beta():
             family = family.replace(shared=betas[variable])
-        atoms[variable] = _atom_sites(statement, variable, family, factors.shape[-1])
+        atoms[variable], common = _atom_sites(statement, variable, family, factors.shape[-1])
+        learnt.append(common)
         effects[variable] = _effect_sites(statement, variable, family)
     rows = ITM(factors, kernels, atoms, tied=statement.tied)
+    pairs = zip(rows.families, learnt, strict=True)
+    rows.families = tuple(x.replace(shared=own) if x.common else x for x, own in pairs)
     plate = numpyro.plate(statement.site("rows"), num_rows)
     if (obs := statement.obs) is None or (cells := statement.cells) is None:
         law = InDataUnits(rows, kernels, num_rows) if statement.has_own_units else rows
@@ -276,13 +279,18 @@ def _effect_sites(statement: Statement, variable: Hashable, family: Family) -> l
     return [
         numpyro.sample(
             statement.site(variable, "effect", parent),
-            Effects(len(levels_of(statement.kernels[parent])), family.size),
+            Effects(
+                len(levels_of(statement.kernels[parent])),
+                fixed_variances(statement.kernels, variable, parent, family.size),
+            ),
         )
         for parent in parents_of(statement.kernels[variable]) or ()
     ]
 
 
-def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: int) -> Atoms:
+def _atom_sites(
+    statement: Statement, variable: Hashable, family: Family, size: int
+) -> tuple[Atoms, Shared]:
     shared = family.hyperprior(
         lambda parameter, prior: numpyro.sample(statement.site(variable, parameter), prior)
     )
@@ -300,7 +308,7 @@ def _atom_sites(statement: Statement, variable: Hashable, family: Family, size: 
             )
         return value
 
-    return family.prior(site)
+    return family.prior(site), shared
 
 
 def _check(

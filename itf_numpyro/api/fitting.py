@@ -101,7 +101,7 @@ def fit(
     :param sweeps_per_draw: sweeps from one draw to the next.
     :param scheme: "blocked", or the slower sampler of the "paper".
     :param init: how chains start: "one" (all rows in one top cluster), "spread", or None for the
-        two in turn.
+        two in turn. From about 10,000 rows, None gives the default model spread starts only.
     :param seed: the same seed gives the same draws on the same machine.
     :param progress_bar: whether to show one.
     :param devices: JAX devices to use, such as `jax.devices()`. Chains are spread over them first,

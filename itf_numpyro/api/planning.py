@@ -118,12 +118,12 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         apart=request.beta if isinstance(request.beta, Mapping) else (),
         centred=not request.beta_per_cluster,
         local=request.local and allows_local,
-        split=second,
+        second=second,
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
     columns = _fenced(columns, chosen, [x for each in embeddings.values() for x in each.names])
-    table = replace(Table.resolve(columns, chosen, earlier), embeddings=embeddings)
+    table = replace(Table.resolve(columns, chosen, earlier, second), embeddings=embeddings)
     table = table.vague_where_unseen(named) if second else table
     given = check_given(table, request.given)
     searched = searchable(table, named) if request.find_rules else []

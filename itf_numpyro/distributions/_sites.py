@@ -1,8 +1,9 @@
 """The distributions of `mixture`'s sites, where the public ones would mislead NumPyro's tools."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from itf_numpyro.kernels._gaussian.regressed import EFFECT_SCALE
 from itf_numpyro.kernels._local.completions import given_parents
 from itf_numpyro.kernels._units import in_units, shape_in_units
 
+T = TypeVar("T")
 Kernels = Mapping[Hashable, Kernel]
 ONLY_SWEEPS = "which only itf.fit and itf.SliceGibbs can sample"
 
@@ -107,9 +109,10 @@ def scoring(
 def _score(
     kernels: Kernels, rows: ITM, cells: list[Floats], effects: list[list[Array]], extra: Floats
 ) -> Array:
-    completed, row = given_parents(
-        kernels, dict(zip(kernels, cells, strict=True)), dict(zip(kernels, effects, strict=True))
-    )
+    def named(parts: Sequence[T]) -> dict[Hashable, T]:
+        return dict(zip(kernels, parts, strict=True))
+
+    completed, row = given_parents(kernels, named(rows.families), named(cells), named(effects))
     logs, count = rows.log_prob(rows.pack(completed)), len(extra)
     if len(row) > count:
         peak = jax.ops.segment_max(logs, row, count).clip(min=-1e30)
@@ -125,16 +128,22 @@ class SweptFactors(ITF):
 
 
 class Effects(Distribution):
-    """A category's effects, (levels, coordinates), with their spread τ drawn and forgotten."""
+    """A category's effects, (levels, coordinates), with their spread τ drawn and forgotten, but
+    for each coordinate whose τ² is `fixed` above zero."""
 
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, levels: int, size: int) -> None:
-        super().__init__((), (levels, size))
+    pytree_data_fields = ("fixed",)
+
+    def __init__(self, levels: int, fixed: np.ndarray) -> None:
+        self.fixed = fixed
+        super().__init__((), (levels, len(fixed)))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         scale_key, normal_key = jax.random.split(key)
         scales = jax.random.cauchy(scale_key, (*sample_shape, 1, self.event_shape[1]))
-        return EFFECT_SCALE * scales * jax.random.normal(normal_key, self.shape(sample_shape))
+        fixed = jnp.broadcast_to(self.fixed, scales.shape)
+        scales = jnp.where(fixed > 0, fixed**0.5, EFFECT_SCALE * scales)
+        return scales * jax.random.normal(normal_key, self.shape(sample_shape))
 
     log_prob = SweptFactors.log_prob

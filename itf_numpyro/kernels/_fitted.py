@@ -4,7 +4,7 @@ A kernel's private fields are read in this room only. These are functions and no
 every method of a kernel is public.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -12,12 +12,15 @@ from numpyro.distributions import Distribution
 from itf_numpyro._numerics.seldom import seldom_pairs
 from itf_numpyro.kernels._core.kernel import Kernel, ObjectKernel
 from itf_numpyro.kernels._core.values import Values
+from itf_numpyro.kernels._transforms.drivers import foretells
 from itf_numpyro.kernels._transforms.margins import Margin
 from itf_numpyro.kernels.categorical import Categorical, LevelKernel
 from itf_numpyro.kernels.circular import Circular
 from itf_numpyro.kernels.custom import Custom
 from itf_numpyro.kernels.document import Document
-from itf_numpyro.kernels.normal import _Numeric
+from itf_numpyro.kernels.normal import MultivariateNormal, _Numeric
+
+_ONE_SIDED = 0.5  # the correlation of a number with another's holes
 
 
 def levels_of(kernel: Kernel | None) -> tuple[Hashable, ...]:
@@ -59,6 +62,15 @@ def margins_of(kernel: Kernel | None) -> tuple[Margin, ...]:
     return (kernel._margins or ()) if isinstance(kernel, _Numeric) else ()
 
 
+def factors_of(kernel: Kernel) -> int | None:
+    return kernel.factors if isinstance(kernel, MultivariateNormal) else None
+
+
+def drivers_of(kernel: Kernel) -> tuple[int, ...]:
+    """The coordinates that shift the others along curves."""
+    return kernel._drivers if isinstance(kernel, _Numeric) and kernel.parents is not None else ()
+
+
 def minding_tails(kernel: Kernel) -> Kernel:
     """A kernel whose tails, if it transforms numbers, are those of the second default model."""
     return kernel._with(_minds_tails=True) if takes_ranges(kernel) else kernel
@@ -81,7 +93,10 @@ def with_transforms_of(kernel: Kernel, fitted: Kernel | None) -> Kernel:
     alike = list(kernel.columns or ()) == list(fitted.columns or ())
     if not (alike and takes_ranges(kernel) and fitted._margins) or margins_of(kernel):
         return kernel
-    return kernel._with(_margins=fitted._margins, _takes_ranges=fitted._takes_ranges)
+    if factors_of(kernel) != factors_of(fitted):
+        return kernel
+    names = "_margins", "_takes_ranges", "_drivers", "_loadings"
+    return kernel._with(**{name: getattr(fitted, name) for name in names})
 
 
 def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kernel:
@@ -90,10 +105,25 @@ def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kern
     return kernel._straightened(values, indicators)
 
 
-def vague_where_unseen(kernel: Kernel, seen: np.ndarray) -> Kernel:
-    """With a wide prior on the scatter of transformed numbers that are seldom seen together."""
-    axes = np.unique(seldom_pairs(seen)).tolist()
-    return kernel._with(_vague=tuple(axes)) if axes else kernel
+def vague_where_unseen(
+    kernel: Kernel, values: Values, parents: Mapping[Hashable, np.ndarray]
+) -> Kernel:
+    """With wide priors for transformed numbers that are seldom seen with another or with a parent,
+    or that are seen on only one side of another. The usual ones would flatten their slopes.
+
+    `parents` has the rows that show each parent.
+    """
+    assert isinstance(kernel, _Numeric)
+    if factors_of(kernel):
+        return kernel
+    scores, names = kernel._typical_scores(values), list(parents)
+    size, pairs = scores.shape[1], seldom_pairs(np.c_[~np.isnan(scores), *parents.values()])
+    one_sided = np.flatnonzero(foretells(scores, _ONE_SIDED).any(0))
+    axes = np.union1d(pairs[pairs < size], one_sided)
+    effects = tuple((names[b - size], a) for a, b in pairs.tolist() if a < size <= b)
+    if not len(axes):
+        return kernel
+    return kernel._with(_vague=tuple(axes.tolist()), _unseen_effects=effects)
 
 
 def with_prior_of(kernel: Kernel, other: Document) -> Kernel:

@@ -28,7 +28,7 @@ from itf_numpyro.kernels._algebra.matrices import pad_to
 from itf_numpyro.kernels._core import Atoms, Conjugate, Site
 from itf_numpyro.kernels._core.kernel import Kernel, Pending, derived
 from itf_numpyro.kernels._core.values import Floats, Values, is_hole
-from itf_numpyro.kernels._local.levels import LocalLevels
+from itf_numpyro.kernels._local.levels import LENT, LocalLevels
 
 
 class LevelKernel(Kernel):
@@ -135,6 +135,7 @@ class Categorical(LevelKernel):
     parents: Sequence[Hashable] | None = None
     _frequencies: np.ndarray | None = derived()
     _by_context: np.ndarray | None = derived()  # the frequencies at each level of the parent
+    _learns_link: bool = derived(False)  # those are only a start, and the prior's centre is learnt
 
     @override
     def __post_init__(self) -> None:
@@ -158,7 +159,10 @@ class Categorical(LevelKernel):
     def family(self) -> Conjugate:
         if self._by_context is not None:
             base = self._by_context * len(self.levels)
-            return LocalLevels(base=base, shared=1.0)  # type: ignore[arg-type]
+            if not self._learns_link:
+                return LocalLevels(base=base, shared=1.0)  # type: ignore[arg-type]
+            lent = np.ones_like(base) * self._frequencies * (LENT if self.parents else 0)
+            return LocalLevels(base=base, shared=base, lent=lent)  # type: ignore[arg-type]
         if self._frequencies is not None:
             return CategoricalFamily(base=self._frequencies * len(self.levels), shared=1.0)
         return CategoricalFamily(base=self.prior_concentration * np.ones(len(self.levels)))

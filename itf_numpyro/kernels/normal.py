@@ -13,11 +13,15 @@ from itf_numpyro.columns.errors import CellError
 from itf_numpyro.columns.ranges import ends_of, is_range
 from itf_numpyro.kernels._core.kernel import Kernel, Pending, derived
 from itf_numpyro.kernels._core.values import Floats, Values, as_numbers, refuse
+from itf_numpyro.kernels._gaussian.curved import Curved, reach_of
+from itf_numpyro.kernels._gaussian.factored import Factored
 from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.kernels._gaussian.regressed import Regressed
-from itf_numpyro.kernels._gaussian.scores import SCORE_GRID, LearntScores, Scores
+from itf_numpyro.kernels._gaussian.scores import SCORE_GRID, LearntScores, Scores, typical
+from itf_numpyro.kernels._transforms.drivers import find_drivers
 from itf_numpyro.kernels._transforms.joint_margins import refit, refit_without_strays
 from itf_numpyro.kernels._transforms.margins import Margin, centre_and_scale, find_grid, is_fine
+from itf_numpyro.kernels._transforms.principal import MOST_FACTORS, first_loadings
 from itf_numpyro.kernels._transforms.stand_ins import stand_ins
 
 # A scatter that is expected to be smaller than the data's favours collinear columns. Where no row
@@ -38,7 +42,10 @@ class _Numeric(Kernel):
     _margins: tuple[Margin, ...] | None = derived()
     _takes_ranges: bool = derived(False)
     _vague: tuple[int, ...] = derived(())  # coordinates whose learnt scatter has a wide prior
+    _unseen_effects: tuple[tuple[Hashable, int], ...] = derived(())  # a parent and a coordinate
     _minds_tails: bool = derived(False)  # as the second default model does
+    _drivers: tuple[int, ...] = derived(())  # coordinates that shift the others along curves
+    _loadings: np.ndarray | None = derived()  # (coordinates, factors), where the chains start
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: np.ndarray | Pending = derived()
     _unit: np.ndarray = derived()
@@ -77,6 +84,11 @@ class _Numeric(Kernel):
         """A resolved kernel's number of coordinates."""
         return len(self._shift if self._margins is None else self._margins)
 
+    @property
+    def _is_refitted(self) -> bool:
+        """Whether its transforms are to suit a regression of each column on all others."""
+        return self.parents is not None
+
     def _matrix(self, values: Values) -> Floats:
         """Values as (rows, coordinates)."""
         raise NotImplementedError
@@ -104,7 +116,8 @@ class _Numeric(Kernel):
             for column, (low, high) in zip(matrix.T, ends.transpose(2, 0, 1), strict=True):
                 seen, ranged = column[~np.isnan(column)], ~np.isnan(low)
                 more = stand_ins(seen, low[ranged], high[ranged]) if ranged.any() else seen[:0]
-                margins.append(Margin.fit(np.r_[seen, more], self.parents is not None))
+                margin = Margin.fit(own := np.r_[seen, more], self._is_refitted)
+                margins.append(margin.kept_positive(own) if self._minds_tails else margin)
             return self._with(_margins=tuple(margins), _takes_ranges=not np.isnan(ends).all())
         columns = [column[~np.isnan(column)] for column in self._matrix(values).T]
         centres, scales = np.array([centre_and_scale(column) for column in columns]).T
@@ -120,15 +133,23 @@ class _Numeric(Kernel):
         return kernel._with_scales(centres, scales)
 
     def _straightened(self, values: Values, levels: np.ndarray) -> Self:
-        """This kernel with transforms that suit a regression on these indicators of levels."""
-        if self._takes_ranges:
+        """This kernel with transforms, and any curves, that suit a regression on these indicators
+        of levels."""
+        if self._takes_ranges or not self._is_refitted:
             return self
         fitter = refit_without_strays if self._minds_tails else refit
-        return self._with(_margins=fitter(self._margins or (), self._matrix(values), levels))
+        kernel = self._with(_margins=fitter(self._margins or (), self._matrix(values), levels))
+        if not self._minds_tails:
+            return kernel
+        return kernel._with(_drivers=find_drivers(kernel._typical_scores(values), levels))
+
+    def _typical_scores(self, values: Values) -> np.ndarray:
+        low, width, _ = np.moveaxis(self._intervals(values), 2, 0)
+        return typical(low, np.abs(width))
 
     @override
     def family(self) -> Gaussian:
-        size = self._size
+        size = self._size if self._loadings is None else self._loadings.shape[1]
         dof, scatter = self._wishart(size)
         common: dict[str, Any] = {
             "kappa": self.prior_kappa * 1.0,
@@ -148,21 +169,27 @@ class _Numeric(Kernel):
             )
         scatter = _WITHIN * (dof - size + 1) * np.eye(size)
         start = {"scatter": scatter, "kappa": 0.2, "spare": 8.0}
-        learnt = LearntScores if self.parents is None else Regressed
-        return (learnt if self.hierarchical else Scores)(
-            **common,
-            centre=np.zeros(size),
-            scatter=scatter * np.where(np.isin(range(size), self._vague), _VAGUE, 1)[None],
-            shared=start if self.hierarchical else scatter,
-            resolution=np.zeros(size),
-            origin=np.zeros(size),
-            rounded=self.parents is not None
+        common |= {
+            "centre": np.zeros(size),
+            "scatter": scatter * np.where(np.isin(range(size), self._vague), _VAGUE, 1)[None],
+            "shared": start if self.hierarchical else scatter,
+            "resolution": np.zeros(size),
+            "origin": np.zeros(size),
+            "rounded": self.parents is not None
             or self._takes_ranges
             or any(margin.step > 0 for margin in self._margins),
-            ranged=self._takes_ranges,
-            extended=self._minds_tails,
-            table=np.stack([self._tabulated(margin) for margin in self._margins]),
-        )
+            "ranged": self._takes_ranges,
+            "extended": self._minds_tails,
+            "table": np.stack([self._tabulated(margin) for margin in self._margins]),
+        }
+        if self.parents is None:
+            return (LearntScores if self.hierarchical else Scores)(**common)
+        if self._loadings is not None:
+            return Factored(**common).starting(self._loadings)
+        if self._drivers:
+            drivers, reach = reach_of(self._drivers, size)
+            return Curved(**common, drivers=drivers, reach=reach).starting()
+        return Regressed(**common)
 
     def _tabulated(self, margin: Margin) -> np.ndarray:
         """The standardised values on the grid of scores. Means go on beyond it with the slopes of
@@ -311,12 +338,16 @@ class MultivariateNormal(_Numeric):
         plus 10 with a transform.
     :param prior_scatter: a positive definite matrix; by default, diagonal and scaled to the
         coordinates' variances.
+    :param factors: for many columns, the number of latent factors that they share, up to 32. The
+        clusters and the parents' effects are then the factors', and each column is a linear
+        function of those plus its own noise. It needs `parents`, which may be an empty list.
 
     >>> kernels = {"size": itf.kernels.MultivariateNormal(columns=["height", "weight"])}
     """
 
     prior_dof: Number | Pending = None
     prior_scatter: Numbers | Pending = None
+    factors: int | None = None
 
     takes_several_columns = True
     _scale_option, _dof_option = "prior_scatter", "prior_dof"
@@ -325,6 +356,16 @@ class MultivariateNormal(_Numeric):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_positive("prior_dof")
+        if self.factors is not None:
+            whole = isinstance(self.factors, int | np.integer) and not isinstance(
+                self.factors, bool
+            )
+            if not whole or not 1 <= self.factors <= MOST_FACTORS:
+                raise ValueError(
+                    f"`factors` must be a number from 1 to {MOST_FACTORS}, not {self.factors!r}."
+                )
+            if self.parents is None:
+                raise ValueError("A MultivariateNormal with `factors` needs `parents`, such as [].")
         for name in ("prior_mean", "prior_scatter", "resolution"):
             if isinstance(getattr(self, name), list | tuple):
                 array = jnp if is_traced(getattr(self, name)) else np
@@ -363,7 +404,18 @@ class MultivariateNormal(_Numeric):
         mean, scatter = np.shape(self.prior_mean), np.shape(self.prior_scatter)
         if mean not in ((), (size,)) or scatter not in ((), (size, size)):
             raise CellError(f"prior_mean and prior_scatter must fit vectors of length {size}.")
+        if self.factors and self._loadings is None:
+            if self.factors >= size:
+                raise CellError(f"{size} columns need fewer than {self.factors} `factors`.")
+            return kernel._with(
+                _loadings=first_loadings(kernel._typical_scores(values), self.factors)
+            )
         return kernel
+
+    @property
+    @override
+    def _is_refitted(self) -> bool:
+        return self.parents is not None and self.factors is None
 
     def _dof(self, size: int) -> Number:
         # Clusters may be held closer to a scatter that is learnt than to a guess.

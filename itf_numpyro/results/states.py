@@ -21,7 +21,8 @@ class Draw(NamedTuple):
     top_labels: Labels
     labels: Labels
     atoms: list[Atoms]
-    effects: list[list[Array] | None]  # these two are as in `VariableStates`
+    effects: list[list[Array] | None]  # these three are as in `VariableStates`
+    common: list[dict[str, Array] | None]
     holes: list[np.ndarray | None] | None = None
 
 
@@ -36,6 +37,8 @@ class VariableStates:
     effects: list[np.ndarray] | None = None
     #: Under local dependence in `fit`, the score or level in each hole: (states, holes).
     holes: np.ndarray | None = None
+    #: Of numbers with curves or factors, the parameters of those, each with the states first.
+    common: dict[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -95,16 +98,16 @@ def keep(
     families: Sequence[Family],
 ) -> States:
     """Kept states from draws that are stacked on a first axis, and where each was made."""
-    top_weights, weights, top_labels, labels, atoms, effects, holes = jax.tree.map(
+    top_weights, weights, top_labels, labels, atoms, effects, common, holes = jax.tree.map(
         np.asarray, stacked
     )
     labels = labels.astype(np.int8 if weights.shape[-1] < 128 else np.int16)
     free = zip(weights.swapaxes(0, 1), labels.swapaxes(0, 1), strict=True)
-    parts = zip(atoms, tied, effects, holes or [None] * len(tied), strict=True)
+    parts = zip(atoms, tied, effects, holes or [None] * len(tied), common, strict=True)
     variables = []
-    for own, is_tied, shifts, filled in parts:
+    for own, is_tied, *rest in parts:
         own_weights, own_labels = (None, None) if is_tied else next(free)
-        variables.append(VariableStates(own, own_weights, own_labels, shifts, filled))
+        variables.append(VariableStates(own, own_weights, own_labels, *rest))
     states = States(np.array(chain), np.array(draw), top_weights, top_labels, variables)
     return states.trimmed(families)
 
@@ -127,6 +130,7 @@ def _sized(states: States, families: Sequence[Family], top: int, sizes: Sequence
             v.labels,
             v.effects,
             v.holes,
+            v.common,
         )
         for v, family, size in zip(states.variables, families, sizes, strict=True)
     ]

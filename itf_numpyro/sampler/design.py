@@ -1,7 +1,7 @@
 """The structure of the regression, as arrays: what depends on what, and where the holes are.
 
 No shape here depends on the parents or the holes, so one program serves every fold of a table.
-Only a table with numbers that are hardly ever seen together has a part that others lack.
+Only a table with columns that are hardly ever seen together has a part that others lack.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Visits(NamedTuple):
     needed: Array  # the chunks after these are idle
 
 
-def visits(cells: Sequence[np.ndarray], holes_needed: int, num_rows: int) -> Visits | None:
+def visits(cells: Sequence[np.ndarray], holes_needed: float, num_rows: int) -> Visits | None:
     """The rows with so many holes, in cells (variables, rows, coordinates) that are not padded.
 
     None stands for all rows at once, which suits an accelerator better than many small steps do.
@@ -50,7 +50,7 @@ class Cells(NamedTuple):
 
     places: Int[Array, " cells"]  # in the flattened (categories, contexts, levels)
     numbers: Int[Array, "categories contexts levels"]  # the way back; any cell in padding
-    base: Float[Array, " cells"]  # the prior's concentration over β, or 0
+    real: Bool[Array, " cells"]
     owners: Float[Array, "cells categories"]  # indicators
 
 
@@ -62,7 +62,7 @@ def cells_of(base: np.ndarray) -> Cells:
     places[: len(found)], numbers.flat[found] = found, range(len(found))
     real = np.arange(size) < len(found)
     owners = (places[:, None] // base[0].size == np.arange(len(base))) & real[:, None]
-    return Cells(places, numbers, base.flat[places] * real, 1.0 * owners)  # type: ignore[arg-type]
+    return Cells(places, numbers, real, 1.0 * owners)  # type: ignore[arg-type]
 
 
 class NumberDesign(Pytree):
@@ -70,6 +70,8 @@ class NumberDesign(Pytree):
 
     place: int = static()  # among the problem's stacks
     parents: tuple[Bool[Array, "variables categories"], ...]  # per stack of categories
+    #: Per stack of categories, τ², or 0 where it is learnt. None if it is learnt everywhere.
+    fixed: tuple[Float[Array, "variables categories coordinates"] | None, ...]
     several_holes: Visits | None
 
 

@@ -1,7 +1,7 @@
 """From the variables as they were written to the sampler's stacks, and back."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -13,11 +13,13 @@ from jax import Array
 
 from itf_numpyro._numerics import is_traced, on_cpu
 from itf_numpyro.kernels._algebra.matrices import pad_to
-from itf_numpyro.kernels._core import Atoms, Conjugate, Data, Family
+from itf_numpyro.kernels._core import Atoms, Conjugate, Data, Family, Shared
+from itf_numpyro.kernels._core.kernel import Kernel
+from itf_numpyro.kernels._gaussian.factored import Factored
 from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.kernels._gaussian.regressed import Regressed
 from itf_numpyro.kernels._local.levels import LocalLevels
-from itf_numpyro.kernels._local.parents import parents_of
+from itf_numpyro.kernels._local.parents import fixed_variances, parents_of
 from itf_numpyro.model import Statement
 from itf_numpyro.results.chain import Effects, Sizes
 from itf_numpyro.sampler.design import (
@@ -38,7 +40,7 @@ _CACHE = 2**16  # numbers in one chunk's largest array, on a CPU
 
 @dataclass(frozen=True)
 class Layout:
-    names: list[Hashable]  # as written
+    kernels: Mapping[Hashable, Kernel]  # as written
     families: list[Family]  # as written, unpadded
     members: list[list[int]]  # each stack's variables
     tied: list[bool]
@@ -60,7 +62,12 @@ class Layout:
             family = families[members[0]]
             return tied[members[0]], not isinstance(family, Conjugate), type(family).__name__
 
-        return cls(names, families, sorted(alike.values(), key=rank), tied, num_rows, parents)
+        members = sorted(alike.values(), key=rank)
+        return cls(statement.kernels, families, members, tied, num_rows, parents)
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        return list(self.kernels)
 
     @property
     def order(self) -> np.ndarray:
@@ -102,6 +109,12 @@ class Layout:
         """Of a local category, without padding."""
         return known_as(LocalLevels, self.families[index]).num_levels
 
+    def _fixed(self, numbers: list[int], categories: list[int]) -> np.ndarray | None:
+        size = max(known_as(Regressed, self.families[index]).size for index in numbers)
+        own, others = ([self.names[index] for index in x] for x in (numbers, categories))
+        found = np.array([[fixed_variances(self.kernels, a, b, size) for b in others] for a in own])
+        return found if found.any() else None
+
     def design(self, cells: Sequence[np.ndarray], rows: int) -> Design:
         numbers, categories = [], []
         for place, members in self.numbers.items():
@@ -109,8 +122,13 @@ class Layout:
                 np.array([np.isin(others, self.parents[index]) for index in members])
                 for others in self.categories.values()
             )
-            holes = visits([cells[index][..., 0] for index in members], 2, rows)
-            numbers.append(NumberDesign(place=place, parents=parents, several_holes=holes))
+            # Of factors, which have no holes, this lists no row.
+            least = np.inf if isinstance(self.families[members[0]], Factored) else 2
+            holes = visits([cells[index][..., 0] for index in members], least, rows)
+            fixed: Any = tuple(self._fixed(members, others) for others in self.categories.values())
+            numbers.append(
+                NumberDesign(place=place, parents=parents, fixed=fixed, several_holes=holes)
+            )
         for place, members in self.categories.items():
             own = [members.index(x[0]) if (x := self.parents[index]) else -1 for index in members]
             parents = np.array(own, np.int32)
@@ -121,7 +139,8 @@ class Layout:
         unseen = (
             unseen_pairs(place, [cells[index] for index in members])
             for place, members in self._stacks_of(Gaussian).items()
-            if not known_as(Gaussian, self.families[members[0]]).scalar
+            if not known_as(Gaussian, family := self.families[members[0]]).scalar
+            and not isinstance(family, Factored)
         )
         pairs = tuple(x for x in unseen if x is not None)
         return Design(numbers=tuple(numbers), categories=tuple(categories), unseen=pairs)
@@ -142,6 +161,11 @@ class Layout:
                     for x in self.parents[index]
                 ]
         return found
+
+    def common(self, shared: Sequence[Shared]) -> list[dict[str, Array] | None]:
+        """For each variable that has any, the parameters that all its clusters have in common."""
+        pairs = zip(self.families, self.unstack(shared), strict=True)
+        return [{name: own[name] for name in family.common} or None for family, own in pairs]
 
     def unstack(self, per_stack: Sequence[T]) -> list[T]:
         """Each variable's part, as written, of pytrees with the variables first."""

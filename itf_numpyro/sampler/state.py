@@ -173,8 +173,9 @@ def known_as(kind: type[F], family: Family) -> F:
 def views(problem: Problem, chain: Chain) -> Iterator[View]:
     parts = zip(problem.stacks, chain.atoms, chain.latent, chain.shared, strict=True)
     for stack, atoms, latent, shared in parts:
-        own = chain.beta[stack.span, 0] if stack.family.follows_beta() else shared
-        family = stack.family.replace(shared=own)
+        family = stack.family.replace(shared=shared)
+        if family.follows_beta():
+            family = family.at_beta(chain.beta[stack.span, 0], shared)
         data = jax.vmap(type(family).complete)(family, stack.data, latent)
         if stack.tied:
             labels = jnp.where(stack.observed, chain.top_labels[None], -1)

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from itf_numpyro._process import ignoring
-from itf_numpyro.kernels._fitted import levels_of, takes_ranges
+from itf_numpyro.kernels._fitted import drivers_of, factors_of, levels_of, takes_ranges
 from itf_numpyro.results.findings import FAR_HOLES, UNSEEN, Findings
 from itf_numpyro.show import overview, plots
 from itf_numpyro.show.chains import MAIN, moving
@@ -103,6 +103,10 @@ def _kernels(findings: Findings) -> Iterator[str]:
         own, levels = table.columns_of(name), levels_of(table.kernels[name])
         detail = f", {counted(len(levels), 'level')}" if levels else ""
         detail += ", transformed" * takes_ranges(table.kernels[name])
+        if factors := factors_of(table.kernels[name]):
+            detail += f", {counted(factors, 'factor')}"
+        if len(own) > 1 and (drivers := drivers_of(table.kernels[name])):
+            detail += f", with curves in {', '.join(plain(own[x]) for x in drivers)}"
         missing = f"{np.mean([table.columns[x].missing for x in own]):.1%}" if own else "–"
         rows.append([columns, kernel + detail, missing])
     yield _long_table(["columns", "kernel", "missing"], rows, 2, "variable")

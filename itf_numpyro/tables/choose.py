@@ -22,8 +22,9 @@ from itf_numpyro.kernels._local.parents import parents_of, within
 from itf_numpyro.kernels.categorical import LevelKernel
 from itf_numpyro.model import check_kernels
 from itf_numpyro.tables.blocks import Relations
+from itf_numpyro.tables.followers import followers
 from itf_numpyro.tables.forest import forest
-from itf_numpyro.tables.joining import related, together
+from itf_numpyro.tables.joining import factors_for, related, together
 
 #: The kernels that a user names. None leaves a column out.
 Named = Mapping[Hashable, Kernel | None]
@@ -75,12 +76,13 @@ def choose_kernels(
     apart: Collection[Hashable] = (),
     centred: bool = True,
     local: bool = False,
-    split: bool = False,
+    second: bool = False,
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Numbers may `join`, except those kept `apart`.
 
     With `local`, the numbers and categories that are chosen here take part in local dependence.
-    With `split` too, unrelated blocks of numbers get a variable each.
+    In the `second` default model, unrelated blocks of numbers then get a variable each, and many
+    numbers get factors.
     """
     _check_named(named)
     taken = _claimed_columns(columns, named)
@@ -96,15 +98,16 @@ def choose_kernels(
     parents, blocks = None, [joinable]
     if local:
         of_categories = _local_categories([columns[name] for name in categories])
-        if split and len(joinable) > 1:
+        if second and len(joinable) > 1:
             blocks, of_categories = _split(columns, joinable, of_categories)
         parents = tuple(of_categories)
         chosen |= of_categories | {name: _NORMAL(parents=parents) for name in numbers}
-    for members in (x for block in blocks for x in _joint_columns(columns, block, local)):
+    joint = (x for block in blocks for x in _joint_columns(columns, block, local, second))
+    for members, factors in joint:
         name = " + ".join(str(column) for column in joinable if column in members)
         if len(members) > 1 and name not in columns and name not in chosen:
             chosen = {k: x for k, x in chosen.items() if k not in members}
-            chosen[name] = _MULTIVARIATE(columns=members, parents=parents)
+            chosen[name] = _MULTIVARIATE(columns=members, parents=parents, factors=factors)
     if not chosen:
         raise ValueError(
             "The table has no column to model: each is empty, an identifier or left out."
@@ -127,20 +130,28 @@ def _split(
     """
     small = [x for x in categories if np.nanmax(columns[x].codes) < MOST_CHILD_LEVELS]
     matrix = np.stack([columns[name].numbers for name in numbers], 1)
-    relations = Relations(matrix, [columns[name].codes for name in small])
-    in_forest = {
-        x for k, kernel in categories.items() for y in parents_of(kernel) or () for x in (k, y)
-    }
-    left = {small[place] for place in relations.only_interacting()} - in_forest
-    blocks = [[numbers[place] for place in block] for block in relations.blocks()]
+    relations = Relations(matrix, codes := [columns[name].codes for name in small])
+    sets = relations.blocks()
+    found = {*relations.only_interacting(), *followers([matrix[:, x] for x in sets], codes)}
+    left = {small[place] for place in found}
+    links = [{name, x} for name, kernel in categories.items() for x in parents_of(kernel) or ()]
+    while needed := {x for link in links if not link <= left for x in link & left}:
+        left -= needed
+    blocks = [[numbers[place] for place in block] for block in sets]
     return blocks, {name: kernel for name, kernel in categories.items() if name not in left}
 
 
-def _joint_columns(columns: Columns, names: list[Hashable], local: bool) -> list[list[Hashable]]:
+def _joint_columns(
+    columns: Columns, names: list[Hashable], local: bool, second: bool
+) -> list[tuple[list[Hashable], int | None]]:
+    """The columns of each variable, and its number of factors if it has any."""
     if len(names) < 2:
         return []
     numbers = np.stack([columns[name].numbers for name in names], 1)
-    return [[names[x] for x in places] for places in (together if local else related)(numbers)]
+    sets = (together if local else related)(numbers)
+    if local and second and (factors := factors_for(numbers, sets)):
+        return [(names, factors)]
+    return [([names[x] for x in places], None) for places in sets]
 
 
 def _local_categories(categories: Sequence[Column]) -> dict[Hashable, Kernel]:

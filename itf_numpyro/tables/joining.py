@@ -1,10 +1,14 @@
 """Which numeric columns are joint: they make one multivariate variable."""
 
 import numpy as np
+from scipy.special import ndtri
+
+from itf_numpyro.kernels._transforms.principal import count_factors
 
 LARGEST_APART = 16  # columns in one variable, without local dependence
 LARGEST_LOCAL = 48  # and with it
 WEAKEST_CORRELATION = 0.1
+_ROWS_PER_COLUMN = 10  # from which a whole covariance matrix is as good as known
 _ROWS = 20_000  # enough to estimate a correlation
 
 
@@ -22,6 +26,15 @@ def together(numbers: np.ndarray) -> list[list[int]]:
         else:
             home += members
     return _most_repeated_last(packed, numbers)
+
+
+def factors_for(numbers: np.ndarray, sets: list[list[int]]) -> int | None:
+    """How many factors all the columns should share; or None, if these sets of them do better."""
+    rows, size = numbers.shape
+    if size <= LARGEST_APART or rows < 20 or (len(sets) == 1 and rows >= _ROWS_PER_COLUMN * size):
+        return None
+    ranks, seen = _ranks(_some_rows(numbers))
+    return count_factors(np.where(seen, ndtri((ranks / seen.sum(0).clip(1) + 1) / 2), np.nan), sets)
 
 
 def related(numbers: np.ndarray, largest: int = LARGEST_APART) -> list[list[int]]:
@@ -57,12 +70,18 @@ def _most_repeated_last(sets: list[list[int]], numbers: np.ndarray) -> list[list
     return [sorted(members, key=lambda index: (repeats[index], index)) for members in sets]
 
 
-def _rank_correlations(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's correlation of ranks over the rows that show both, and their number."""
+def _ranks(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Twice each cell's rank in its column, centred, with zeros in holes; and which are seen."""
     seen, ranks = ~np.isnan(numbers), np.zeros(numbers.shape)
     for column, own, rows in zip(numbers.T, ranks.T, seen.T, strict=True):
         _, which, counts = np.unique(column[rows], return_inverse=True, return_counts=True)
-        own[rows] = (2 * counts.cumsum() - counts - rows.sum())[which]  # centred, and whole
+        own[rows] = (2 * counts.cumsum() - counts - rows.sum())[which]
+    return ranks, seen
+
+
+def _rank_correlations(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's correlation of ranks over the rows that show both, and their number."""
+    ranks, seen = _ranks(numbers)
     weights = seen.astype(float)
     overlap, sums = weights.T @ weights, ranks.T @ weights
     variances = overlap * ((ranks**2).T @ weights) - sums**2

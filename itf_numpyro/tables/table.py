@@ -38,12 +38,17 @@ class Table:
 
     @classmethod
     def resolve(
-        cls, columns: Columns, kernels: Mapping[Hashable, Kernel], earlier: "Table | None" = None
+        cls,
+        columns: Columns,
+        kernels: Mapping[Hashable, Kernel],
+        earlier: "Table | None" = None,
+        learn_links: bool = True,
     ) -> Self:
         """Check every cell, and scale every kernel to its columns and to its parents.
 
         A variable that an `earlier` table has too keeps its transforms. They come from an
-        optimiser, which is slow, and whose last digits differ between machines.
+        optimiser, which is slow, and whose last digits differ between machines. Without
+        `learn_links`, linked categories get the prior of the first default model.
         """
         if earlier is not None:
             kernels = {k: with_transforms_of(x, earlier.kernels.get(k)) for k, x in kernels.items()}
@@ -59,7 +64,7 @@ class Table:
                         f"it has {levels:,} levels, and the limit is {MAX_LEVELS:,}. Pool the "
                         "rare ones, or leave the column out."
                     )
-        local = with_contexts(resolved, cells.__getitem__)
+        local = with_contexts(resolved, cells.__getitem__, learn_links)
         for name, kernel in local.items():
             regressed = kernel.kind == "number" and parents_of(kernel) is not None
             if regressed and resolved[name] is not kernels[name]:  # or else it came fitted
@@ -68,12 +73,12 @@ class Table:
         return cls(columns, local)
 
     def vague_where_unseen(self, named: Collection[Hashable]) -> Self:
-        """With priors that leave open how numbers relate if rows seldom show them together."""
+        """With priors that leave open how numbers relate where the rows say little of it."""
         kernels = dict(self.kernels)
         for name, kernel in self.kernels.items():
             if name not in named and takes_ranges(kernel):
-                holes = np.stack([self.columns[x].missing for x in self.columns_of(name)], 1)
-                kernels[name] = vague_where_unseen(kernel, ~holes)
+                parents = {x: ~self.columns[x].missing for x in parents_of(kernel) or ()}
+                kernels[name] = vague_where_unseen(kernel, self.values(name), parents)
         return replace(self, kernels=kernels)
 
     def __setstate__(self, state: dict[str, object]) -> None:

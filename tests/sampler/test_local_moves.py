@@ -21,13 +21,18 @@ from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.design import PairDesign
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels
 from itf_numpyro.sampler.regression import atoms, effects, likelihoods, probabilities
-from itf_numpyro.sampler.regression._conditional import MOST, conditional_steps, uniforms_needed
-from itf_numpyro.sampler.regression.holes_together import move_holes_together
-from itf_numpyro.sampler.regression.joint_holes import draw_joint_holes
-from itf_numpyro.sampler.regression.levels import draw_levels
+from itf_numpyro.sampler.regression.holes._conditional import (
+    MOST,
+    conditional_steps,
+    uniforms_needed,
+)
+from itf_numpyro.sampler.regression.holes.holes_together import move_holes_together
+from itf_numpyro.sampler.regression.holes.joint_holes import draw_joint_holes
+from itf_numpyro.sampler.regression.holes.levels import draw_levels
+from itf_numpyro.sampler.regression.holes.unseen_pairs import move_unseen_pairs
+from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.scores import draw_scores
 from itf_numpyro.sampler.regression.state import State
-from itf_numpyro.sampler.regression.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.state import fits
 from itf_numpyro.sampler.sweeps.transition import transition
 from tests.sampler.joint import (
@@ -56,7 +61,9 @@ KERNELS = {
     "child": kernels.Categorical(centred=True, parents=["root"]),
     "wide": kernels.Categorical(centred=True, levels=17),
     "pair": kernels.MultivariateNormal(**LEARNT, parents=["root", "child", "wide"]),
-    "other": kernels.MultivariateNormal(**LEARNT, parents=["child"]),
+    "other": kernels.MultivariateNormal(**LEARNT, parents=["child"])._with(
+        _unseen_effects=(("child", 1),)
+    ),
 }
 
 
@@ -78,10 +85,14 @@ def draw_joint(key, target, blank):
     weights = StickBreaking(beta[:2].repeat(SIZES.top, 1), SIZES.lower).sample(next(keys))
     labels = dist.Categorical(weights[:, top]).sample(next(keys))
 
-    stacks, found, drawn, offsets = [], [], [], 0
+    stacks, found, drawn, bases, offsets = [], [], [], [], 0
     design = problem.design
-    for part, is_parent in zip(design.categories, design.numbers[0].parents, strict=True):
-        base = (stack := problem.stacks[part.place]).family.base
+    (own,) = design.numbers
+    for part, is_parent, fixed in zip(design.categories, own.parents, own.fixed, strict=True):
+        lent = (stack := problem.stacks[part.place]).family.lent
+        logs = jnp.where(lent > 0, jax.random.loggamma(next(keys), lent + (lent == 0)), -1e30)
+        centres = (jax.nn.softmax(logs) * (lent > 0).sum(2, keepdims=True)).clip(1e-12)
+        bases.append(base := jnp.where(lent > 0, centres, stack.family.base))
         shape = (base * beta[stack.span, :, None])[:, None].repeat(SIZES.top, 1)
         logs = jnp.where(shape > 0, jax.random.loggamma(next(keys), shape + (shape == 0)), -1e30)
         levels, codes = [], []
@@ -93,6 +104,7 @@ def draw_joint(key, target, blank):
         stacks.append(stack.replace(data=jnp.where(stack.data < 0, -1, levels)))
         found.append(({"probs": jax.nn.softmax(logs)}, jnp.stack(codes)))
         scales = dist.HalfCauchy(0.7).sample(next(keys), (2, stack.size, 2)).clip(1e-6, 1e3)
+        scales = scales if fixed is None else jnp.where(fixed > 0, fixed**0.5, scales)
         shifts = scales[:, :, None] * jax.random.normal(
             next(keys), (2, stack.size, base.shape[2], 2)
         )
@@ -126,7 +138,7 @@ def draw_joint(key, target, blank):
             labels=labels,
             atoms=(means, *(each[0] for each in found)),
             latent=((scores, offsets), *(each[1] for each in found)),
-            shared=(shared, *blank.shared[1:]),
+            shared=(shared, *bases),
             effects=(tuple(drawn),),
         ),
     )
@@ -158,6 +170,9 @@ def measure(problems, chains):
             "errors": jnp.arcsinh(scores - offsets - means),
             "shifts with means": jnp.tanh(offsets) * jnp.tanh(means),
             "probabilities": chain.atoms[1]["probs"][:, chain.top_labels[0]],
+            "centres": chain.shared[1],
+            "centres at the rows": chain.shared[1][1].ravel()[small[1]],
+            "centres with probabilities": chain.shared[1] * chain.atoms[1]["probs"][:, 0],
             "shifts over scales": jnp.tanh(shifts**2 / variances[:, :, None]),
         }
         found |= {f"{name} squared": values**2 for name, values in found.items()}
@@ -220,12 +235,17 @@ def prior_and_atoms(key, problem, chain):
 
 def beta_and_probabilities(key, problem, chain):
     keys, counts = random.split(key), sticks.count_all(problem, chain)
-    given = probabilities.log_marginals(problem, counts.levels)
+    given = probabilities.log_marginals(problem, chain, counts.levels)
     chain = chain.replace(
         beta=walk(keys[0], beta_given_labels(problem, chain, counts, given))[0][0]
     )
     (drawn,) = draw_gammas(keys[1], probabilities.draw_probabilities(problem, chain, counts.levels))
     return chain.replace(atoms=(chain.atoms[0], drawn[1], drawn[2]))
+
+
+def link_centres(key, problem, chain):
+    keys = random.split(key)
+    return beta_and_probabilities(keys[0], problem, draw_link_centres(keys[1], problem, chain))
 
 
 # name: (the move, and each statistic that it must change)
@@ -240,6 +260,7 @@ MOVES = {
     "unseen pairs": (unseen_pairs, "holes"),
     "the learnt prior and the atoms": (prior_and_atoms, "spare", "kappa", "scatter", "errors"),
     "beta and the probabilities": (beta_and_probabilities, "beta", "probabilities"),
+    "the links' centres": (link_centres, "centres"),
     "the whole sweep": (whole_sweep, "clusters"),
     "the paper's sweep": (partial(whole_sweep, scheme="paper"), "shifts"),
 }

@@ -13,23 +13,23 @@ import numpy as np
 
 from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.sampler.driver.stepping import sweep_until, try_jumps
-from tests.tools.fits import holed_table, quick_fit
+from tests.tools.fits import one_regression_table, quick_fit
 
 LENGTHS = {"num_warmup": 2, "num_samples": 3, "num_chains": 1, "init": "spread"}
 WORKER = f"""
 import sys, jax, numpy
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 from tests.tools.compiling import optimised
-from tests.tools.fits import holed_table, quick_fit
+from tests.tools.fits import one_regression_table, quick_fit
 with optimised(False):
-    posterior = quick_fit(holed_table(), devices=jax.devices(), **{LENGTHS})
+    posterior = quick_fit(one_regression_table(), devices=jax.devices(), **{LENGTHS})
 numpy.save(sys.argv[3], posterior._record.states.top_labels)
 """
 
 
 @cache
 def on_one_device():
-    return quick_fit(holed_table(), **LENGTHS)._record
+    return quick_fit(one_regression_table(), **LENGTHS)._record
 
 
 def assert_same_labels(labels):
@@ -38,7 +38,7 @@ def assert_same_labels(labels):
 
 
 def test_two_devices_give_the_same_chain_and_exchange_no_rows():
-    record = quick_fit(holed_table(), devices=jax.devices(), **LENGTHS)._record
+    record = quick_fit(one_regression_table(), devices=jax.devices(), **LENGTHS)._record
     assert_same_labels(record.states.top_labels)
     likelihoods = (each.trace["total_log_likelihood"] for each in (record, on_one_device()))
     np.testing.assert_allclose(*likelihoods, rtol=1e-3)

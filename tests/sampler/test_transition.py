@@ -6,18 +6,20 @@ import jax
 import numpy as np
 import pytest
 
-from itf_numpyro.datasets import six_columns
 from itf_numpyro.kernels import MultivariateNormal
+from itf_numpyro.kernels._fitted import drivers_of
 from itf_numpyro.results.chain import Sizes
 from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.sampler.driver.teams import Team
+from itf_numpyro.sampler.moves.labels.pruning import pruning
 from itf_numpyro.sampler.state import fits, resize
 from itf_numpyro.sampler.sweeps.transition import start_chain, sweep, transition
 from tests.kernels.cases import groups
+from tests.sampler import test_common_moves
 from tests.sampler.test_local_moves import DATA, KERNELS, LEARNT
 from tests.tools import cases
 from tests.tools.engine import set_up
-from tests.tools.fits import holed_table, unstarted
+from tests.tools.fits import one_regression_table, unstarted
 
 
 def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
@@ -26,6 +28,8 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
         {c.name: getattr(c, part) for c in everything} for part in ("values", "kernel")
     )
     data, kernels = data | DATA, kernels | KERNELS
+    for name, kernel in test_common_moves.KERNELS.items():
+        data[name], kernels[name] = test_common_moves.DATA["y"], kernel._with(parents=("root",))
     target = set_up(data, kernels, **cases.A_PRIORS)
     problem, start = target.problem, target.concentrations()
     chain = start_chain.eval_shape(jax.random.key(0), problem, *start, True, 0, Sizes(16, 16))
@@ -43,22 +47,28 @@ def test_the_sweep_lowers_for_accelerators_without_callbacks_or_float64():
 
 
 @pytest.mark.quick
-def test_the_core_keeps_to_its_budget_of_operations():
+@pytest.mark.parametrize(("bend", "budget"), [(0.0, 6600), (0.1, 7500)])
+def test_the_core_keeps_to_its_budget_of_operations(bend, budget):
     """Compiling takes about as long as this count is large. CONTRIBUTING.md says how to cut it."""
-    (team, *_) = Chains.of(unstarted(six_columns())).teams
+    table = one_regression_table()
+    record = unstarted(table.assign(R1=table["R1"] + bend * table["R2"].fillna(0) ** 2))
+    assert any(map(drivers_of, record.table.kernels.values())) == bool(bend)
+    (team, *_) = Chains.of(record).teams
     lowered = sweep.trace(team.problem, team.chains[0], "blocked").lower(
         lowering_platforms=("cuda",)
     )
-    assert lowered.as_text().count("= stablehlo.") <= 6600
+    assert lowered.as_text().count("= stablehlo.") <= budget
 
 
 @pytest.mark.quick
 def test_other_holes_and_other_parents_need_no_other_program():
-    table = holed_table()
+    table = one_regression_table()
     shuffled = table.apply(
         lambda x: x.sample(frac=1, random_state=len(x.name) + ord(x.name[-1])).values
     )
-    problems = [Chains.of(unstarted(x)).target.problem for x in (table, holed_table(1), shuffled)]
+    problems = [
+        Chains.of(unstarted(x)).target.problem for x in (table, one_regression_table(1), shuffled)
+    ]
     parents = [x.design.categories[0].parents.tolist() for x in problems]
     assert parents[0] != parents[2]
     outlines = [jax.tree.flatten(jax.tree.map(np.shape, x)) for x in problems]
@@ -101,3 +111,26 @@ def test_chains_in_one_batch_jump_and_overflow_as_they_do_alone():
         (alone,) = chains.advance(team._replace(chains=(start,)), 40)
         np.testing.assert_array_equal(found.chain.labels, alone.chain.labels)
         np.testing.assert_array_equal(found.outcome.moves["merge"], alone.outcome.moves["merge"])
+
+
+def regressed(rows):
+    values = np.random.default_rng(0).normal(size=(rows, 2))
+    return values, set_up({"y": values}, {"y": MultivariateNormal(**LEARNT, parents=[])}, 1.0, 1.0)
+
+
+def test_many_rows_start_in_regions_unless_one_cluster_is_asked_for():
+    (values, target), sizes = regressed(10_000), Sizes(64, 64)
+    chain = target.start(jax.random.key(0), None, False, 10, sizes)
+    labels = np.asarray(chain.labels[0])
+    np.testing.assert_array_equal(chain.top_labels, labels)
+    assert 20 < len(np.unique(labels)) <= 24  # two may have drawn the same row
+    assert sum(values[labels == k].var(0).mean() * (labels == k).mean() for k in set(labels)) < 0.3
+    assert not target.start(jax.random.key(0), "one", True, 10, sizes).top_labels.any()
+
+
+def test_pruning_favours_large_clusters_and_ends_halfway_through_the_warm_up():
+    target, counts = regressed(100)[1], np.array([[[70.0, 30.0, 0.0]]])
+    chain = target.start(jax.random.key(0), "one", False, 10, Sizes(16, 16))
+    early, late = (pruning(target.problem, chain.replace(step=x), counts) for x in (4, 5))
+    assert (np.diff(early) < 0).all()
+    assert not late.any()

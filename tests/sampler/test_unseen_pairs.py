@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.hard.pooled import as_category, never_together
 from itf_numpyro import kernels
 from itf_numpyro.sampler.design import unseen_pairs
-from itf_numpyro.sampler.regression.unseen_pairs import move_variable
+from itf_numpyro.sampler.regression.holes.unseen_pairs import move_variable
 from tests.tools.engine import set_up
 from tests.tools.fits import quick_fit, unstarted
 from tests.tools.monte_carlo import assert_mean
@@ -99,3 +100,21 @@ def test_a_partial_correlation_that_no_row_shows_keeps_the_law_of_its_prior():
     assert_mean(by_chain.mean(1), 0)
     assert_mean((by_chain**2).mean(1), 0.25)
     assert (by_chain.std(1) > 0.2).all()
+
+
+@pytest.mark.long
+def test_an_effect_that_no_row_shows_is_left_open():
+    """The two are independent given z. Effects near zero would make them so without z instead, and
+    that is a slope of about −0.6 given z."""
+    slopes = []
+    for seed in range(6):  # the shape of one sample's errors can favour a slope by a nat or two
+        table = as_category(never_together(np.random.default_rng(seed))[:300])
+        with pytest.warns(UserWarning, match="cannot relate"):
+            post = quick_fit(table, num_chains=8, num_warmup=200, sweeps_per_draw=16)
+        slopes += [
+            np.linalg.lstsq(np.c_[each["x"].cat.codes, each["z"], np.ones(300)], each["y"])[0][0]
+            for each in post.imputations(24, seed=0)
+        ]
+    low, high = np.quantile(slopes, [0.1, 0.9])
+    assert low < -0.6
+    assert high > 0.2

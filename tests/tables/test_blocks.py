@@ -1,10 +1,9 @@
 """Unrelated numbers get a variable each, and weakly related ones do not."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from benchmarks.hard_tables import errors, three_things
+from benchmarks.hard.unrelated import errors, three_things
 from benchmarks.real_tables import hide
 from itf_numpyro.tables.blocks import Relations
 from tests.tools.fits import quick_fit, unstarted
@@ -74,11 +73,11 @@ def test_columns_with_no_relation_stay_with_a_single_block():
 
 
 @pytest.mark.quick
-def test_a_category_that_shifts_a_number_or_has_a_link_stays_in_the_regression():
+def test_a_category_that_shifts_a_number_or_is_linked_to_one_that_does_stays_in_the_regression():
     table = three_things(0)
     shifted = table.assign(x=table["x"] + (table["sign"] == "plus"))
     copy = table["sign"].where(np.arange(len(table)) % 5 > 0, "plus")
-    for each in shifted, pd.concat([table, copy.rename("copy")], axis=1):
+    for each in shifted, table.assign(copy=copy, x=table["x"] + (copy == "plus")):
         assert unstarted(each, find_rules=False).table.kernels["sign"].parents is not None
 
 
@@ -86,7 +85,7 @@ def test_a_category_that_shifts_a_number_or_has_a_link_stays_in_the_regression()
 def test_each_of_three_unrelated_things_is_learnt():
     whole = three_things(0, ROWS - 200)
     shown = whole.assign(**hide(whole[["sign", "wave"]]))
-    post = quick_fit(shown, num_warmup=400, sweeps_per_draw=4)
+    post = quick_fit(shown, num_chains=8, num_warmup=400, sweeps_per_draw=4)
     found = errors(whole, shown, post.impute())
     assert found["sign, share wrong"] < 0.15  # guessing gets a half
     assert found["wave, RMSE"] < 0.25  # the noise is 0.1, and the mean gets 0.7

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.tables.choose import choose_kernels
 from itf_numpyro.tables.joining import LARGEST_APART, related, together
 from itf_numpyro.tables.table import Table
+from tests.tools.fits import unstarted
+from tests.tools.monte_carlo import assert_mean
 
 pytestmark = pytest.mark.quick
 
@@ -89,3 +93,16 @@ def test_groups_stop_at_the_largest_size():
     found = related(FACTOR + rng.normal(size=(300, 20)))
     assert max(map(len, found)) == LARGEST_APART
     assert sorted(index for group in found for index in group) == list(range(20))
+
+
+@pytest.mark.parametrize(("model", "holds_the_link"), [(2, False), (1, True)])
+def test_a_links_prior_does_not_hold_the_link(model, holds_the_link):
+    first = np.arange(400) % 2
+    frame = pd.DataFrame({"a": first, "b": first ^ (np.arange(400) < 40)}).astype("category")
+    kernels = unstarted(frame, default_model=model).table.kernels.values()
+    (family,) = [jax.tree.map(jnp.asarray, x.family()) for x in kernels if x.parents]
+    family = family.at_beta(1.0, family.shared)
+    keys = jax.random.split(jax.random.key(0), 2000)
+    probs = jax.vmap(lambda key: family.sample_prior(key, 1)["probs"][0])(keys)
+    gaps = np.asarray(probs[:, 0, 0] - probs[:, 1, 0])
+    assert_mean(gaps, 0.8 * 200 / 202 if holds_the_link else 0)

@@ -2,9 +2,9 @@
 
 Two numbers regress on two categories, of which the second has the first as its parent. The
 partitions at both levels, the order of the labels and the missing levels are enumerated, and
-nothing is truncated. α and the βs are integrated by quadrature, and the atoms in closed form. The
-effects and the atoms' learnt prior are importance-sampled, so the answer comes as independent
-replicates.
+nothing is truncated. α, the βs and the link's centres are integrated by quadrature, and the atoms
+in closed form. The effects and the atoms' learnt prior are importance-sampled, so the answer comes
+as independent replicates.
 """
 
 from functools import cache
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import betaln, gammaln
+from scipy.special import betaln, gammaln, roots_sh_jacobi
 
 from tests.tools.exact import partitions, quadrature, together
 
@@ -70,15 +70,19 @@ def _labels(tops, prior, trapped):
     return total, mass @ nodes / total, 1 - near.sum(2) / total / ROWS
 
 
-def _category(levels, contexts, shares, prior):
-    """For each top partition: the probability of a category's levels, and its mean β."""
+def _category(levels, contexts, centres, chances, prior):
+    """For each top partition: the probability of a category's levels, and its mean β.
+
+    Each context's prior is centred on one of `centres`, (nodes, levels), with these `chances`.
+    """
     nodes, weights = _nodes(*prior)
-    shape = shares.shape[1] * shares[..., None] * nodes
-    cells = np.eye(len(shares))[contexts][:, :, None] * np.eye(shares.shape[1])[levels][:, None]
+    shape = centres.shape[1] * centres[:, None, None, None, :, None] * nodes
+    cells = np.eye(ROOT_LEVELS)[contexts][:, :, None] * np.eye(centres.shape[1])[levels][:, None]
     counts = np.tensordot([_members(blocks) for blocks in PARTITIONS], cells, 1)[..., None]
-    logs = (gammaln(shape + counts) - gammaln(shape)).sum(3)
-    logs -= gammaln((shape + counts).sum(3)) - gammaln(shape.sum(1))
-    mass = weights * np.exp(logs.sum((1, 2)))
+    # The axes: centre, top partition, its cluster, context, level and β.
+    logs = (gammaln(shape + counts) - gammaln(shape)).sum(4)
+    logs -= gammaln((shape + counts).sum(4)) - gammaln(shape.sum(4))
+    mass = weights * np.tensordot(chances, np.exp(logs.sum(2)), 1).prod(1)
     return mass.sum(1), mass @ nodes / mass.sum(1)
 
 
@@ -86,15 +90,15 @@ def _categories():
     """(root's hole, child's hole, top partitions): the levels' probability, and the mean βs."""
     root, child = (x[:, None] == range(n) for x, n in ((ROOT, ROOT_LEVELS), (CHILD, CHILD_LEVELS)))
     of_root, of_child = ((x.sum(0) + 1) / (x.sum(0) + 1).sum() for x in (root, child))
-    crossed = 1.0 * root.T @ child + 2 * of_child
-    crossed /= crossed.sum(1, keepdims=True)
+    # Given β, a context's probability is a polynomial in its centre, so this rule is exact.
+    nodes, chances = roots_sh_jacobi(4, 1, 2 * of_child[0])
     found = np.empty((3, ROOT_LEVELS, CHILD_LEVELS, len(PARTITIONS)))
     for a, b in product(range(ROOT_LEVELS), range(CHILD_LEVELS)):
         root, child = (
             np.nan_to_num(x, nan=hole).astype(int) for x, hole in ((ROOT, a), (CHILD, b))
         )
-        first = _category(root, 0 * root, of_root[None], BETAS[1])
-        second = _category(child, root, crossed, BETAS[2])
+        first = _category(root, 0 * root, of_root[None], np.ones(1), BETAS[1])
+        second = _category(child, root, np.c_[nodes, 1 - nodes], chances / chances.sum(), BETAS[2])
         found[:, a, b] = first[0] * second[0], first[1], second[1]
     return found
 

@@ -41,6 +41,20 @@ def holed_table(seed=0):
     return table.mask(np.random.default_rng(seed).random(table.shape) < 0.1)
 
 
+def one_regression_table(seed=0):
+    """The same without clumps. Its categories all stay in the regression, as real tables' do."""
+    table = holed_table(seed)
+    numbers = np.random.default_rng(seed + 1).normal(size=(len(table), 4))
+    related = numbers[:, 1:] + numbers[:, :1] + six_columns(seed=seed)[["C1"]].eq("a").to_numpy()
+    table.iloc[:, :3] = np.where(table.iloc[:, :3].isna(), np.nan, related)
+    return table
+
+
+@cache
+def one_regression():
+    return quick_fit(one_regression_table(), num_warmup=200, num_samples=50, sweeps_per_draw=4)
+
+
 def scenario(local=True):
     return _scenario(local)
 

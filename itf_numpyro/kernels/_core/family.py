@@ -106,6 +106,20 @@ class Family(Pytree, ABC):
         """Whether `shared` is the variable's β. Its atoms then belong to the top clusters."""
         return False
 
+    @property
+    def common(self) -> tuple[str, ...]:
+        """The entries of `shared` that a row's density reads, and that kept states must hold."""
+        return ()
+
+    @property
+    def clusters_at_once(self) -> int:
+        """How many clusters `log_density` is best asked for in one call."""
+        return 1 if len(self.cell_shape) > 1 else 4
+
+    def at_beta(self, beta: Array, shared: Shared) -> Self:
+        """A family that `follows_beta`, as it stands under a chain's β and `shared`."""
+        return self.replace(shared=beta)
+
     def hyperprior(self, site: Site) -> Shared:
         """`shared`, drawn from its prior where it holds parameters of the model."""
         return self.shared

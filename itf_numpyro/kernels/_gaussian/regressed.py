@@ -46,7 +46,22 @@ class Regressed(LearntScores):
 
     @override
     def given_parents(self, cells: Cells, latent: Data) -> Cells:
-        return jnp.stack([cells[..., 0] - latent[1], cells[..., 1]], -1)
+        return self.less_offsets(cells, latent[1])
+
+    def less_offsets(self, cells: Cells, offsets: Vectors) -> Cells:
+        return jnp.stack([cells[..., 0] - offsets, cells[..., 1]], -1)
+
+    def box_of(self, data: Box, latent: Data) -> Box:
+        """What the steps that all such families share are to take as known of each vector."""
+        return data
+
+    def bend(self, box: Box) -> Vectors:
+        """The part of each row's offset that does not come from its levels."""
+        return jnp.zeros_like(box.low)
+
+    def scores_in(self, latent: Data) -> Array:
+        """The columns' completed scores."""
+        return latent[0]
 
     def in_precisions(self, atoms: Atoms) -> tuple[Array, Array, PerCluster]:
         """Each cluster's mean, its precision matrix, and the log determinant of its covariance."""

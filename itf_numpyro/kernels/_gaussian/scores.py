@@ -1,7 +1,7 @@
 """The Gaussian family on transformed columns, whose atoms learn a common scale."""
 
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,17 @@ from itf_numpyro.kernels._algebra.matrices import (
 from itf_numpyro.kernels._core.family import Atoms, Data, Shared, Site, num_clusters, occupied
 from itf_numpyro.kernels._gaussian.gaussian import Base, Box, Gaussian
 
+T = TypeVar("T", Array, np.ndarray)
 SCORE_GRID = np.linspace(-8, 8, 1025)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 _EXTRA_DOF = 3.0
 _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
+
+
+def typical(low: T, width: T) -> T:
+    """A score inside each interval, which may have no end on one side."""
+    inset = (width / 2).clip(max=0.5)
+    return (low + inset).clip(min=0).clip(max=low + width - inset)  # type: ignore[return-value]
 
 
 class Spread(NamedTuple):
@@ -83,8 +90,7 @@ class Scores(Gaussian):
     def start(self, data: Box) -> Data:
         if super().start(data) is None:
             return None
-        inset = jnp.minimum(data.width / 2, 0.5)  # an interval may have no end on one side
-        return jnp.clip(0, data.low + inset, data.low + data.width - inset)
+        return typical(data.low, data.width)
 
     @override
     def learn(self, key: Array, atoms: Atoms, data: Array, labels: Labels) -> Shared:
@@ -154,12 +160,15 @@ class Scores(Gaussian):
         nodes = jnp.asarray(np.stack([_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()], 1))
         return lax.scan(add, jnp.zeros_like(middle), nodes)[0].T
 
+    def with_flags_of(self, others: list[Self]) -> Self:
+        """With the static fields that all of a stack must share."""
+        ranged, extended = any(x.ranged for x in others), all(x.extended for x in others)
+        return self.replace(ranged=ranged, extended=extended)
+
     @override
     def pad_like(self, others: list[Self]) -> Self:
-        padded = super().pad_like(others)
+        padded = super().pad_like(others).with_flags_of(others)
         return padded.replace(
-            ranged=any(other.ranged for other in others),
-            extended=all(other.extended for other in others),
             table=pad_to(self.table, (padded.size, len(SCORE_GRID))),
             shared=jax.tree.map(
                 lambda x: pad_identity(x, padded.size) if jnp.ndim(x) else x, self.shared

@@ -7,22 +7,30 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import is_traced
+from itf_numpyro.kernels._core.family import Family
 from itf_numpyro.kernels._core.kernel import Kernel
 from itf_numpyro.kernels._core.values import Floats
-from itf_numpyro.kernels._fitted import levels_of
+from itf_numpyro.kernels._fitted import drivers_of, levels_of
+from itf_numpyro.kernels._gaussian.curved import Curved
+from itf_numpyro.kernels._gaussian.regressed import Regressed
 from itf_numpyro.kernels._local.parents import parents_of
 
 _MOST_PER_ROW, _SPARE = 48, 10_000  # completions
+_CURE = (
+    "Give az.from_numpyro log_likelihood=False, and take the log likelihood from "
+    "itf.from_mcmc(mcmc).to_arviz()."
+)
 
 
 def given_parents(
     kernels: Mapping[Hashable, Kernel],
+    families: Mapping[Hashable, Family],
     cells: Mapping[Hashable, Floats],
     effects: Mapping[Hashable, list[Array]],
 ) -> tuple[dict[Hashable, Floats], np.ndarray]:
     """Cells for each completion of the rows' missing parents, and the row that each belongs to.
 
-    A category's cell is its code, context × levels + level. A score is less its parents' effects.
+    A category's cell is its code, context × levels + level. A score is less its offset.
     """
     parents = {name: parents_of(kernel) or () for name, kernel in kernels.items()}
     sizes = {x: len(levels_of(kernels[x])) for own in parents.values() for x in own}
@@ -31,10 +39,20 @@ def given_parents(
     for name, own in parents.items():
         if own and kernels[name].kind == "category":
             found[name] = levels[own[0]] * len(levels_of(kernels[name])) + found[name]
-        elif own:
-            offsets = sum(x[levels[k]] for k, x in zip(own, effects[name], strict=True))
-            found[name] = jnp.asarray(found[name]).at[..., 0].add(-offsets)
+        elif isinstance(family := families[name], Regressed):
+            _check_drivers(name, kernels[name], cells[name])
+            offsets = jnp.zeros((len(rows), family.size))
+            offsets += sum(x[levels[k]] for k, x in zip(own, effects[name], strict=True))
+            scores = jnp.asarray(found[name])
+            offsets += family.bend(family.prepare(scores)) if isinstance(family, Curved) else 0
+            found[name] = family.less_offsets(scores, offsets)
     return found, rows
+
+
+def _check_drivers(name: Hashable, kernel: Kernel, cells: Floats) -> None:
+    drivers = list(drivers_of(kernel))
+    if drivers and (is_traced(cells) or not (cells[:, drivers, 1] >= 0).all()):
+        raise ValueError(f"A number that drives a curve in {name!r} is traced or missing. {_CURE}")
 
 
 def _completions(
@@ -47,8 +65,7 @@ def _completions(
         if holes is None or len(rows) + holes.sum() * (size - 1) > _MOST_PER_ROW * count + _SPARE:
             raise ValueError(
                 f"The levels of the parent {name!r} are traced, or missing in too many "
-                "combinations to sum over. Give az.from_numpyro log_likelihood=False, and take "
-                "the log likelihood from itf.from_mcmc(mcmc).to_arviz()."
+                f"combinations to sum over. {_CURE}"
             )
         copies = np.where(holes, size, 1)
         source = np.repeat(np.arange(len(rows)), copies)

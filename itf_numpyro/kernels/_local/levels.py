@@ -7,6 +7,7 @@ a level in every hole, and gives every row a label. `sampler/regression/` moves 
 from collections.abc import Hashable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -17,11 +18,10 @@ from typing_extensions import override
 from itf_numpyro._numerics import ByCluster, Cells, Labels, PerCluster, PerRow, afresh, once, random
 from itf_numpyro._numerics.special import log_gamma
 from itf_numpyro.kernels._algebra.matrices import pad_to
-from itf_numpyro.kernels._core.family import Atoms, Conjugate, Site
+from itf_numpyro.kernels._core.family import Atoms, Conjugate, Shared, Site
 
+LENT = 2.0  # rows lent to each line of a cross-table, spread as the whole column is
 MOST_CHILD_LEVELS = 16  # of a category that has a parent
-
-
 MOST_CONTEXTS = 8  # levels of that parent
 
 
@@ -30,9 +30,13 @@ class LocalLevels(Conjugate):
 
     They are Dirichlet(β × `base`), with β in `shared`. The latent value and the data of a row
     are one code, context × levels + level. Padding has base 0.
+
+    A context's `base` is the number of levels times its centre. Where the centre is learnt, it is
+    Dirichlet(`lent`), and a chain keeps its present `base` as its `shared`.
     """
 
     base: Array  # (contexts, levels); NumPy's until the stack is built
+    lent: Array | None = None  # (contexts, levels); 0 where the centre is fixed
 
     @property
     def num_levels(self) -> int:
@@ -41,6 +45,26 @@ class LocalLevels(Conjugate):
     @override
     def follows_beta(self) -> bool:
         return True
+
+    @override
+    def at_beta(self, beta: Array, shared: Shared) -> Self:
+        return self.replace(shared=beta, base=self.base if self.lent is None else shared)
+
+    def with_centres(self, key: Array, counts: Array) -> Array:
+        """`base`, with each learnt centre drawn given these counts."""
+        assert self.lent is not None
+        learnt = self.lent > 0
+        logs = random.log_gamma_draws(key, jnp.where(learnt, self.lent + counts, 1))
+        centres = jax.nn.softmax(jnp.where(learnt, logs, -1e30), axis=1)
+        levels = learnt.sum(1, keepdims=True, dtype=float)
+        return jnp.where(learnt, jnp.maximum(centres * levels, 1e-12), self.base)
+
+    @override
+    def sample_prior(self, key: Array, size: int) -> Atoms:
+        if self.lent is None:
+            return super().sample_prior(key, size)
+        base = self.with_centres(jax.random.fold_in(key, 0), jnp.zeros(self.base.shape))
+        return self.replace(base=base, lent=None).sample_prior(key, size)
 
     @override
     def prior(self, site: Site) -> Atoms:
@@ -125,4 +149,8 @@ class LocalLevels(Conjugate):
         no compiling."""
         levels = max(other.num_levels for other in others)
         contexts = min(levels, MOST_CONTEXTS) if levels <= MOST_CHILD_LEVELS else 1
-        return self.replace(base=pad_to(self.base, (contexts, levels)))
+        base = pad_to(self.base, (contexts, levels))
+        if all(other.lent is None for other in others):
+            return self.replace(base=base)
+        lent = 0 * base if self.lent is None else pad_to(self.lent, (contexts, levels))
+        return self.replace(base=base, shared=base, lent=lent)

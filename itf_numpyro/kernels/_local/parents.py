@@ -8,12 +8,16 @@ import numpy as np
 from itf_numpyro._numerics import is_traced
 from itf_numpyro.kernels._core.kernel import Kernel
 from itf_numpyro.kernels._core.values import Floats
-from itf_numpyro.kernels._fitted import frequencies_of, is_centred, levels_of, margins_of
-from itf_numpyro.kernels._local.levels import MOST_CHILD_LEVELS, MOST_CONTEXTS
+from itf_numpyro.kernels._fitted import (
+    factors_of,
+    frequencies_of,
+    is_centred,
+    levels_of,
+    margins_of,
+)
+from itf_numpyro.kernels._local.levels import LENT, MOST_CHILD_LEVELS, MOST_CONTEXTS
 from itf_numpyro.kernels.categorical import Categorical
 from itf_numpyro.kernels.normal import _Numeric
-
-_LENT = 2.0  # rows lent to each line of a cross-table, spread as the whole column is
 
 
 def parents_of(kernel: Kernel) -> tuple[Hashable, ...] | None:
@@ -47,7 +51,11 @@ def within(kernel: Kernel, columns: Collection[Hashable] | None) -> Kernel:
     if not fitted or (columns is not None and set(parents) <= set(columns)):
         return kernel
     kept = None if columns is None else tuple(x for x in parents if x in columns)
-    return kernel._with(parents=kept, **{"_by_context": None} if kernel.kind == "category" else {})
+    if kernel.kind == "category":
+        return kernel._with(parents=kept, _by_context=None)
+    if kept is None and factors_of(kernel):
+        kernel = kernel._with(factors=None, _loadings=None)
+    return kernel._with(parents=kept)
 
 
 def cross_table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -69,10 +77,29 @@ def indicators(
     return np.hstack(parts)
 
 
+def fixed_variances(
+    kernels: Mapping[Hashable, Kernel], name: Hashable, parent: Hashable, size: int
+) -> np.ndarray:
+    """τ² for a parent's effects on each of `size` coordinates, or zero where τ is learnt.
+
+    It is fixed where hardly any row shows both. The learnt one would sink there, and so claim that
+    the two are independent. One over the levels leaves two levels' correlation wide open, and does
+    not let the effects of many take up all of a score's variance.
+    """
+    kernel = kernels[name]
+    assert isinstance(kernel, _Numeric)
+    unseen = [(parent, axis) in kernel._unseen_effects for axis in range(size)]
+    return np.array(unseen) / len(levels_of(kernels[parent]))
+
+
 def with_contexts(
-    kernels: Mapping[Hashable, Kernel], cells_of: Callable[[Hashable], Floats]
+    kernels: Mapping[Hashable, Kernel], cells_of: Callable[[Hashable], Floats], learnt: bool = True
 ) -> dict[Hashable, Kernel]:
-    """Resolved kernels, with frequencies by context in each category that is or has a parent."""
+    """Resolved kernels, with frequencies by context in each category that is or has a parent.
+
+    These are only where the chains start, if the centres of the links' priors are `learnt`. The
+    first default model keeps them as the centres, and is too sure, since its rows count twice.
+    """
     ready = dict(kernels)
     for name, kernel in kernels.items():
         for parent in parents_of(kernel) or ():
@@ -95,7 +122,7 @@ def with_contexts(
                 )
             cells = cells_of(parents[0]), cells_of(name)
             known = cells[0] is not None and not is_traced(cells)
-            counts = (cross_table(*cells, shape) if known else np.zeros(shape)) + _LENT * shares
+            counts = (cross_table(*cells, shape) if known else np.zeros(shape)) + LENT * shares
             shares = counts / counts.sum(1, keepdims=True)
-        ready[name] = kernel._with(parents=parents, _by_context=shares)
+        ready[name] = kernel._with(parents=parents, _by_context=shares, _learns_link=learnt)
     return ready

@@ -1,5 +1,7 @@
 """A rough search for clumps, sets of rows that stand well apart, before any chain is run."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from scipy import special
 from scipy.cluster.vq import kmeans2
@@ -16,10 +18,31 @@ def find_clumps(points: np.ndarray) -> np.ndarray:
     The number of clumps is chosen by the integrated completed likelihood (Biernacki, Celeux and
     Govaert 2000), under which clumps that overlap count as one.
     """
-    rows, size = points.shape
-    if not size:
+    if not points.shape[1]:
         return points
-    rng, fits = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    fits = _mixtures(rng, points)
+    return _drawn(rng, max(fits, key=lambda x: x.max(1).sum() - _penalty(points, x)))
+
+
+def finer_clumps(points: np.ndarray, categories: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same for each category, with clumps that may overlap and that have weights of their own
+    at each of its levels. A category comes as (rows, levels), with no indicator in a hole."""
+    rng = np.random.default_rng(0)
+    fits = [x for _ in range(3) for x in _mixtures(rng, points)]
+    best = max(fits, key=lambda x: special.logsumexp(x, 1).sum() - _penalty(points, x))
+    for levels in categories:
+        logs, groups = best, np.c_[levels, ~levels.any(1)] * 1.0
+        for _ in range(3 * _STEPS):
+            shares = special.softmax(logs, axis=1)
+            by_level = np.log(groups.T @ shares + 1e-9) - np.log(shares.sum(0) + 1e-9)
+            logs = _log_joint(points, shares) + groups @ by_level
+        yield _drawn(rng, logs)
+
+
+def _mixtures(rng: np.random.Generator, points: np.ndarray) -> list[np.ndarray]:
+    """`_log_joint` under each number of clumps."""
+    fits = []
     for count in range(1, _MOST + 1):
         with ignoring(Warning):  # of a clump that is left empty
             labels = kmeans2(points, count, minit="++", seed=rng)[1]
@@ -27,9 +50,16 @@ def find_clumps(points: np.ndarray) -> np.ndarray:
         for _ in range(_STEPS):
             logs = _log_joint(points, shares)
             shares = special.softmax(logs, axis=1)
-        fits.append((logs.max(1).sum() - count * (size + 1) * np.log(rows) / 2, logs))
-    logs = max(fits, key=lambda fit: fit[0])[1]
-    # Drawn labels, unlike the likeliest ones, leave each clump its tails.
+        fits.append(logs)
+    return fits
+
+
+def _penalty(points: np.ndarray, logs: np.ndarray) -> float:
+    return float(logs.shape[1] * (points.shape[1] + 1) * np.log(len(points)) / 2)
+
+
+def _drawn(rng: np.random.Generator, logs: np.ndarray) -> np.ndarray:
+    """Drawn labels, unlike the likeliest ones, leave each clump its tails."""
     drawn = np.eye(logs.shape[1])[(logs + rng.gumbel(size=logs.shape)).argmax(1)]
     return drawn - drawn.mean(0)
 

@@ -5,11 +5,13 @@ splits, and it bends a straight relation, which clusters then have to mend. So e
 refitted by maximum likelihood, in a normal regression on the rest of its row (Hothorn, Möst and
 Bühlmann 2018). Holes are summed out, and a rounded value counts as its interval. Clumps of rows
 that stand well apart count as one more category, or the transforms would close the gaps between
-them.
+them. A transform stays straight unless the rows speak against that: a bend that is only noise would
+mislead every hole that lies beyond the values shown.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy import optimize, special
@@ -18,24 +20,31 @@ from itf_numpyro._process import without_blas_threads
 from itf_numpyro.columns.wild import are_strays
 from itf_numpyro.kernels._transforms.clumps import find_clumps
 from itf_numpyro.kernels._transforms.margins import Margin
+from itf_numpyro.kernels._transforms.regression import Regression, rows_to_read
 
 _SEARCHES = 3  # for clumps, each on the transforms that the last one led to
 _BEND = 0.25  # the prior's scale for a change in the log slope from one knot to the next
-_ROWS = 1500
-_ROWS_PER_TERM = 4  # the fewest that are worth a regression
 _LEAST_VALUES = 30
-_RIDGE = 2.0  # rows lent to each level, with no effect
+_FURTHER = 30  # updates of the regression, which is slow to reach holes far from the values shown
+_LEVEL = 0.005  # of each of the two tests of a straight transform
+_COPY = 0.9999  # the correlation of a column with itself in other units
 
 
-def refit(margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray) -> tuple[Margin, ...]:
-    """Better margins for `values` (rows, columns), given `levels` (rows, centred indicators)."""
-    rows = np.random.default_rng(0).permutation(len(values))[:_ROWS]
-    if len(rows) < _ROWS_PER_TERM * (10 + len(margins) + levels.shape[1]):
+def refit(
+    margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray, sparing: bool = False
+) -> tuple[Margin, ...]:
+    """Better margins for `values` (rows, columns), given `levels` (rows, centred indicators).
+
+    If `sparing`, those that show no evidence of a bend have none.
+    """
+    if (rows := rows_to_read(len(values), len(margins), levels.shape[1])) is None:
         return tuple(margins)
     columns = [_Column(margin, own, rows) for margin, own in zip(margins, values.T, strict=True)]
     seen, smooth = ~np.isnan(values[rows]), [column.smooth for column in columns]
     scores = np.stack([column.latent(0.0, 1.0) for column in columns], 1)
-    regression = _Regression(seen)
+    regression = Regression(seen)
+    for axis in _copies(margins, values[rows]) if sparing else ():
+        columns[axis].straight = True
 
     def improve(design: np.ndarray, passes: int) -> np.ndarray:
         for _ in range(passes):
@@ -49,10 +58,23 @@ def refit(margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray) -> 
         # them.
         filled = improve(levels[rows], 2)
         for _ in range(_SEARCHES):
-            clumps = find_clumps(filled[:, smooth])
-            filled = improve(np.c_[levels[rows], clumps], 3)
+            # Holes at their means lie in a plane, which would pass for clumps too.
+            clumps = find_clumps((filled + regression.noise() if sparing else filled)[:, smooth])
+            filled = improve(design := np.c_[levels[rows], clumps], 3)
             if not clumps.any():
                 break
+        if sparing:
+            for _ in range(2):  # one column's bend may only have answered another's
+                given = (regression.given_the_rest(scores, axis) for axis in range(len(columns)))
+                if not sum(x.straightens(*own) for x, own in zip(columns, given, strict=True)):
+                    break
+                improve(design, 2)
+            for _ in range(_FURTHER):
+                filled = regression.update(scores, design)
+            # The prior expects the whole column to be standardised, and not only what it shows.
+            variances = regression.covariance.diagonal() + regression.means.var(0)
+            for column, centre, variance in zip(columns, filled.mean(0), variances, strict=True):
+                column.scores = (column.scores - centre) / np.sqrt(max(variance, 1))
     return tuple(column.finished() for column in columns)
 
 
@@ -65,7 +87,7 @@ def refit_without_strays(
     scores, where ordinary rows fall, and its slope would be the whole tail's.
     """
     strays = np.stack([are_strays(column) for column in values.T], 1)
-    found = refit(margins, np.where(strays, np.nan, values), levels)
+    found = refit(margins, np.where(strays, np.nan, values), levels, sparing=True)
     return tuple(
         new.reaching(np.nanmin(own), np.nanmax(own))
         if apart.any() and new.knots is not old.knots
@@ -74,41 +96,16 @@ def refit_without_strays(
     )
 
 
-class _Regression:
-    """A multivariate normal regression of scores with holes, fitted by EM."""
-
-    def __init__(self, seen: np.ndarray) -> None:
-        self.seen = seen
-        self.patterns, self.pattern = np.unique(seen, axis=0, return_inverse=True)
-        self.means = np.zeros(seen.shape)
-        self._set(np.eye(seen.shape[1]))
-
-    def _set(self, covariance: np.ndarray) -> None:
-        both = self.patterns[:, :, None] & self.patterns[:, None]
-        inverses = np.linalg.inv(np.where(both, covariance, np.eye(len(covariance)))) * both
-        self.covariance, self.precisions = covariance, inverses[self.pattern.ravel()]
-
-    def update(self, scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Take a few steps, and return the scores with their means in the holes."""
-        design = np.c_[np.ones(len(levels)), levels]
-        solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(design.shape[1]), design.T)
-        for _ in range(3):
-            old, pulls = (
-                self.covariance,
-                np.einsum("nab,nb->na", self.precisions, scores - self.means),
-            )
-            filled = self.means + pulls @ old
-            self.means = design @ (solver @ filled)
-            errors, unknown = filled - self.means, old - old @ self.precisions.mean(0) @ old
-            self._set(errors.T @ errors / len(errors) + unknown + 1e-4 * np.eye(len(old)))
-        return filled
-
-    def given_the_rest(self, scores: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation of each observed score in a column."""
-        own = self.seen[:, axis]
-        line = self.precisions[own, axis]
-        pull = (line * (scores - self.means)[own]).sum(1)
-        return scores[own, axis] - pull / line[:, axis], line[:, axis] ** -0.5
+def _copies(margins: Sequence[Margin], values: np.ndarray) -> set[int]:
+    """The columns that have a straight first transform, and a copy that has one too. Any bend would
+    pass the tests, which take one column at a time, so long as the copy shared it."""
+    found = set()
+    for pair in combinations([k for k, x in enumerate(margins) if len(x.knots) == 2], 2):
+        both = values[:, pair][~np.isnan(values[:, pair]).any(1)]
+        varied = len(both) >= _LEAST_VALUES and np.ptp(both, axis=0).all()
+        if varied and abs(np.corrcoef(both.T)[0, 1]) > _COPY:
+            found |= set(pair)
+    return found
 
 
 class _Column:
@@ -117,7 +114,7 @@ class _Column:
     def __init__(self, margin: Margin, values: np.ndarray, rows: np.ndarray) -> None:
         enough = np.count_nonzero(~np.isnan(values[rows])) >= _LEAST_VALUES
         free = margin.with_free_knots(values[~np.isnan(values)]) if enough else None
-        self.fixed, self.margin = free is None, free or margin
+        self.fixed, self.margin, self.straight = free is None, free or margin, False
         self.seen, self.scores = ~np.isnan(values[rows]), self.margin.scores
         ties = np.unique(values[rows][self.seen], return_counts=True)[1]
         self.smooth = not self.fixed and ties.max(initial=0) < 0.1 * self.seen.sum()
@@ -156,30 +153,55 @@ class _Column:
 
     def refit(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Move the transform to its posterior mode, and return the latent scores."""
-        if self.fixed:
-            return self.latent(mean, spread)
-        log_widths = np.log(np.diff(self.margin.knots))
+        if not self.fixed:
+            self.scores, mean, _ = self._mode(mean, spread, 0 if self.straight else None)
+        return self.latent(mean, spread)
+
+    def straightens(self, mean: np.ndarray, spread: np.ndarray) -> bool:
+        """Whether a transform that was free is straight from now on. It is, unless a likelihood
+        ratio finds a steady bend in it, or bends of any shape."""
+        if self.fixed or self.straight:
+            return False
+        straight, *bent = (self._mode(mean, spread, x)[2] for x in (0, 1, None))
+        bounds = special.chdtri([1, len(self.scores) - 2], _LEVEL) / 2
+        self.straight = bool((np.array(bent) - straight < bounds).all())
+        return self.straight
+
+    def _mode(
+        self, mean: np.ndarray, spread: np.ndarray, degree: int | None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The knots' best scores, the means rescaled to suit, and the log likelihood.
+
+        :param degree: of the log slope, as a polynomial in the knots' order. None leaves it free.
+        """
+        log_widths, log_rises = np.log(np.diff(self.margin.knots)), np.log(np.diff(self.scores))
+        basis, offset = np.eye(len(log_widths)), np.zeros(len(log_widths))
+        first, limits = log_rises, (-7, 2.5)
+        if degree is not None:
+            basis = np.vander(np.linspace(-1, 1, len(log_widths)), degree + 1)
+            offset = log_widths + np.log(np.ptp(self.scores) / np.ptp(self.margin.knots))
+            first, limits = np.zeros(degree + 1), (-5, 5)
 
         def unpack(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return free[0] + np.r_[0, np.exp(free[2:]).cumsum()], free[1] * mean
+            rises = np.exp(offset + basis @ free[2:])
+            return free[0] + np.r_[0, rises.cumsum()], free[1] * mean
 
         def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
             _, logs, slopes = self._interval(*unpack(free), spread)
             slopes /= spread
-            by_rise = np.tensordot(slopes, self.shares, 2) * np.exp(free[2:])
+            log_rises = offset + basis @ free[2:]
+            by_rise = np.tensordot(slopes, self.shares, 2) * np.exp(log_rises)
             # A steady bend, as a power has, is free. A heavy tie may pay for a sharp one.
-            bends = np.diff(free[2:] - log_widths)
+            bends = np.diff(log_rises - log_widths)
             bends -= bends.mean()
             push = 4 * bends / (_BEND**2 + bends**2)
             by_rise += np.diff(np.r_[0, push - push.mean(), 0])
-            gradient = np.r_[slopes.sum(), -slopes.sum(0) @ mean, by_rise]
+            gradient = np.r_[slopes.sum(), -slopes.sum(0) @ mean, by_rise @ basis]
             return 2 * np.log1p((bends / _BEND) ** 2).sum() - logs.sum(), -gradient
 
-        start = np.r_[self.scores[0], 1, np.log(np.diff(self.scores))]
-        bounds = [(-50, 50), (0, 5), *[(-7, 2.5)] * len(log_widths)]
+        start, bounds = np.r_[self.scores[0], 1, first], [(-50, 50), (0, 5), *[limits] * len(first)]
         best = optimize.minimize(loss, start, jac=True, bounds=bounds, options={"maxiter": 30}).x
-        self.scores, mean = unpack(best)
-        return self.latent(mean, spread)
+        return *unpack(best), float(self._interval(*unpack(best), spread)[1].sum())
 
     def finished(self) -> Margin:
         return replace(self.margin, scores=self.scores)

@@ -9,6 +9,7 @@ from scipy import special
 _FINEST = 1e-3  # of the scale: a finer grid is beyond float32, and is as good as continuous
 _HEAP = 0.005  # the share of the rows from which a tie is a heap
 _LONG = 3.0  # standard deviations for each unit of score; a normal column has 1
+_ABOVE_ZERO = 100  # steps of a grid
 _EDGE = -50.0  # the score of the lower end of the support
 _FAR = 8.2  # the score beyond which wild values are drawn in; no mean looks so far
 
@@ -94,6 +95,7 @@ class Margin:
     softness: float  # how far from the edge the stretch reaches, in units of `scale`
     knots: np.ndarray
     scores: np.ndarray
+    least: float = -np.inf  # to which lower values on a grid are rounded up
 
     @classmethod
     def fit(cls, values: np.ndarray, eager: bool = False) -> Self:
@@ -120,6 +122,14 @@ class Margin:
                 knots, scores = scored.knots, scored.scores
         margin = replace(margin, knots=knots, scores=scores)
         return margin if len(tame) == len(values) else margin.reaching(values.min(), values.max())
+
+    def kept_positive(self, values: np.ndarray) -> Self:
+        """If the values lie far above zero on their grid, as wages in cents do, no score gives
+        zero. An analysis of such a column often takes its logarithm."""
+        if not self.step or not len(values) or values.min() < _ABOVE_ZERO * self.step:
+            return self
+        least = grid_within(self.step / 100, np.inf, self.step, self.origin)[0]
+        return replace(self, least=float(least))
 
     def _with_normal_scores(self, values: np.ndarray, heaps: bool = False) -> Self:
         points, normal = _normal_scores(values, self.step, self.edge, heaps)
@@ -216,7 +226,7 @@ class Margin:
             return values
         values = self.origin + self.step * np.round((values - self.origin) / self.step)
         values = tidy(values, self.step, self.origin)
-        return np.where(np.abs(values) < 1e-5 * self.step, 0.0, values)
+        return np.maximum(np.where(np.abs(values) < 1e-5 * self.step, 0.0, values), self.least)
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower end and the width of each range's scores. The width is NaN if the range holds

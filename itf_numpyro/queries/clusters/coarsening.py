@@ -3,7 +3,7 @@
 import numpy as np
 
 from itf_numpyro.kernels._fitted import period_of, takes_ranges
-from itf_numpyro.queries.conditioning.local import typical_scores
+from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
 from itf_numpyro.queries.conditioning.predictive import Predictive
 
 

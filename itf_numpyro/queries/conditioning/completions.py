@@ -3,11 +3,12 @@
 A *completion* gives each of them a level. Where there are few, all are listed and the sum is
 exact. Elsewhere they are drawn by importance sampling. The proposal is the categories' exact
 posterior, with a rough factor for each level in place of the numbers' likelihood; so a row with no
-observed number has no Monte Carlo error in its density.
+observed number has no Monte Carlo error in its density. A missing number that drives a curve is
+drawn too, from nearly what it would be were the relations straight.
 """
 
-from collections.abc import Callable, Collection, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,14 +16,14 @@ from scipy.special import logsumexp, softmax
 
 from itf_numpyro._numerics.summing_out import FLOOR
 from itf_numpyro._process import without_blas_threads
-from itf_numpyro.queries.conditioning import drawing
 from itf_numpyro.queries.conditioning.component import choose
-from itf_numpyro.queries.conditioning.local import Local, typical_scores
-from itf_numpyro.queries.conditioning.patterns import GivenCells, split_by
-from itf_numpyro.queries.conditioning.regressed import Holes, Levels
+from itf_numpyro.queries.conditioning.local import Local
+from itf_numpyro.queries.conditioning.numbers.cells import unknown
+from itf_numpyro.queries.conditioning.numbers.patterns import split_by
+from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Levels, Numbers
 from itf_numpyro.queries.conditioning.repeating import Randomness
 
-#: From some pairs' states to their uniforms: (categories + 1, pairs, draws).
+#: From some pairs' states to their uniforms: (`Local.depth`, pairs, draws).
 Uniforms = Callable[[np.ndarray], np.ndarray]
 MOST_LISTED = 48
 _DOUBT = 0.02  # the share of a level's rough factor that is flat
@@ -33,6 +34,15 @@ def count_completions(local: Local, cells: Levels, rows: int) -> np.ndarray:
     return np.prod([np.ones(rows), *sizes], axis=0)
 
 
+def lacks_driver(numbers: Numbers, cells: np.ndarray) -> np.ndarray:
+    return np.asarray(unknown(cells[:, numbers.drivers]).any(1))
+
+
+def count_copies(listed: np.ndarray, draws: int) -> np.ndarray:
+    """How often drivers are drawn for each of so many listed completions, with so many uniforms."""
+    return np.clip(4 * MOST_LISTED // listed, 1, draws)
+
+
 def rough_factors(local: Local, cells: Levels, wanted: np.ndarray) -> dict[Hashable, np.ndarray]:
     """Per category, (rows, levels): how well each level suits the numbers of the `wanted` rows.
 
@@ -41,12 +51,10 @@ def rough_factors(local: Local, cells: Levels, wanted: np.ndarray) -> dict[Hasha
     missing = {name: np.isnan(cells[name]) for name in local.probs}
     logs = {k: np.zeros((len(wanted), x.shape[3])) for k, x in local.probs.items()}
     for name, numbers in local.numbers.items():
-        (centre, covariance), seen = numbers.pooled, ~np.isnan(cells[name][..., 0])
-        errors = np.nan_to_num(typical_scores(cells[name])) - centre
-        noise, parts = np.tile(covariance.astype(float), (len(wanted), 1, 1)), {}
-        for parent, effects in numbers.effects.items():
+        (errors, seen, noise, effects), parts = numbers.rough(cells[name]), {}
+        for parent, shifts in effects.items():
             shares = np.einsum("sh,shl->l", numbers.component.top_weights, local.given_top(parent))
-            shares, shifts = shares / shares.sum(), effects.mean(0, dtype=float)
+            shares = shares / shares.sum()
             known = shifts[np.nan_to_num(cells[parent]).astype(int)]
             errors -= np.where(missing[parent][:, None], shares @ shifts, known)
             shifts = shifts - shares @ shifts
@@ -55,7 +63,7 @@ def rough_factors(local: Local, cells: Levels, wanted: np.ndarray) -> dict[Hasha
         for parent, (shifts, spread) in parts.items():
             rows = np.flatnonzero(missing[parent] & wanted)
             both = seen[rows, :, None] & seen[rows, None]
-            own = np.where(both, noise[rows] - spread, np.eye(numbers.size))
+            own = np.where(both, noise[rows] - spread, np.eye(seen.shape[1]))
             pulls = np.linalg.solve(own, shifts.T * seen[rows, :, None])
             logs[parent][rows] += (pulls * (errors[rows, :, None] - shifts.T / 2)).sum(1)
     return {k: softmax(x, axis=1) + _DOUBT / x.shape[1] for k, x in logs.items()}
@@ -75,6 +83,8 @@ class Completions:
     log_rest: np.ndarray
     #: The variables whose `holes` will be asked for, which are then found along with the densities.
     averaged: Collection[Hashable]
+    #: Per variable whose drivers were drawn: cells with those, and each completion's place there.
+    driven: Mapping[Hashable, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -95,7 +105,11 @@ class Completions:
         counts = count_completions(local, cells, len(next(iter(cells.values()))))
         many = counts > MOST_LISTED
         sampled = np.flatnonzero(many[row])
-        draws = uniforms(state[sampled]) if known is None and len(sampled) else np.zeros((0, 0, 1))
+        draws = (
+            uniforms(state[sampled])[-1 - len(local.probs) :]
+            if known is None and len(sampled)
+            else np.zeros((0, 0, 1))
+        )
         sizes = np.where(many, draws.shape[2], counts).astype(int)[row]
         pair = np.repeat(np.arange(len(row)), sizes)
         rest, drawn = np.arange(len(pair)) - (sizes.cumsum() - sizes)[pair], many[row][pair]
@@ -118,17 +132,62 @@ class Completions:
         if draws.size:
             odds, peak = _scaled(logs[drawn])
             logs[drawn] += (log_weights.ravel() - np.log(_total(odds)) - peak)[:, None]
-        return cls(local, cells, pair, states, rows, levels, logs, averaged)
+        found = cls(local, cells, pair, states, rows, levels, logs, averaged)
+        return found._with_drivers(uniforms, drawn & (known is None))
+
+    def _taken(self, which: np.ndarray) -> "Completions":
+        arrays = {k: getattr(self, k)[which] for k in ("pair", "state", "row", "log_rest")}
+        return replace(self, levels={k: x[which] for k, x in self.levels.items()}, **arrays)
+
+    def _with_drivers(self, uniforms: Uniforms, sampled: np.ndarray) -> "Completions":
+        """With each completion that lacks a driver replaced by some that have drawn it.
+
+        :param sampled: the completions whose levels were drawn. Each of those stays one.
+        """
+        curved = self.local.curved
+        lacks = {k: lacks_driver(x, self.cells[k])[self.row] for k, x in curved.items()}
+        if not (lacking := np.any([np.zeros_like(sampled), *lacks.values()], 0)).any():
+            return self
+        pairs, place = np.unique(self.pair[lacking], return_inverse=True)
+        draws = uniforms(self.state[self._starts[pairs]])
+        copies = np.where(
+            lacking & ~sampled, count_copies(np.bincount(self.pair), draws.shape[2])[self.pair], 1
+        )
+        which = np.repeat(np.arange(len(copies)), copies)
+        found, straight = self._taken(which), self._taken(np.flatnonzero(lacking))
+        found.log_rest -= np.log(copies[which, None])
+        straight.averaged, among, driven = list(curved), (lacking.cumsum() - 1)[which], {}
+        turn = (np.arange(len(which)) - np.searchsorted(found.pair, found.pair)) % draws.shape[2]
+        for name, numbers in curved.items():
+            at, source = np.flatnonzero(lacks[name][which]), found.row.copy()
+            own, draws = np.split(draws, [1 + len(numbers.drivers)])
+            cells, log_weights = numbers.propose(
+                own[:, place[among[at]], turn[at]],
+                self.cells[name][source[at]],
+                straight.holes(name),
+                straight.label_chances(name),
+                among[at],
+            )
+            found.log_rest[at] += log_weights[:, None]
+            source[at] = len(self.cells[name]) + np.arange(len(at))
+            driven[name] = np.concatenate([self.cells[name], cells]), source
+        found.driven = driven
+        return found
+
+    def _cells(self, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
+        return self.driven.get(name, (self.cells[name], self.row))
 
     @cached_property
     def offsets(self) -> dict[Hashable, np.ndarray]:
         own = self.state, self.levels, len(self.pair)
-        return {name: numbers.offsets(*own) for name, numbers in self.local.numbers.items()}
+        return {
+            name: numbers.offsets(*own) + numbers.bend(self.state, *self._cells(name))
+            for name, numbers in self.local.numbers.items()
+        }
 
     def _given(self, name: Hashable, with_holes: bool) -> tuple[np.ndarray, Holes]:
-        own = self.cells[name], self.row, self.state, self.offsets[name]
-        found = GivenCells(self.local.numbers[name], *own, with_holes)
-        return found.log_densities, found.holes
+        own = *self._cells(name), self.state, self.offsets[name]
+        return self.local.numbers[name].given(*own, with_holes)
 
     @cached_property
     def _numbers(self) -> dict[Hashable, tuple[np.ndarray, Holes]]:
@@ -223,9 +282,10 @@ class Completions:
         self, rng: Randomness, name: Hashable, which: np.ndarray, label: np.ndarray
     ) -> np.ndarray:
         """The cells of these completions' rows, with holes drawn from these labels' atoms."""
-        rows, source = np.unique(self.row[which], return_inverse=True)
-        own = self.cells[name][rows], source, self.state[which], label, self.offsets[name][which]
-        return drawing.draw(rng, self.local.numbers[name], *own)
+        cells, source = self._cells(name)
+        rows, source = np.unique(source[which], return_inverse=True)
+        own = cells[rows], source, self.state[which], label, self.offsets[name][which]
+        return self.local.numbers[name].draw(rng, *own)
 
 
 def _scaled(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

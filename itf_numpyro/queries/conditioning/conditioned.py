@@ -12,7 +12,7 @@ from itf_numpyro._numerics.summing_out import FLOOR, SummedOut, sum_out_labels
 from itf_numpyro.queries.conditioning.completions import Completions, Uniforms
 from itf_numpyro.queries.conditioning.component import Component, choose
 from itf_numpyro.queries.conditioning.local import Local, draw_labels
-from itf_numpyro.queries.conditioning.regressed import Levels
+from itf_numpyro.queries.conditioning.numbers.regressed import Levels
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating, for_variable
 
 Cells = Mapping[Hashable, np.ndarray]
@@ -166,7 +166,7 @@ class LocalConditioned(Conditioned):
     """The same under local dependence. `log_densities` has only the variables that take no part."""
 
     local: Local
-    #: (categories + 1, states, draws). All rows share them, so no row's answer depends on another.
+    #: (`Local.depth`, states, draws). All rows share them, so no row's answer depends on another.
     uniforms: np.ndarray
     #: For the fitted table's own cells, the levels that the chains had in them: (states, rows).
     known: Levels | None

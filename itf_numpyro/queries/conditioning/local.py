@@ -5,9 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from itf_numpyro.kernels._gaussian.factored import Factored
 from itf_numpyro.kernels._local.parents import in_order_of_descent, parents_of
 from itf_numpyro.queries.conditioning.component import Component
-from itf_numpyro.queries.conditioning.regressed import Levels, Numbers, normal_moments
+from itf_numpyro.queries.conditioning.numbers.cells import as_cells
+from itf_numpyro.queries.conditioning.numbers.curved import CurvedNumbers
+from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
+from itf_numpyro.queries.conditioning.numbers.factored import FactoredNumbers
+from itf_numpyro.queries.conditioning.numbers.regressed import Common, Levels, Numbers
 from itf_numpyro.queries.conditioning.repeating import Randomness
 from itf_numpyro.results.states import States
 from itf_numpyro.tables.table import Table
@@ -29,16 +34,11 @@ def draw_labels(rng: Randomness, weights: np.ndarray, given: np.ndarray) -> np.n
     )
 
 
-def draw_scores(
-    rng: np.random.Generator, atoms: Mapping[str, np.ndarray], state: int, labels: np.ndarray
-) -> np.ndarray:
-    """(rows, coordinates): normal draws from these clusters of one state."""
-    means, trils = normal_moments({name: value[state] for name, value in atoms.items()})
-    scores = rng.standard_normal((len(labels), means.shape[1]), np.float32)
-    for label in np.flatnonzero(np.bincount(labels)):
-        rows = np.flatnonzero(labels == label)
-        scores[rows] = scores[rows] @ trils[label].T + means[label]
-    return scores
+def _numbers(component: Component, effects: Levels, common: Common | None) -> Numbers:
+    if common is None:
+        return DenseNumbers(component, effects)
+    kind = FactoredNumbers if isinstance(component.family, Factored) else CurvedNumbers
+    return kind(component, effects, common)
 
 
 class Local:
@@ -59,9 +59,18 @@ class Local:
                     self.parent[name] = parents[0]
             else:
                 effects = dict(zip(parents, own[name].effects or (), strict=True))
-                self.numbers[name] = Numbers(components[name], effects)
+                self.numbers[name] = _numbers(components[name], effects, own[name].common)
         #: What each kept state had in the fitted table's holes, if `fit` made them.
         self.holes = {x: holes for x in self.names if (holes := own[x].holes) is not None}
+
+    @cached_property
+    def curved(self) -> dict[Hashable, CurvedNumbers]:
+        return {name: x for name, x in self.numbers.items() if isinstance(x, CurvedNumbers)}
+
+    @property
+    def depth(self) -> int:
+        """How many uniforms one completion of a row takes: the drivers' first, then the levels'."""
+        return sum(1 + len(x.drivers) for x in self.curved.values()) + len(self.probs) + 1
 
     def context(self, name: Hashable, levels: Levels) -> np.ndarray | int:
         return levels[self.parent[name]] if name in self.parent else 0
@@ -105,22 +114,4 @@ class Local:
             return levels[name]
         numbers = self.numbers[name]
         labels = draw_labels(rng, numbers.component.weights[state], top)
-        scores = draw_scores(rng, numbers.component.atoms, state, labels)
-        return as_cells(scores + numbers.offsets(state, levels, len(top)))
-
-
-def as_cells(scores: np.ndarray) -> np.ndarray:
-    """Scores as intervals of no width."""
-    return np.stack([scores, np.zeros_like(scores)], -1).astype(float)
-
-
-def typical_scores(cells: np.ndarray) -> np.ndarray:
-    """A score inside each interval, which may have no end on one side."""
-    low, width = cells[..., 0], np.abs(cells[..., 1])
-    inset = np.minimum(width / 2, 0.5)
-    return np.clip(0, low + inset, low + width - inset)
-
-
-def unknown(cells: np.ndarray) -> np.ndarray:
-    """(rows, coordinates): where intervals of scores stand for holes or for ranges."""
-    return ~(cells[..., 1] >= 0)
+        return as_cells(numbers.simulate(rng, state, labels, levels))

@@ -7,10 +7,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from itf_numpyro.kernels._fitted import long_tails_of, takes_ranges
-from itf_numpyro.queries.conditioning.completions import MOST_LISTED, count_completions
+from itf_numpyro.queries.conditioning.completions import (
+    MOST_LISTED,
+    count_completions,
+    count_copies,
+    lacks_driver,
+)
 from itf_numpyro.queries.conditioning.component import ROWS, Component
 from itf_numpyro.queries.conditioning.conditioned import Cells, Conditioned, LocalConditioned
-from itf_numpyro.queries.conditioning.local import Local, unknown
+from itf_numpyro.queries.conditioning.local import Local
+from itf_numpyro.queries.conditioning.numbers.cells import unknown
 from itf_numpyro.queries.conditioning.shown import Shown
 from itf_numpyro.queries.conditioning.transformed import Transformed
 from itf_numpyro.results.record import Record
@@ -99,7 +105,11 @@ class Predictive:
         counts = count_completions(
             self.local, {k: cells[k][rows] for k in self.local.probs}, len(rows)
         )
-        counts = np.where(counts > MOST_LISTED, self._uniforms.shape[2], counts)
+        draws, copies = self._uniforms.shape[2], np.ones(len(rows))
+        for name, curved in self.local.curved.items():
+            lacking = lacks_driver(curved, cells[name][rows])
+            copies[lacking] = 1 + count_copies(counts[lacking], draws)
+        counts = np.where(counts > MOST_LISTED, draws, counts * copies)
         # Numbers held for each completion: by top cluster, by cluster, and by cluster and hole.
         held = np.full(len(rows), (3 + len(self.local.numbers)) * tops)
         for name, numbers in self.local.numbers.items():
@@ -115,7 +125,7 @@ class Predictive:
         draws = int(np.clip(_COMPLETIONS // count, 4, 64))
         if sum(numbers.size for numbers in self.local.numbers.values()) > 24:  # each is dear
             draws = max(4, draws // 4)
-        strata = np.tile(np.arange(count * draws), (len(self.local.probs) + 1, 1))
+        strata = np.tile(np.arange(count * draws), (self.local.depth, 1))
         spread = rng.permuted(strata, axis=1) + rng.random(strata.shape)
         return spread.reshape(-1, count, draws) / (count * draws)
 

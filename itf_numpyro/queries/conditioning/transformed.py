@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from itf_numpyro.queries.conditioning import drawing
 from itf_numpyro.queries.conditioning.component import ROWS, Component
-from itf_numpyro.queries.conditioning.patterns import GivenCells
-from itf_numpyro.queries.conditioning.regressed import Numbers
+from itf_numpyro.queries.conditioning.numbers import drawing
+from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
+from itf_numpyro.queries.conditioning.numbers.patterns import GivenCells
 from itf_numpyro.queries.conditioning.repeating import Randomness
 
 
@@ -18,8 +18,8 @@ class Transformed(Component):
     censored cells, have to come last."""
 
     @cached_property
-    def _numbers(self) -> Numbers:
-        return Numbers(self, {})
+    def _numbers(self) -> DenseNumbers:
+        return DenseNumbers(self, {})
 
     def _given(self, cells: np.ndarray, with_holes: bool) -> Iterator[tuple[int, GivenCells]]:
         """Blocks of rows, each row under every state in turn; and where each block starts."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from itf_numpyro.kernels._fitted import frequencies_of, levels_of, margins_of
-from itf_numpyro.queries.conditioning.local import typical_scores
+from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
 from itf_numpyro.queries.conditioning.predictive import Predictive
 
 _ROWS = (np.arange(200) + 0.5) / 200  # quantiles that stand for the rows

@@ -13,8 +13,8 @@ from scipy import special
 from itf_numpyro.kernels._fitted import levels_of
 from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.queries.conditioning.evidence import empty_cells
+from itf_numpyro.queries.conditioning.numbers.regressed import normal_moments
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.conditioning.regressed import normal_moments
 from itf_numpyro.queries.dependence import bivariate
 
 _BINS = 64

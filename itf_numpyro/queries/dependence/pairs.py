@@ -14,7 +14,7 @@ from itf_numpyro._numerics import agreement
 from itf_numpyro._process import without_blas_threads
 from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
-from itf_numpyro.queries.conditioning.patterns import split_by
+from itf_numpyro.queries.conditioning.numbers.patterns import split_by
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence import information
 from itf_numpyro.queries.dependence import simulated_information as simulated

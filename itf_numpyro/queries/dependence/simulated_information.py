@@ -13,7 +13,8 @@ from itertools import chain
 import numpy as np
 from scipy.special import digamma
 
-from itf_numpyro.queries.conditioning.local import draw_labels, draw_scores
+from itf_numpyro.queries.conditioning.local import draw_labels
+from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence.information import Information
 from itf_numpyro.queries.dependence.outcomes import Bins, Outcomes
@@ -93,9 +94,8 @@ class Simulated:
             label = draw_labels(own, component.weights[state], top)
             labels[variable] = _packed(label)
             if variable in local.numbers or isinstance(self.outcomes[variable], Bins):
-                scores = draw_scores(own, component.atoms, state, label)
-                if variable in local.numbers:
-                    scores += local.numbers[variable].offsets(state, levels, ROWS)
+                numbers = local.numbers.get(variable) or DenseNumbers(component, {})
+                scores = numbers.simulate(own, state, label, levels)
                 values |= {k: _binned(scores[:, x], self._tables[k]) for k, x in axes.items()}
             else:
                 values |= {

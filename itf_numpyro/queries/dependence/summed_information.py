@@ -24,7 +24,8 @@ _BLUR = 0.1
 
 
 def is_quick(predictive: Predictive) -> bool:
-    return math.prod(x.shape[3] for x in predictive.local.probs.values()) <= _MOST_STRATA
+    local = predictive.local
+    return not local.curved and math.prod(x.shape[3] for x in local.probs.values()) <= _MOST_STRATA
 
 
 class _Bins(NamedTuple):
@@ -46,15 +47,11 @@ class _Variable:
         #: (states, parts)
         self.shares = (self.weights.swapaxes(1, 2) @ summed.weights).reshape(count, -1)
         offsets = numbers.offsets(*summed.strata, len(summed.strata[0]))
+        means, self.scales, roots = numbers.margins(states, clusters)
         #: (states, clusters, strata, coordinates)
-        self.means = numbers.means[states, clusters, None] + offsets.reshape(
-            count, 1, -1, numbers.size
-        )
-        trils = numbers.trils[states, clusters]
-        self.scales = np.linalg.norm(trils, axis=3)
-        trils = trils / self.scales[..., None]
-        #: (coordinates, coordinates, states, clusters)
-        self.correlations = np.moveaxis(trils @ trils.swapaxes(2, 3), (2, 3), (0, 1))
+        self.means = means[:, :, None] + offsets.reshape(count, 1, -1, numbers.size)
+        #: (coordinates, states, clusters, ...): the product of two is their correlation.
+        self.roots = np.ascontiguousarray(np.moveaxis(roots / self.scales[..., None], 2, 0))
         self.bins = {axis: self._bins(axis) for axis in axes}
 
     def _bins(self, axis: int) -> _Bins:
@@ -74,7 +71,7 @@ class _Variable:
         coordinates' correlation."""
         order = sorted(axes, key=lambda x: (np.vdot(self.bins[x].variance, self.shares), x))
         first, second = (self.bins[x] for x in order)
-        correlation = self.correlations[axes].repeat(self.means.shape[2], 1)
+        correlation = np.vecdot(*(self.roots[x] for x in axes)).repeat(self.means.shape[2], 1)
         due = correlation**2 * first.variance
         blur = due / (np.maximum(1 - correlation**2, 1e-12) + due)
         if np.vdot(blur**2, self.shares) > _BLUR**2 * len(blur):

@@ -8,7 +8,7 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import takes_ranges
 from itf_numpyro.queries.conditioning.evidence import evidence
-from itf_numpyro.queries.conditioning.local import as_cells, unknown
+from itf_numpyro.queries.conditioning.numbers.cells import as_cells, unknown
 from itf_numpyro.queries.conditioning.obeying import Variables
 from itf_numpyro.queries.conditioning.predictive import Predictive
 

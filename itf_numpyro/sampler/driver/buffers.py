@@ -37,7 +37,7 @@ def first_sizes(rows: int, kernels: Mapping[Hashable, Kernel]) -> Sizes:
         many = sum(kernel.kind == "category" for kernel in kernels.values()) > 4
         if rows < 2000:
             return Sizes(64 if many else 48, 32)
-        return Sizes(64, 40 if rows < 20_000 else 64)
+        return Sizes(64, 40 if rows < 20_000 else 64 if rows < 40_000 else 96)
     return Sizes(48, 64) if rows < 2000 else Sizes(80, 48)
 
 

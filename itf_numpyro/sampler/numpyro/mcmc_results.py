@@ -60,8 +60,12 @@ def results_of(mcmc: MCMC, num_states: int) -> Results:
         else None
         for (name, kernel), family in zip(statement.kernels.items(), families, strict=True)
     ]
+    common = [
+        {k: kept[statement.site(name, k)] for k in family.common} or None
+        for name, family in zip(statement.kernels, families, strict=True)
+    ]
     weights = ITF.factors(kept[statement.site("factors")])
-    stacked = Draw(*weights, labels.top, labels.lower, atoms, effects)
+    stacked = Draw(*weights, labels.top, labels.lower, atoms, effects, common)
     states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
     others = {name: samples[name] for name in sites.others}
     trace = fields["scalars"]._asdict() | ({"diverging": fields["diverging"]} if others else {})

@@ -23,14 +23,14 @@ _Carry = tuple[Array, Vectors, Vectors]  # the slides' sum, the pulls and the of
 def _first_step(chain: Chain) -> Array:
     """Clusters get a head start in the warm-up. Effects that came first would take the credit for
     any partition that a category only roughly follows, and no move gives it back."""
-    return jnp.minimum(chain.num_warmup // 4, 15)
+    return jnp.minimum(chain.num_warmup >> 2, 15)
 
 
 def draw_effects(key: Array, problem: Problem, chain: Chain, state: State) -> State:
     """Draw the effects a category at a time, and work out the offsets afresh."""
     numbers, begun = [], chain.step >= _first_step(chain)
     for design, own in zip(problem.design.numbers, state.numbers, strict=True):
-        own, effects = own._replace(offsets=jnp.zeros_like(own.offsets)), []
+        own, effects = own._replace(offsets=own.bends()), []
         for index, categories in enumerate(state.categories):
             keys = random.split(
                 random.fold_in(random.fold_in(key, design.place), index), len(own.labels)
@@ -111,12 +111,15 @@ def draw_scales(problem: Problem, chain: Chain) -> Gammas[tuple[tuple[Effects, .
         live = jnp.where(is_parent, levels[None], 0)[..., None] * numbers.active[:, None]
         return jnp.ones_like(live), (live + 1) / 2
 
-    def finish(effects: Effects, logs: tuple[Array, Array]) -> Effects:
+    def finish(effects: Effects, fixed: Array | None, logs: tuple[Array, Array]) -> Effects:
         rates = jnp.exp(logs[0]) / (EFFECT_SCALE**-2 + 1 / effects.variances)
         drawn = jnp.clip((rates + (effects.shifts**2).sum(2) / 2) / jnp.exp(logs[1]), 1e-12, 1e6)
         # They wait for the effects. One that sank meanwhile would hold many levels near zero.
         waiting = chain.step <= _first_step(chain)
-        return effects._replace(variances=jnp.where(waiting, effects.variances, drawn))
+        drawn = jnp.where(waiting, effects.variances, drawn)
+        if fixed is not None:
+            drawn = jnp.where(fixed > 0, fixed, drawn)
+        return effects._replace(variances=drawn)
 
     families = [stack.family for stack in problem.stacks]
     wanted = tuple(
@@ -133,4 +136,5 @@ def draw_scales(problem: Problem, chain: Chain) -> Gammas[tuple[tuple[Effects, .
         for numbers in problem.design.numbers
     )
     each = partial(jax.tree.map, finish, is_leaf=lambda node: isinstance(node, Effects))
-    return Gammas(wanted, partial(each, chain.effects))
+    fixed = tuple(numbers.fixed for numbers in problem.design.numbers)
+    return Gammas(wanted, partial(each, chain.effects, fixed))

@@ -17,21 +17,28 @@ from itf_numpyro.kernels._core import Atoms
 from itf_numpyro.kernels._local.levels import LocalLevels
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.design import Cells
-from itf_numpyro.sampler.state import Problem, Stack, known_as
+from itf_numpyro.sampler.state import Problem, known_as, views
 
 
-def _base(stack: Stack) -> Array:
-    return known_as(LocalLevels, stack.family).base
+def _bases(problem: Problem, chain: Chain) -> dict[int, Array]:
+    """By place, each stack's `base` as the chain stands."""
+    stacks = list(views(problem, chain))
+    places = (design.place for design in problem.design.categories)
+    return {place: known_as(LocalLevels, stacks[place].family).base for place in places}
+
+
+def _of_cells(cells: Cells, base: Array) -> Array:
+    return base.ravel().take(cells.places, mode="clip") * cells.real
 
 
 def _in_cells(cells: Cells, counts: Array) -> Array:
     """(top clusters, cells), from counts (categories, top clusters, contexts, levels)."""
     flat = counts.swapaxes(0, 1).reshape(counts.shape[1], -1)
-    return once(flat.take(cells.places, 1, mode="clip") * (cells.base > 0)[None])
+    return once(flat.take(cells.places, 1, mode="clip") * cells.real[None])
 
 
 def log_marginals(
-    problem: Problem, counts: dict[int, Array]
+    problem: Problem, chain: Chain, counts: dict[int, Array]
 ) -> dict[int, Callable[[Array], Array]]:
     """By place, the function from a stack's β to each category's log likelihood, with the
     probabilities summed out."""
@@ -40,7 +47,7 @@ def log_marginals(
         # A context's total is one more cell, counted negatively. The prior is one more cluster.
         (count, contexts), totals = base.shape[:2], counts.sum(3).swapaxes(0, 1)
         owners = jnp.concatenate([cells.owners, -jnp.repeat(jnp.eye(count), contexts, 0)])
-        prior = jnp.concatenate([cells.base, base.sum(2).ravel()])
+        prior = jnp.concatenate([_of_cells(cells, base), base.sum(2).ravel()])
         seen = jnp.concatenate([_in_cells(cells, counts), totals.reshape(len(totals), -1)], 1)
         seen = once(jnp.pad(seen, ((1, 0), (0, 0))))
 
@@ -51,8 +58,9 @@ def log_marginals(
 
         return log_marginal
 
+    bases = _bases(problem, chain)
     return {
-        x.place: of_stack(x.cells, _base(problem.stacks[x.place]), counts[x.place])
+        x.place: of_stack(x.cells, bases[x.place], counts[x.place])
         for x in problem.design.categories
     }
 
@@ -61,13 +69,15 @@ def draw_probabilities(
     problem: Problem, chain: Chain, counts: dict[int, Array]
 ) -> Gammas[dict[int, Atoms]]:
     """The atoms of each stack, by its place."""
-    wanted, finish = {}, {}
+    wanted, finish, bases = {}, {}, _bases(problem, chain)
     for design in problem.design.categories:
         cells, stack = design.cells, problem.stacks[design.place]
-        prior = cells.base * (cells.owners * chain.beta[None, stack.span, 0]).sum(1)
+        prior = _of_cells(cells, bases[design.place]) * (
+            cells.owners * chain.beta[None, stack.span, 0]
+        ).sum(1)
         shapes = once(prior)[None] + _in_cells(cells, counts[design.place])
-        wanted[design.place] = jnp.where(cells.base[None] > 0, shapes, jnp.inf)
-        finish[design.place] = partial(_normalised, cells, _base(stack))
+        wanted[design.place] = jnp.where(cells.real[None], shapes, jnp.inf)
+        finish[design.place] = partial(_normalised, cells, bases[design.place])
     return Gammas(wanted, lambda logs: {place: finish[place](x) for place, x in logs.items()})
 
 

@@ -36,6 +36,7 @@ class Numbers(NamedTuple):
     means: Float[Array, "clusters coordinates"]
     precisions: Float[Array, "clusters coordinates coordinates"]
     log_determinants: PerCluster  # of the covariances
+    more: tuple[Array, ...] = ()  # the family's further latent values
 
     def map(self, function: Callable[..., T], *more: object) -> T:
         """`function(numbers, *more)` for each variable."""
@@ -51,6 +52,10 @@ class Numbers(NamedTuple):
             return total + lines.take(first + axis, 0, mode="clip") * weights
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, jnp.zeros_like(vectors))
+
+    def bends(self) -> Vectors:
+        """For the whole stack, the offsets that are not the levels' effects."""
+        return over_variables(type(self.family).bend, self.family, self.box)
 
     @property
     def residuals(self) -> Vectors:
@@ -103,16 +108,18 @@ class State(NamedTuple):
         stacks = list(views(problem, chain))
         numbers, categories = [], []
         for design, effects in zip(problem.design.numbers, chain.effects, strict=True):
-            view, (scores, offsets) = stacks[design.place], chain.latent[design.place]
-            moments = once(over_variables(Regressed.in_precisions, view.family, view.atoms))
-            rows = view.stack.data, view.labels, scores, offsets, jnp.zeros_like(scores)
-            numbers.append(Numbers(known_as(Regressed, view.family), effects, *rows, *moments))
+            view, latent = stacks[design.place], chain.latent[design.place]
+            family, (scores, offsets, *more) = known_as(Regressed, view.family), latent
+            moments = once(over_variables(Regressed.in_precisions, family, view.atoms))
+            box = over_variables(type(family).box_of, family, view.stack.data, latent)
+            rows = box, view.labels, scores, offsets, jnp.zeros_like(scores)
+            numbers.append(Numbers(family, effects, *rows, *moments, tuple(more)))
         for part in problem.design.categories:
             view = stacks[part.place]
-            family = known_as(LocalLevels, view.family)
-            logs = family.log_probs(view.atoms).reshape(view.atoms["probs"].shape)
+            own = known_as(LocalLevels, view.family)
+            logs = own.log_probs(view.atoms).reshape(view.atoms["probs"].shape)
             levels = once(lax.rem(view.data, jnp.int32(logs.shape[-1])))
-            categories.append(Categories(family, view.stack.data < 0, levels, part.parents, logs))
+            categories.append(Categories(own, view.stack.data < 0, levels, part.parents, logs))
         return cls(tuple(numbers), tuple(categories), chain.top_labels)
 
     def following(self, problem: Problem, chain: Chain) -> Self:
@@ -124,29 +131,32 @@ class State(NamedTuple):
         return self._replace(numbers=tuple(numbers), top_labels=chain.top_labels)
 
     def write(self, problem: Problem, chain: Chain) -> Chain:
-        atoms, latent = list(chain.atoms), list(chain.latent)
+        atoms, latent, shared = list(chain.atoms), list(chain.latent), list(chain.shared)
         for design, own in zip(problem.design.numbers, self.numbers, strict=True):
             before = atoms[design.place]
             atoms[design.place] = before | {"mean": own.means.reshape(before["mean"].shape)}
-            latent[design.place] = own.scores, own.offsets
+            latent[design.place] = own.scores, own.offsets, *own.more
+            shared[design.place] = own.family.shared
         for part, categories in zip(problem.design.categories, self.categories, strict=True):
             latent[part.place] = categories.codes
         effects = tuple(own.effects for own in self.numbers)
-        return chain.replace(atoms=tuple(atoms), latent=tuple(latent), effects=effects)
+        return chain.replace(
+            atoms=tuple(atoms), latent=tuple(latent), shared=tuple(shared), effects=effects
+        )
 
 
 def no_effects(problem: Problem) -> tuple[tuple[Effects, ...], ...]:
     """A chain's first effects: zero, with scales wide enough for the first draws to follow the
     data."""
 
-    def between(box: Box, family: Family) -> Effects:
-        categories = known_as(LocalLevels, family)
-        (variables, _, size), (count, _, levels) = box.low.shape, categories.base.shape
+    def between(numbers: Family, categories: Family) -> Effects:
+        variables, size = known_as(Regressed, numbers).active.shape
+        count, _, levels = known_as(LocalLevels, categories).base.shape
         shifts = jnp.zeros((variables, count, levels, size))
         return Effects(shifts, jnp.full((variables, count, size), 0.3))
 
     stacks, design = problem.stacks, problem.design
     return tuple(
-        tuple(between(stacks[x.place].data, stacks[y.place].family) for y in design.categories)
+        tuple(between(stacks[x.place].family, stacks[y.place].family) for y in design.categories)
         for x in design.numbers
     )

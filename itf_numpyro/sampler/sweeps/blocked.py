@@ -7,7 +7,7 @@ merge clusters. Each is a program of its own, and leaves the posterior invariant
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from itf_numpyro._numerics import random, together
 from itf_numpyro.results.chain import Chain
@@ -15,6 +15,7 @@ from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
 from itf_numpyro.sampler.moves.labels.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.moves.labels.label_switching import ROUNDS, swap_any_two, swap_neighbours
+from itf_numpyro.sampler.moves.labels.pruning import pruning
 from itf_numpyro.sampler.moves.labels.row_labels import draw_row_labels
 from itf_numpyro.sampler.moves.labels.slices import draw_slices, top_reach
 from itf_numpyro.sampler.moves.split_merge.lower import split_merge_lower
@@ -23,12 +24,13 @@ from itf_numpyro.sampler.moves.weights.alpha import alpha_given_partition
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
 from itf_numpyro.sampler.regression.atoms import draw_atoms, measure_spreads, walk_spare_degrees
 from itf_numpyro.sampler.regression.effects import draw_scales
-from itf_numpyro.sampler.regression.holes_together import move_holes_together
+from itf_numpyro.sampler.regression.holes.holes_together import move_holes_together
+from itf_numpyro.sampler.regression.holes.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.regression.likelihoods import log_likelihoods, pick_loose
+from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.probabilities import draw_probabilities, log_marginals
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.regression.steps import follow_labels
-from itf_numpyro.sampler.regression.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.state import Moves, Outcome, Problem
 
 _PERIOD = 8
@@ -64,6 +66,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
     for index, move in enumerate(jumps_of(problem)):
         chain, tried = move(random.fold_in(key, index), problem, chain)
         moves |= tried
+    chain = draw_link_centres(random.fold_in(key, len(JUMPS)), problem, chain)
     return chain, jnp.stack([jnp.maximum(top_need, chain.top_labels.max()) + 2, lower_need]), moves
 
 
@@ -72,7 +75,8 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     keys = (random.fold_in(key, index) for index in range(99))
     regression, reach = problem.design.places, top_reach(problem)
     top_at_entry, lower_at_entry = chain.top_labels.max(), chain.labels.max(initial=0)
-    learning = chain.step % period(problem) != 0  # a learnt prior reads atoms, which jumps spoil
+    # A learnt prior reads the atoms, which the jumps spoil.
+    learning = lax.rem(chain.step, jnp.int32(period(problem))) != 0
 
     # With the weights summed out: the concentrations, and the labels' order.
     counts, spreads = sticks.count_all(problem, chain), measure_spreads(problem, chain)
@@ -80,7 +84,7 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
         next(keys),
         alpha_given_partition(problem, chain, counts.top),
         walk_spare_degrees(problem, chain, spreads, learning),
-        beta_given_labels(problem, chain, counts, log_marginals(problem, counts.levels)),
+        beta_given_labels(problem, chain, counts, log_marginals(problem, chain, counts.levels)),
     )
     chain = chain.replace(alpha=alpha, shared=shared, beta=beta)
     chain, moves = swap_neighbours(next(keys), problem, chain, counts.lower)
@@ -112,7 +116,12 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     state = State.read(problem, chain)
     loose = pick_loose(next(keys), state)
     given, open_top = log_likelihoods(problem, state, loose), jnp.minimum(open_top, reach)
-    chain = draw_row_labels(next(keys), problem, chain, *weights, open_top, open_lower, given)
+    lower = (
+        weights[1] + pruning(problem, chain, counts.lower) if problem.design.numbers else weights[1]
+    )
+    chain = draw_row_labels(
+        next(keys), problem, chain, weights[0], lower, open_top, open_lower, given
+    )
     chain, expected = follow_labels(next(keys), problem, chain, state, loose)
     chain = update_latent(next(keys), problem, chain, skip=regression)
     chain = update_shared(next(keys), problem, chain, skip=regression)

@@ -17,6 +17,7 @@ from itf_numpyro.sampler.moves.weights.alpha import alpha_given_labels
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
 from itf_numpyro.sampler.regression.effects import draw_scales
 from itf_numpyro.sampler.regression.likelihoods import pick_loose
+from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.regression.steps import follow_labels
 from itf_numpyro.sampler.state import Outcome, Problem, rename, take_top, views
@@ -28,6 +29,7 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     at_entry = jnp.stack([chain.top_labels.max(), chain.labels.max(initial=0)]) + 3
 
     # 5. Atoms.
+    chain = draw_link_centres(random.fold_in(key, 99), problem, chain)
     chain = update_atoms(next(keys), problem, chain)
 
     # 1. α, λ, label switching and the top slices.
@@ -77,7 +79,8 @@ def sweep(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = chain.replace(effects=draw_gammas(next(keys), draw_scales(problem, chain))[0])
     state = State.read(problem, chain)
     chain = follow_labels(next(keys), problem, chain, state, pick_loose(next(keys), state))[0]
-    chain = update_shared(next(keys), problem, chain)
+    categories = [x.place for x in problem.design.categories]  # step 5 has drawn their centres
+    chain = update_shared(next(keys), problem, chain, skip=categories)
     needs = jnp.maximum(at_entry, jnp.stack([top_need, lower_need]))
     return chain, Outcome(top_weights, weights, needs, moves)
 

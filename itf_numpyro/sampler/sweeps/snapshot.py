@@ -20,7 +20,6 @@ from itf_numpyro.sampler.moves.labels.row_labels import over_rows
 from itf_numpyro.sampler.state import Cut, Problem, rename, take_lower, take_top, views
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
-_BLOCK = 4
 _CACHED = 2**19  # numbers
 
 
@@ -107,7 +106,7 @@ def _log_density(family: Family, atoms: Atoms, cells: Array, live: Array) -> Arr
 
     Only the leading clusters, which have weight, are computed. Cheap ones come in blocks.
     """
-    size, width = len(live), 1 if cells.ndim > 2 else _BLOCK
+    size, width = len(live), min(family.clusters_at_once, len(live))
 
     def fill(block: Array, logs: Array) -> Array:
         start = jnp.minimum(block * width, size - width)

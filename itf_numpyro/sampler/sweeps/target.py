@@ -11,13 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from itf_numpyro._numerics import is_traced
+from itf_numpyro.kernels._gaussian.regressed import Regressed
 from itf_numpyro.model import Concentration, Statement
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.layout import Layout
-from itf_numpyro.sampler.state import Problem
+from itf_numpyro.sampler.state import Problem, known_as
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
-from itf_numpyro.sampler.sweeps.transition import start_chain
+from itf_numpyro.sampler.sweeps.transition import start_chain, starts_in_regions
 
 #: Per variable under local dependence, and else None: something for each of its holes.
 PerHole = list[np.ndarray | None]
@@ -37,11 +38,12 @@ class Target(NamedTuple):
         sizes: Sizes,
         run: Callable[..., Chain] | None = None,
     ) -> Chain:
-        """A new chain. Where `init` leaves the start open, it is spread if `toss` holds.
+        """A new chain. Where `init` leaves the start open, it is spread if `toss` holds, or if
+        there are many rows.
 
         `run(function, *arguments, **options)` stands in for `jax.jit`.
         """
-        spread = toss if init is None else init == "spread"
+        spread = toss | starts_in_regions(self.problem) if init is None else init == "spread"
         start = start_chain if run is None else partial(run, start_chain)
         return start(key, self.problem, *self.concentrations(), spread, warmup, sizes=sizes)
 
@@ -70,6 +72,7 @@ class Target(NamedTuple):
             *labels,
             layout.atoms(chain.atoms),
             layout.effects(chain.effects),
+            layout.common(chain.shared),
         )
 
     def in_holes(self, per_stack: Sequence[np.ndarray | Array | None]) -> PerHole:
@@ -94,7 +97,8 @@ class Target(NamedTuple):
         """The scores and levels that a chain on the host has in the holes of local variables."""
         per_stack: list[Array | None] = [None] * len(chain.latent)
         for place in self.layout.numbers:
-            per_stack[place] = chain.latent[place][0]
+            family = known_as(Regressed, self.problem.stacks[place].family)
+            per_stack[place] = family.scores_in(chain.latent[place])
         for place in self.layout.categories:
             width = chain.atoms[place]["probs"].shape[-1]
             per_stack[place] = (chain.latent[place] % width).astype(np.int16)

@@ -23,6 +23,7 @@ INITS = (None, "one", "spread")
 SCHEMES = {"blocked": blocked.core, "paper": paper.sweep}
 SPREAD = 20  # top clusters in a spread start, where the buffer allows
 _SEEDS = 6
+_MANY_ROWS, _REGIONS = 10_000, 24
 
 
 def check_options(scheme: str, init: str | None) -> None:
@@ -119,6 +120,18 @@ def redo_overflow(
     return _at_most_once(~fitted, again, (result, needs, fitted))
 
 
+def starts_in_regions(problem: Problem) -> bool:
+    """Many rows support dozens of clusters, and a short run would not grow them from a few."""
+    return bool(problem.design.numbers) and problem.num_rows >= _MANY_ROWS
+
+
+def _regions(key: Array, problem: Problem, scores: Array, count: int) -> Array:
+    """(variables, rows): the nearest of some random rows, by scores (variables, rows, ...)."""
+    seeds = scores[:, (random.uniform(key, (count,)) * problem.num_real).astype(jnp.int32)]
+    nearness = 2 * scores @ seeds.swapaxes(1, 2) - (seeds**2).sum(2)[:, None]
+    return nearness.argmax(2).astype(jnp.int32)
+
+
 @partial(jax.jit, static_argnames="sizes")
 @_unrounded()
 def start_chain(
@@ -130,7 +143,8 @@ def start_chain(
     num_warmup: Array,
     sizes: Sizes,
 ) -> Chain:
-    """Rows all in one top cluster or, with `spread`, dealt at random over many."""
+    """Rows all in one top cluster or, with `spread`, dealt over many: at random, or by regions
+    of their numbers."""
     chain_key, top_key, lower_key, atom_key = random.split(random.adopt(key), 4)
     number = jnp.where(spread, min(SPREAD, sizes.top // 3), 1).astype(float)
     top_labels = (random.uniform(top_key, (problem.num_rows,)) * number).astype(jnp.int32)
@@ -143,6 +157,17 @@ def start_chain(
     uniforms = random.uniform(lower_key, (problem.num_free, max(problem.num_rows, SPREAD)))
     uniforms = jnp.where(spread, uniforms[:, top_labels], uniforms[:, : problem.num_rows])
     labels = jnp.where(problem.free_observed, (uniforms * seeds).astype(jnp.int32), -1)
+
+    latent = tuple(jax.vmap(type(s.family).start)(s.family, s.data) for s in problem.stacks)
+    if starts_in_regions(problem):
+        count = min(_REGIONS, 3 * min(sizes) // 8)
+        for place in (design.place for design in problem.design.numbers):
+            span = problem.stacks[place].span
+            regions = _regions(random.fold_in(lower_key, place), problem, latent[place][0], count)
+            labels = labels.at[span].set(
+                jnp.where(spread & (labels[span] >= 0), regions, labels[span])
+            )
+        top_labels = jnp.where(spread, labels[span.start], top_labels)
 
     atoms = []
     for stack in problem.stacks:
@@ -163,7 +188,7 @@ def start_chain(
         top_labels=top_labels,
         labels=labels,
         atoms=tuple(atoms),
-        latent=tuple(jax.vmap(type(s.family).start)(s.family, s.data) for s in problem.stacks),
+        latent=latent,
         shared=tuple(stack.family.shared for stack in problem.stacks),
         effects=no_effects(problem),
         sizes=sizes,

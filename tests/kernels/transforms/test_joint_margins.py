@@ -78,3 +78,23 @@ def test_too_few_rows_and_wild_values_keep_their_transforms():
     for own, kept in ((values[1:30], [True, True]), (values, [True, False])):
         pairs = zip(alone(own), refitted(own), strict=True)
         assert [np.array_equal(a.scores, b.scores) for a, b in pairs] == kept
+
+
+def test_a_line_whose_upper_half_is_hidden_stays_straight_and_centred():
+    bent = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=ROWS)
+        values = np.c_[x, np.where(x > 0, np.nan, 2 * x + rng.normal(size=ROWS))]
+        for margin in refit(alone(values), values, np.zeros((ROWS, 0)), sparing=True):
+            bent += np.ptp(np.diff(margin.scores) / np.diff(margin.knots)) > 1e-6
+            assert abs(margin.inverse(np.zeros(1))) < 0.5  # the values shown average −1.6
+    assert bent <= 2  # of 24, each with two tests at a level of 0.005
+
+
+def test_evidence_of_a_bend_is_still_followed():
+    truth = np.random.default_rng(0).multivariate_normal([0, 0], 0.5 + np.eye(2) / 2, ROWS)
+    values = np.c_[truth[:, 0], np.exp(truth[:, 1] / 4)]
+    margin = refit(alone(values), values, np.zeros((ROWS, 0)), sparing=True)[1]
+    assert bend(margin, values[:, 1], truth[:, 1]) < 0.005
+    assert np.corrcoef(values[:, 1], truth[:, 1])[0, 1] ** 2 < 0.98  # which a straight one leaves

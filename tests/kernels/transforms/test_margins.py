@@ -41,3 +41,11 @@ def test_a_grid_is_found_where_there_is_one():
     assert find_grid(COLUMNS["plain"])[0] == pytest.approx(0.1)
     assert find_grid(25 * COLUMNS["counts"])[0] == 25
     assert find_grid(COLUMNS["skewed"])[0] == 0
+
+
+def test_a_column_far_above_zero_on_its_grid_never_draws_zero():
+    wages, far = np.random.default_rng(0).lognormal(6.5, 0.5, 300).round(), np.array([-30.0])
+    assert Margin.fit(wages).inverse(far) == 0
+    assert Margin.fit(wages).kept_positive(wages).inverse(far) == 1
+    counts = np.arange(1.0, 40)
+    assert Margin.fit(counts).kept_positive(counts).inverse(far) == 0

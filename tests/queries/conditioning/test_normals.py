@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from itf_numpyro.queries.conditioning import normals
+from itf_numpyro.queries.conditioning.numbers import normals
 
 pytestmark = pytest.mark.quick
 

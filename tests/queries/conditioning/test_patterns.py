@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.queries.conditioning import patterns
+from itf_numpyro.queries.conditioning.numbers import patterns
 from tests.queries.by_hand import regressed
 from tests.tools.monte_carlo import LIMIT
 

@@ -13,7 +13,14 @@ from itf_numpyro.queries.diagnostics import advice, verdicts
 from itf_numpyro.queries.diagnostics.errors import Error
 from itf_numpyro.results.arviz_data import arviz
 from tests.tools.compiling import optimised
-from tests.tools.fits import holed_table, numbers_shifted, quick_fit, scenario, with_means
+from tests.tools.fits import (
+    holed_table,
+    numbers_shifted,
+    one_regression,
+    quick_fit,
+    scenario,
+    with_means,
+)
 from tests.tools.monte_carlo import assert_mean
 
 
@@ -97,10 +104,9 @@ def test_the_order_of_a_categorys_levels_does_not_change_its_verdict():
         return means[..., ::-1] if means.ndim == 3 else means
 
     def recoded(variable, sums):
-        levels = sums.shape[-1]
-        return (
-            replace(variable, holes=(variable.holes + 1) % levels) if sums.ndim == 3 else variable
-        )
+        if np.ndim(sums) != 3:
+            return variable
+        return replace(variable, holes=(variable.holes + 1) % sums.shape[-1])
 
     record = with_means(scenario()._record, turned, turned)
     variables = list(map(recoded, record.states.variables, record.sums))
@@ -184,7 +190,7 @@ def test_one_nan_makes_a_fit_unreliable_and_the_warning_says_so(part):
         values.flat[3] = np.nan
         return values
 
-    record, name = scenario()._record, "total_log_likelihood"
+    record, name = one_regression()._record, "total_log_likelihood"
     first, *rest = record.states.variables
     changes = {
         "likelihood": {"trace": record.trace | {name: spoilt(record.trace[name])}},
@@ -227,7 +233,7 @@ def test_two_fits_differ_by_about_their_stated_errors():
 def test_a_run_goes_on_only_while_its_likelihood_can_still_settle(
     local, persistence, doublings, expected, monkeypatch
 ):
-    record = scenario(local)._record
+    record = (one_regression() if local else scenario(local))._record
     precise = verdicts.Verdict(1.0, Error(0.05), True)
     monkeypatch.setattr(verdicts.Verdicts, "imputations", precise)
     trace = record.trace | {"total_log_likelihood": autoregression((4, 500), persistence)}

@@ -22,9 +22,12 @@ ROWS, STATES = 400, 4
 Z = np.random.default_rng(0).normal(size=(2, ROWS))
 
 
-def posterior(frame, correlation, second=0.0, members=0, **options):
+def posterior(frame, correlation, second=0.0, members=0, minds_tails=True, **options):
     """One standard cluster; and a wide, high one of weight `second`, which has the first rows."""
     table = unstarted(frame, find_rules=False, **options).table
+    if not minds_tails:
+        kernels = {k: x._with(_minds_tails=False) for k, x in table.kernels.items()}
+        table = replace(table, kernels=kernels)
     tril = np.linalg.cholesky([[1, correlation], [correlation, 1]])
     atoms = {"mean": [[0, 0], [4, 4]], "scale_tril": [tril, 2 * np.eye(2)]}
     atoms = {k: np.float32([x] * STATES) for k, x in atoms.items()}
@@ -117,7 +120,7 @@ def test_a_long_tailed_mean_rests_on_clusters_that_show_the_column(local):
     alone = mean(0.0, 0)
     assert mean(0.01, 1) == pytest.approx(alone, rel=1e-4)
     assert mean(0.01, 1, default_model=1) > 5 * alone
-    assert mean(0.01, 5) == pytest.approx(mean(0.01, 5, default_model=1), rel=0.01)
+    assert mean(0.01, 5) == pytest.approx(mean(0.01, 5, minds_tails=False), rel=0.01)
 
 
 def test_a_fitted_hole_that_has_a_cluster_to_itself_gets_that_mean_too():

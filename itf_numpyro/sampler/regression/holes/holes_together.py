@@ -13,9 +13,9 @@ from jax import Array, lax
 from itf_numpyro._numerics import Labels, add_up, largest, once, random
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.design import Visits
-from itf_numpyro.sampler.regression._levels import Relatives
-from itf_numpyro.sampler.regression._pairs import ByPair, ByRow, Pairs
-from itf_numpyro.sampler.regression._visiting import Rows, visit
+from itf_numpyro.sampler.regression.holes._levels import Relatives
+from itf_numpyro.sampler.regression.holes._pairs import ByPair, ByRow, Pairs
+from itf_numpyro.sampler.regression.holes._visiting import Rows, visit
 from itf_numpyro.sampler.regression.state import Categories, Numbers, State
 from itf_numpyro.sampler.state import Moves, Problem, tally
 
@@ -93,7 +93,7 @@ def _offsets(numbers: Numbers, stacks: tuple[Categories, ...]) -> Array:
     def add(offsets: Array, category: tuple[Array, Labels]) -> tuple[Array, None]:
         return offsets + category[0].take(category[1], 1, mode="clip"), None
 
-    offsets = jnp.zeros_like(numbers.offsets)
+    offsets = numbers.bends()
     for effects, own in zip(numbers.effects, stacks, strict=True):
         offsets = lax.scan(add, offsets, (effects.shifts.swapaxes(0, 1), own.levels))[0]
     return offsets

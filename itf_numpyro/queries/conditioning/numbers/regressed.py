@@ -1,5 +1,6 @@
 """One variable of regressed numbers over all kept states, with each atom factored once."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from scipy.sparse import csr_array
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro._process import without_blas_threads
 from itf_numpyro.kernels._gaussian.scores import SCORE_GRID, Scores
-from itf_numpyro.queries.conditioning import normals
 from itf_numpyro.queries.conditioning.component import Component
+from itf_numpyro.queries.conditioning.numbers import normals
+from itf_numpyro.queries.conditioning.repeating import Randomness
 
 Levels = Mapping[Hashable, np.ndarray]
+Common = Mapping[str, np.ndarray]  # as in `VariableStates`
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 _TIGHT = 0.02  # a score's spread given others, below which float32 loses it among theirs
 _RARE = 1e-3  # the share of the mass in clusters that may be tighter than allowed for
@@ -36,8 +39,23 @@ class Holes(NamedTuple):
     scales: np.ndarray
 
 
-class Numbers:
-    """An *atom* here is a slot that has weight. They are numbered through all the states."""
+class Rough(NamedTuple):
+    """Rows as single normal vectors, from which their missing levels can be guessed."""
+
+    errors: np.ndarray  # (rows, entries), with the effects still in them
+    seen: np.ndarray
+    covariances: np.ndarray  # (rows, entries, entries)
+    effects: Levels  # each (levels, entries)
+
+
+class Numbers(ABC):
+    """An *atom* here is a slot that has weight. They are numbered through all the states.
+
+    The rows that methods take are `cells[source]`, each in a `state` and with its `offsets`.
+    """
+
+    #: The coordinates that shift the others along curves.
+    drivers: np.ndarray = np.zeros(0, int)
 
     def __init__(self, component: Component, effects: Levels) -> None:
         self.component, self.effects = component, effects  # each (states, levels, coordinates)
@@ -47,6 +65,48 @@ class Numbers:
         self.first_atom = np.r_[0, self.live.sum(1).cumsum()]
         #: (atoms,)
         self.labels = np.nonzero(self.live)[1]
+
+    @abstractmethod
+    def given(
+        self,
+        cells: np.ndarray,
+        source: np.ndarray,
+        state: np.ndarray,
+        offsets: np.ndarray,
+        with_holes: bool,
+    ) -> tuple[np.ndarray, Holes]:
+        """The log densities, (rows, clusters); and the holes, of which there are none unless
+        `with_holes`."""
+
+    @abstractmethod
+    def draw(
+        self,
+        rng: Randomness,
+        cells: np.ndarray,
+        source: np.ndarray,
+        state: np.ndarray,
+        label: np.ndarray,
+        offsets: np.ndarray,
+    ) -> np.ndarray:
+        """The rows' cells, with holes and ranges drawn under these labels' atoms."""
+
+    @abstractmethod
+    def simulate(
+        self, rng: np.random.Generator, state: int, labels: np.ndarray, levels: Levels
+    ) -> np.ndarray:
+        """(rows, coordinates): the scores of new rows in these clusters of one state."""
+
+    @abstractmethod
+    def margins(self, states: np.ndarray, clusters: slice) -> tuple[np.ndarray, ...]:
+        """The scores' means and standard deviations, (states, clusters, coordinates); and a vector
+        for each score, whose product with another's is their covariance."""
+
+    @abstractmethod
+    def rough(self, cells: np.ndarray) -> Rough: ...
+
+    def bend(self, state: np.ndarray, cells: np.ndarray, source: np.ndarray) -> np.ndarray | float:
+        """What the curves add to the rows' offsets. A driver that is a hole adds nothing."""
+        return 0.0
 
     def offsets(self, state: np.ndarray | int, levels: Levels, count: int) -> np.ndarray:
         """(count, coordinates): the sum of each row's levels' effects, in its state."""
@@ -122,11 +182,11 @@ class Numbers:
         weights = self.shares[self.live]
         return np.quantile(diagonals, 1 - _RARE, 0, method="inverted_cdf", weights=weights) ** -0.5
 
-    @cached_property
-    def pooled(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals' mean and covariance over all clusters but the smallest."""
-        large = self.shares >= np.minimum(0.01, self.shares.max(1, keepdims=True))
-        means, trils, shares = self.means[large], self.trils[large], self.shares[large]
+    def pooled_in(self, states: slice | list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals' mean and covariance, over all but the smallest clusters of some states."""
+        shares = self.shares[states]
+        large = shares >= np.minimum(0.01, shares.max(1, keepdims=True))
+        means, trils, shares = self.means[states][large], self.trils[states][large], shares[large]
         shares = shares / shares.sum()
         centred = means - shares @ means
         within = np.tensordot(shares, trils @ trils.swapaxes(1, 2), 1)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from itf_numpyro._process import without_blas_threads
-from itf_numpyro.queries.conditioning.local import as_cells, unknown
-from itf_numpyro.queries.conditioning.patterns import (
+from itf_numpyro.queries.conditioning.numbers.cells import as_cells, unknown
+from itf_numpyro.queries.conditioning.numbers.patterns import (
     BLURRED,
     HOLE,
     INTERVAL,
@@ -20,7 +20,7 @@ from itf_numpyro.queries.conditioning.patterns import (
     kinds_of,
     split_by,
 )
-from itf_numpyro.queries.conditioning.regressed import Numbers
+from itf_numpyro.queries.conditioning.numbers.regressed import Numbers
 from itf_numpyro.queries.conditioning.repeating import Randomness
 
 _SWEEPS = 5
@@ -78,6 +78,17 @@ def draw(
     return found
 
 
+def in_clusters(
+    rng: np.random.Generator, means: np.ndarray, trils: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """(rows, coordinates): normal draws from these clusters of one state."""
+    scores = rng.standard_normal((len(labels), means.shape[1]), np.float32)
+    for label in np.flatnonzero(np.bincount(labels)):
+        rows = np.flatnonzero(labels == label)
+        scores[rows] = scores[rows] @ trils[label].T + means[label]
+    return scores
+
+
 def _factors(trils: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Triangular factors again, of factors whose rows have been reordered, with added noise."""
     with without_blas_threads():
@@ -98,7 +109,7 @@ def _in_turn(
         scale, kind = factors[:, axis, axis], kinds[:, axis]
         own = (low[:, axis] - earlier) / scale
         at = np.flatnonzero((kind >= INTERVAL) & (kind < HOLE))
-        own[at] = _truncated(uniforms[at, axis], own[at], own[at] + width[at, axis] / scale[at])
+        own[at] = truncated(uniforms[at, axis], own[at], own[at] + width[at, axis] / scale[at])
         np.copyto(normals[:, axis], own, where=kind < HOLE)
     return normals
 
@@ -125,19 +136,19 @@ def _swept(
         if sweep % 2:
             down, up = -room * inverses[axis, axis:], (width[axis:] - room) * inverses[axis, axis:]
             now, ends = normals[axis], (np.minimum(down, up).max(0), np.maximum(down, up).min(0))
-            step = _truncated(uniforms[axis, sweep], now + ends[0], now + ends[1]) - now
+            step = truncated(uniforms[axis, sweep], now + ends[0], now + ends[1]) - now
             slack[axis:] += columns[axis, axis:] * step
             normals[axis] += step
         else:
             now = np.einsum("an,an->n", alone[axis], normals) * spreads[axis]
             low = now - room[0] / spreads[axis]
-            step = _truncated(uniforms[axis, sweep], low, low + width[axis] / spreads[axis]) - now
+            step = truncated(uniforms[axis, sweep], low, low + width[axis] / spreads[axis]) - now
             slack[axis] += step * spreads[axis]
             normals += alone[axis] * (step * spreads[axis])
     return normals.T
 
 
-def _truncated(uniforms: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def truncated(uniforms: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Standard normal draws between two ends, however far out these lie."""
     sign = np.where(low + high > 0, -1, 1)
     far, near = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)

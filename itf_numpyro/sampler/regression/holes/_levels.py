@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from itf_numpyro._numerics import Labels, once
-from itf_numpyro.sampler.regression._visiting import Rows
+from itf_numpyro.sampler.regression.holes._visiting import Rows
 from itf_numpyro.sampler.regression.state import Categories, Numbers
 
 

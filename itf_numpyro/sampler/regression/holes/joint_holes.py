@@ -9,8 +9,8 @@ from jax import Array
 
 from itf_numpyro._numerics import random
 from itf_numpyro.kernels._gaussian.regressed import Vectors
-from itf_numpyro.sampler.regression._conditional import conditional_steps, uniforms_needed
-from itf_numpyro.sampler.regression._visiting import Rows, visit
+from itf_numpyro.sampler.regression.holes._conditional import conditional_steps, uniforms_needed
+from itf_numpyro.sampler.regression.holes._visiting import Rows, visit
 from itf_numpyro.sampler.regression.state import Numbers, State
 from itf_numpyro.sampler.state import Problem
 

@@ -14,9 +14,9 @@ from scipy.special import ndtr
 
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro._process import without_blas_threads
-from itf_numpyro.queries.conditioning import normals
-from itf_numpyro.queries.conditioning.local import unknown
-from itf_numpyro.queries.conditioning.regressed import Holes, Numbers
+from itf_numpyro.queries.conditioning.numbers import normals
+from itf_numpyro.queries.conditioning.numbers.cells import unknown
+from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Numbers
 
 # The kinds of cell, in the order in which they are conditioned on.
 POINT, BLURRED, INTERVAL, HOLE = range(4)

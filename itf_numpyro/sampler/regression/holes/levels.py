@@ -5,8 +5,8 @@ from jax import Array
 
 from itf_numpyro._numerics import Labels, once, random
 from itf_numpyro.sampler.design import Visits
-from itf_numpyro.sampler.regression._levels import Relatives, Shifts
-from itf_numpyro.sampler.regression._visiting import Rows, visit
+from itf_numpyro.sampler.regression.holes._levels import Relatives, Shifts
+from itf_numpyro.sampler.regression.holes._visiting import Rows, visit
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.state import Problem
 

@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 from itf_numpyro._numerics import Labels, add_up, once
 from itf_numpyro._numerics.fusion import pick
 from itf_numpyro.kernels._algebra.matrices import diagonal
-from itf_numpyro.sampler.regression._levels import Shifts
-from itf_numpyro.sampler.regression._visiting import Rows
+from itf_numpyro.sampler.regression.holes._levels import Shifts
+from itf_numpyro.sampler.regression.holes._visiting import Rows
 from itf_numpyro.sampler.regression.state import Categories, Numbers
 
 _OPEN = 10.0  # the width from which an interval of scores is as good as open on one side

@@ -1,0 +1,1 @@
+"""Transformed numbers over all kept states, given what their rows show."""
