@@ -1,4 +1,4 @@
-"""Generated tables on which a simpler default model was wrong without saying so."""
+"""Imputation in generated tables of three patterns that are unrelated to each other."""
 
 import argparse
 import time

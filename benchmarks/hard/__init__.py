@@ -1,0 +1,1 @@
+"""Tables on which a simpler default model was wrong without saying so."""
