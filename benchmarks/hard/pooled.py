@@ -48,6 +48,7 @@ def study(name: str, samples: int) -> pd.Series:
         post = itf.fit(make(np.random.default_rng(seed)), progress_bar=False)
         tables = post.imputations(IMPUTATIONS, seed=0)
         rows.append(itf.pool([ols(formula, table).fit() for table in tables]).iloc[1])
+        print(name, seed, rows[-1].round(4).to_dict(), flush=True)
     found = pd.DataFrame(rows)
     error = found["estimate"] - truth
     return pd.Series(
