@@ -16,7 +16,8 @@ from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.pooling import rubin
 from itf_numpyro.pooling.reading import Result
-from itf_numpyro.queries.clusters import partitions, profiles
+from itf_numpyro.queries.clusters import partitions, profiles, shares
+from itf_numpyro.queries.clusters.grouping import Grouping, Groupings, as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence import effects, pairs
 from itf_numpyro.queries.diagnostics import blind_spots, checks, summaries
@@ -82,6 +83,10 @@ class Posterior:
     @cached_property
     def _blind_spots(self) -> BlindSpots:
         return blind_spots.blind_spots(self._record.table)
+
+    @cached_property
+    def _groupings(self) -> Groupings:
+        return Groupings(self._predictive)
 
     def _heed(self, found: T, answers: str, column: Hashable | None = None) -> T:
         """What a query found, with a warning if answers of its kind cannot be trusted."""
@@ -199,7 +204,7 @@ class Posterior:
         """Estimate how well the model predicts a new row, by leaving each row out in turn.
 
         :return: the result of `arviz.loo`, which `arviz.compare({"a": a.loo(), "b": b.loo()})`
-            takes.
+            takes. It warns if over a tenth of the rows have a Pareto k above 0.7.
 
         >>> bool(post.loo().se > 0)
         True
@@ -253,6 +258,7 @@ class Posterior:
         *,
         shift: Mapping[Any, filling.Shift] | None = None,
         seed: int | None = None,
+        clusters: bool | int = False,
     ) -> list[pd.DataFrame]:
         """Draw completed tables, for multiple imputation.
 
@@ -262,14 +268,21 @@ class Posterior:
             result depends on their being missing at random. Censored cells are not moved, and the
             rules still hold.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :param clusters: True adds the categorical column `cluster`, with a draw of each row's class
+            in `partition()`. A whole number does that for `partition(num_clusters=clusters)`.
         :return: a list of `m` DataFrames.
 
         >>> tables = post.imputations(5, shift={"satisfaction": -0.5})
         >>> len(tables), tables[0].shape
         (5, (400, 7))
         """
-        rng = np.random.default_rng(seed)
-        found = filling.imputations(self._predictive, check_count("m", m), new, shift, rng)
+        asked = check_count("m", m), new, shift, np.random.default_rng(seed)
+        if clusters is False:
+            found = filling.imputations(self._predictive, *asked)
+        else:
+            count = None if clusters is True else check_count("clusters", clusters)
+            self._grouping(None, None, count)
+            found = self._groupings.classes(count).imputations(*asked)
         return self._heed(found, "imputations")
 
     def long_form(
@@ -319,6 +332,7 @@ class Posterior:
         prob: float = 0.95,
         dof: float | None = None,
         seed: int | None = None,
+        clusters: bool | int = False,
     ) -> rubin.Pooled:
         """Run an analysis on several completed tables, and pool its results by Rubin's rules.
 
@@ -329,6 +343,8 @@ class Posterior:
         :param prob: the confidence of the intervals.
         :param dof: the residual degrees of freedom on a complete table, as in `itf.pool`.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :param clusters: as in `imputations`. The pooled intervals then count the doubt about each
+            row's class.
         :return: the DataFrame of `itf.pool`, with a row for each term.
 
         >>> from statsmodels.formula.api import ols
@@ -341,7 +357,8 @@ class Posterior:
                 "`analysis` is a function of one completed table. To pool results that you already "
                 "have, use itf.pool."
             )
-        tables = self.imputations(check_count("m", m, least=2), shift=shift, seed=seed)
+        count = check_count("m", m, least=2)
+        tables = self.imputations(count, shift=shift, seed=seed, clusters=clusters)
         return rubin.pool(map(analysis, tables), prob=_check_prob(prob), dof=dof)
 
     def predict(
@@ -405,7 +422,7 @@ class Posterior:
     # Clusters.
 
     def coclustering(self, column: Hashable | None = None) -> np.ndarray:
-        """Find how likely each two rows are to share a cluster.
+        """Find how likely each two rows are to share one of the model's own clusters.
 
         :param column: a column whose variable's clusters are wanted; by default, the top clusters.
         :return: an array of probabilities, rows by rows.
@@ -415,39 +432,94 @@ class Posterior:
         """
         return self._heed(partitions.coclustering(self._predictive, column), "clusters", column)
 
+    def _grouping(self, column: Hashable | None, method: str | None, count: int | None) -> Grouping:
+        count = None if count is None else check_count("num_clusters", count)
+        found = self._groupings.of(column, method, count)
+        if (caveat := self._groupings.caveat(found, column, count)) is not None:
+            warn(caveat)
+        if column is None and method is None:  # classes rest on the chains through holes alone
+            return self._heed(found, "imputations")
+        return self._heed(found, "clusters", column)
+
     def partition(
-        self, column: Hashable | None = None, *, method: str = "vi", num_clusters: int | None = None
+        self,
+        column: Hashable | None = None,
+        *,
+        method: str | None = None,
+        num_clusters: int | None = None,
     ) -> pd.Series:
         """Find the best single clustering of the rows.
 
-        Under local dependence, clusters describe what the categories' effects leave. To cluster
-        the rows by all that they show, fit with `local=False`.
+        The plain call gives latent classes, which group the rows by all that they show. A `column`
+        or a `method` asks for the model's own clusters instead. Under local dependence, those
+        describe what the categories' effects leave.
 
-        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
-        :param method: "vi", of least expected variation of information; "binder", of least Binder's
-            loss; or "likelihood", that of the kept state of largest complete-data likelihood.
-        :param num_clusters: join the clusters whose numbers lie nearest until at most this many are
-            left.
+        :param column: a column whose variable's clusters are wanted. With a `method` and no column,
+            they are the top clusters.
+        :param method: "vi", of least expected variation of information, which is the default for a
+            column; "binder", of least Binder's loss; or "likelihood", that of the kept state of
+            largest complete-data likelihood.
+        :param num_clusters: how many clusters at most; by default, as many as the rows speak for.
+            The model's own clusters are joined, nearest first, and never split.
         :return: a Series of each row's cluster, numbered from the largest down.
 
         >>> post.partition(num_clusters=2).nunique()
         2
         """
-        count = None if num_clusters is None else check_count("num_clusters", num_clusters)
-        found = partitions.partition(self._predictive, column, method, count)
-        return self._heed(found, "clusters", column)
+        return as_series(self._predictive, self._grouping(column, method, num_clusters))
 
-    def profiles(self, column: Hashable | None = None) -> pd.DataFrame:
+    def memberships(
+        self,
+        new: TableLike | None = None,
+        column: Hashable | None = None,
+        num_clusters: int | None = None,
+        *,
+        method: str | None = None,
+    ) -> pd.DataFrame:
+        """Find each row's probability of each cluster of `partition`, with its holes summed out.
+
+        :param new: other rows to answer for; by default, the fitted ones.
+        :param column: as in `partition`.
+        :param num_clusters: as in `partition`.
+        :param method: as in `partition`.
+        :return: a DataFrame with the rows' index, and a column for each cluster.
+
+        >>> post.memberships({"age": [25, 60]}, num_clusters=3).sum(axis=1).round(6).tolist()
+        [1.0, 1.0]
+        """
+        found, index = self._grouping(column, method, num_clusters).memberships(new)
+        return pd.DataFrame(found, index).rename_axis(columns="cluster")
+
+    def profiles(
+        self,
+        column: Hashable | None = None,
+        *,
+        method: str | None = None,
+        num_clusters: int | None = None,
+        long: bool = False,
+        prob: float = 0.9,
+    ) -> pd.DataFrame:
         """Describe the clusters of `partition`.
 
-        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :param column: as in `partition`.
+        :param method: as in `partition`.
+        :param num_clusters: as in `partition`.
+        :param long: whether to give means and the probabilities of levels, with intervals.
+        :param prob: the probability of those central intervals.
         :return: a DataFrame with a row for each cluster: its `size`, and a typical value of each
-            column.
+            column. If `long`, it has a row for each `cluster`, `column` and `level`, with a `mean`
+            and an interval from `low` to `high`. A number has no level, and a date is in seconds.
+            A cluster's first row has no column, and gives its share of the population.
 
         >>> int(post.profiles()["size"].sum())
         400
+        >>> list(post.profiles(num_clusters=2, long=True))
+        ['cluster', 'column', 'level', 'mean', 'low', 'high']
         """
-        return profiles.profiles(self._predictive, self.partition(column), column)
+        prob, grouping = _check_prob(prob), self._grouping(column, method, num_clusters)
+        if long:
+            return shares.long_profiles(self._record.table, grouping, prob)
+        return profiles.profiles(self._predictive, as_series(self._predictive, grouping), column)
 
     # Dependence.
 
@@ -526,7 +598,7 @@ class Posterior:
     def plot_coclustering(
         self, column: Hashable | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw `coclustering` in the order of `partition`, for at most 600 rows taken at random.
+        """Draw `coclustering`, cluster by cluster, for at most 600 rows taken at random.
 
         :param column: a column whose variable's clusters are wanted; by default, the top clusters.
         :param ax: Matplotlib axes to draw on; by default, a new figure's.
@@ -536,8 +608,8 @@ class Posterior:
         """
         from itf_numpyro.show import plots
 
-        found = partitions.sampled_coclustering(self._predictive, self.partition(column), column)
-        return plots.coclustering(found, ax)
+        found = partitions.sampled_coclustering(self._predictive, column)
+        return plots.coclustering(self._heed(found, "clusters", column), ax)
 
     def plot_marginals(
         self, columns: Sequence[Hashable] | None = None, *, figure: "Figure | None" = None
@@ -586,22 +658,38 @@ class Posterior:
         return plots.imputed(checks.imputed(self._predictive, columns), figure)
 
     def plot_profiles(
-        self, column: Hashable | None = None, *, figure: "Figure | None" = None
+        self,
+        column: Hashable | None = None,
+        *,
+        figure: "Figure | None" = None,
+        method: str | None = None,
+        num_clusters: int | None = None,
+        long: bool = False,
+        prob: float = 0.9,
     ) -> np.ndarray:
         """Draw the `profiles` of the 10 largest clusters, with curves as curves and images as
         images.
 
-        :param column: a column whose variable's clusters are wanted; by default, the top clusters.
+        :param column: as in `partition`.
         :param figure: an empty Matplotlib figure to draw on; by default, a new one.
+        :param method: as in `partition`.
+        :param num_clusters: as in `partition`.
+        :param long: whether to draw means and the probabilities of levels instead, with intervals,
+            for the first 30 columns.
+        :param prob: the probability of those central intervals.
         :return: an array of axes.
 
         >>> axes = post.plot_profiles()
         """
         from itf_numpyro.show import plots
 
-        partition = self.partition(column)
+        table, prob = self._record.table, _check_prob(prob)
+        grouping = self._grouping(column, method, num_clusters)
+        if long:
+            return plots.shares(table, shares.long_profiles(table, grouping, prob), figure)
+        partition = as_series(self._predictive, grouping)
         typical = profiles.profiles(self._predictive, partition, column)
-        return plots.profiles(self._record.table, partition, typical, figure)
+        return plots.profiles(table, partition, typical, figure)
 
     def plot_network(self, name: Hashable | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a network, with its nodes coloured by their clusters.

@@ -5,6 +5,8 @@ from os import PathLike
 import pandas as pd
 
 from itf_numpyro.queries.clusters import partitions, profiles
+from itf_numpyro.queries.clusters.classes import Classes
+from itf_numpyro.queries.clusters.grouping import as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence import effects, pairs
 from itf_numpyro.queries.diagnostics import checks, summaries
@@ -25,7 +27,7 @@ def write(predictive: Predictive, diagnosis: pd.DataFrame, path: str | PathLike[
 def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
     record, columns = predictive.record, list(predictive.table.owners)
     first = columns[:_MOST_COLUMNS] if len(columns) > _MOST_COLUMNS else None
-    partition = partitions.partition(predictive, None, "vi")
+    partition = as_series(predictive, Classes(predictive, None))
     return Findings(
         record=record,
         diagnosis=diagnosis,
@@ -37,7 +39,7 @@ def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
         effects=effects.effects(predictive, _PROB),
         partition=partition,
         profiles=None if first else profiles.profiles(predictive, partition, None),
-        coclustering=partitions.sampled_coclustering(predictive, partition, None),
+        coclustering=partitions.sampled_coclustering(predictive, None),
         networks=[partitions.clustered_network(predictive, name) for name in predictive.networks],
         replicates=checks.replicate(predictive, first),
         summary=summaries.summary(record) if summaries.has_enough_draws(record) else None,

@@ -6,6 +6,7 @@ from itf_numpyro.show.marginals import imputed, marginals
 from itf_numpyro.show.matrices import coclustering, dependence
 from itf_numpyro.show.network import network
 from itf_numpyro.show.profiles import profiles
+from itf_numpyro.show.shares import shares
 
 __all__ = [
     "chains",
@@ -16,4 +17,5 @@ __all__ = [
     "marginals",
     "network",
     "profiles",
+    "shares",
 ]

@@ -194,17 +194,13 @@ def _clusters(findings: Findings) -> Iterator[str]:
     sizes = np.bincount(findings.partition)
     share = sizes[:MOST_CLUSTERS].sum() / sizes.sum()
     yield paragraph(
-        f"The best single grouping of the rows, by expected variation of information, has "
-        f"{counted(len(sizes), 'top cluster')}."
+        f"By all that they show, the rows fall into {len(sizes):,} classes."
         + f" The {MOST_CLUSTERS} largest hold {share:.0%} of the rows."
         * (len(sizes) > MOST_CLUSTERS)
-        + " Clusters describe the distribution, and need not be natural kinds."
+        + " Classes describe the distribution, and need not be natural kinds."
+        if len(sizes) > 1
+        else "The rows do not fall into distinct classes."
     )
-    if findings.coclustering.local:
-        yield paragraph(
-            "These clusters describe what is left after the categories' effects on the numbers "
-            "and on each other. To group the rows by all that they show, fit with local=False."
-        )
     if findings.profiles is None:
         yield paragraph("There are too many columns to draw the clusters' profiles here.")
     else:
@@ -212,7 +208,12 @@ def _clusters(findings: Findings) -> Iterator[str]:
             findings.record.table, findings.partition, findings.profiles, Figure()
         )
         yield picture(axes[0].figure, "Cluster profiles")
-    yield paragraph("Dark, sharp blocks are clusters of which the model is sure.")
+    yield paragraph(
+        "The next picture is of the model's own top clusters, which are not those classes. Dark, "
+        "sharp blocks are clusters of which the model is sure."
+        + " They describe what is left after the categories' effects on the numbers and on each "
+        "other." * findings.coclustering.local
+    )
     plots.coclustering(findings.coclustering, figure := Figure())
     yield picture(figure, "Co-clustering")
     for network in findings.networks:

@@ -18,6 +18,7 @@ from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import is_linked
 
 _RESIDUALS = 64  # of fitted rows, kept to be added to draws
+_FEWEST = 5  # objects that must show a score
 _MOST_LEVELS = 30  # of a category that helps to choose the number of scores
 
 
@@ -45,7 +46,8 @@ class Embedding:
         self, scores: np.ndarray, shown: Values, rng: np.random.Generator | None = None
     ) -> Values:
         """Typical objects with these scores; or, given `rng`, draws."""
-        vectors = self.centre + scores @ self.patterns
+        # A saved fit may have scores that no row shows, and that its model therefore lacks.
+        vectors = self.centre + np.nan_to_num(scores) @ self.patterns
         if rng is not None and len(self.residuals):
             vectors += rng.choice(self.residuals, len(scores))
         return self.kernel.from_vectors(vectors, shown, rng)
@@ -73,7 +75,7 @@ def with_scores(
         with naming([column], table.index):
             kernel, own = kernel.resolve(table[column].objects), earlier.get(column)
             if own is None or repr(own.kernel) != repr(kernel):
-                own = _embedding(table[column], kernel, others)
+                own = embedding_of(table[column], kernel, others)
             embeddings[column] = own = replace(own, kernel=kernel)
         if taken := set(own.names) & set(table):
             raise ValueError(
@@ -83,18 +85,21 @@ def with_scores(
     return table, kernels, embeddings
 
 
-def _embedding(column: Column, kernel: ObjectKernel, others: Sequence[Column]) -> Embedding:
+def embedding_of(column: Column, kernel: ObjectKernel, others: Sequence[Column]) -> Embedding:
     vectors = kernel.as_vectors(column.objects)
     rows = np.flatnonzero(~np.isnan(vectors).all(1))
     vectors, seen = vectors[rows], ~np.isnan(vectors[rows])
     centre = np.nansum(vectors, 0) / np.maximum(seen.sum(0), 1)
     filled = centred = np.nan_to_num(vectors - centre)
-    if len(rows) < 5 or not centred.any():
+    if len(rows) < _FEWEST or not centred.any():
         raise CellError(
             "there are too few different objects to take scores from. Drop linked=True."
         )
     asked = 0 if isinstance(kernel.linked, bool | np.bool_) else int(kernel.linked)
-    most = asked or int(np.clip(len(rows) // 8, 1, MOST_SCORES))
+    shown = np.sort(np.minimum(kernel.count_values(column.objects)[rows], seen.sum(1)))
+    if asked > shown[-1]:
+        raise CellError(f"no object has over {shown[-1]:.0f} values. Lower `linked` to that.")
+    most = asked or int(np.clip(min(len(rows) // 8, shown[-_FEWEST]), 1, MOST_SCORES))
     for rank in [most] if seen.all() else [1, 2, 2, 4, 4, 8, 8, most, most]:  # holes, as in EM
         left, singular, right = _leading(filled, min(rank, most))
         filled = np.where(seen, centred, left * singular @ right)

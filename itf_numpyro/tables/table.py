@@ -149,7 +149,7 @@ class Table:
     def values(self, name: Hashable, rows: Columns | None = None) -> Values:
         """A variable's values as its kernel takes them, in these rows or in the fitted ones."""
         rows, kernel = rows or self.columns, self.kernels[name]
-        columns = [self._tame(rows[column]) for column in self.columns_of(name)]
+        columns = [self.tame(rows[column]) for column in self.columns_of(name)]
         if not columns:
             with self.naming(name):
                 return kernel.own_values(rows.index)
@@ -159,7 +159,7 @@ class Table:
             return _numbers_and_ranges(columns[0], kernel)
         return columns[0].numbers if kernel.kind == "number" else columns[0].objects
 
-    def _tame(self, column: Column) -> Column:
+    def tame(self, column: Column) -> Column:
         """The column as the model sees it, with a hole for each wild cell."""
         where = wild.are_wild(column, self.columns[column.name])
         if column.convention.fences is None:  # a range that a rule has deduced must hold
@@ -201,14 +201,19 @@ class Table:
         rows = Columns.of(as_frame(new, "`new`"))
         coded = [x for x in rows if x in self.columns and self.columns[x].convention.missing]
         rows = rows.replacing(without_codes(rows[x], self.columns[x]) for x in coded)
-        for column, embedding in self.embeddings.items():
-            if column in rows and embedding.names[0] not in rows:
-                rows = embedding.with_scores(rows, column)
+        rows = self.with_scores(rows)
         return rows.replacing(
             as_fitted(rows[x], self.columns[x])
             for x in self.owners
             if x in rows and self.kernel_of(x).kind == "number"
         )
+
+    def with_scores(self, rows: Columns) -> Columns:
+        """The rows with the scores of the linked objects that they have."""
+        for column, embedding in self.embeddings.items():
+            if column in rows and embedding.names[0] not in rows:
+                rows = embedding.with_scores(rows, column)
+        return rows
 
     def align(self, rows: Columns) -> Columns:
         """New rows with the fitted columns. What they lack, or the fit never saw, is a hole."""

@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 import pytest
 
 from itf_numpyro import kernels
-from itf_numpyro._numerics import random
 from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.kernels._gaussian.curved import terms
 from itf_numpyro.kernels._gaussian.regressed import EFFECT_SCALE
@@ -27,7 +26,7 @@ from tests.sampler.joint import (
     statistics,
     summarise,
 )
-from tests.sampler.test_local_moves import whole_sweep
+from tests.sampler.test_local_moves import after_four, whole_sweep
 from tests.tools.engine import set_up
 
 nan, REPLICATES, DRIVERS = np.nan, 4000, (1, 0)
@@ -147,12 +146,7 @@ def alone(key, problem, chain):
 )
 def test_the_moves_keep_the_posterior_and_move(kind, watched, move):
     problems, chains = exact_draws(kind)
-
-    def repeated(own):
-        key = jax.random.wrap_key_data(own[1].key)
-        return jax.lax.fori_loop(0, 4, lambda i, x: move(random.fold_in(key, i), own[0], x), own[1])
-
-    moved = jax.jit(lambda *own: jax.lax.map(repeated, own))(problems, chains)
+    moved = after_four(move, problems, chains)
     before, after = (summarise(measure(problems, each)) for each in (chains, moved))
     assert_unchanged(before, after)
     for name in (*watched, "latent"):

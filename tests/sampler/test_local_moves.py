@@ -266,16 +266,19 @@ MOVES = {
 }
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", MOVES)
-def test_a_move_keeps_the_posterior_and_moves(name):
-    (move, *watched), (problems, chains) = MOVES[name], exact_draws()
-
+def after_four(move, problems, chains):
     def repeated(own):
         key = jax.random.wrap_key_data(own[1].key)
         return jax.lax.fori_loop(0, 4, lambda i, x: move(random.fold_in(key, i), own[0], x), own[1])
 
-    moved = jax.jit(lambda *own: jax.lax.map(repeated, own))(problems, chains)
+    return jax.jit(lambda *own: jax.lax.map(repeated, own))(problems, chains)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", MOVES)
+def test_a_move_keeps_the_posterior_and_moves(name):
+    (move, *watched), (problems, chains) = MOVES[name], exact_draws()
+    moved = after_four(move, problems, chains)
     before, after = (summarise(measure(problems, each)) for each in (chains, moved))
     assert_unchanged(before, after)
     for own in watched:

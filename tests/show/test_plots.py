@@ -60,6 +60,14 @@ def test_coclustering_is_ordered_into_blocks():
     np.testing.assert_array_equal(matrix, np.kron(np.eye(3), np.ones((30, 30))))
 
 
+def test_long_profiles_are_drawn_with_their_intervals():
+    post = with_objects()[0]
+    axes, found = post.plot_profiles(long=True), post.profiles(long=True)
+    assert [ax.get_title() for ax in axes] == ["share of the rows", "count", "coin"]
+    drawn = [lines.get_segments()[0][:, 1] for lines in axes[1].collections]
+    np.testing.assert_allclose(drawn, found.loc[found["column"] == "count", ["low", "high"]])
+
+
 def test_profiles_draw_curves_as_curves_and_images_as_images():
     post = with_objects()[0]
     _, *axes = post.plot_profiles()

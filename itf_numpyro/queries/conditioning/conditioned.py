@@ -210,6 +210,14 @@ class LocalConditioned(Conditioned):
         own = self.completions
         return own.chances * self.state_probabilities[own.state, own.row]
 
+    def label_probabilities(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
+        if name not in self.local.numbers:
+            return super().label_probabilities(name, among)
+        own, chances = self.completions, self.completions.label_chances(name)
+        total = np.zeros((len(self.top_weights), len(self.rows), chances.shape[1]))
+        np.add.at(total, (own.state, own.row), chances * self._chances[:, None])
+        return total.swapaxes(1, 2)[..., among]
+
     def mean(self, name: Hashable, among: np.ndarray | slice = _ALL) -> np.ndarray:
         own, count = self.completions, len(self.rows)
         if name in self.local.probs:

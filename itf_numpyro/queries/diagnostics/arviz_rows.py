@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from itf_numpyro._numerics import agreement
+from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -19,6 +20,7 @@ from itf_numpyro.results.traces import LIKELIHOOD, datasets
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
 
 _PRIOR_DRAWS = 100
+_BAD_K, _MOST_BAD = 0.7, 0.1  # Pareto's k, and the share of the rows that may exceed it
 
 
 def _log_likelihoods(predictive: Predictive, shown: Columns, column: Hashable | None) -> np.ndarray:
@@ -150,4 +152,13 @@ def loo(predictive: Predictive) -> Any:
     with quietly():
         ess = float(arviz().ess(posterior[[LIKELIHOOD]], method="mean")[LIKELIHOOD])
         efficiency = np.clip(np.nan_to_num(ess / posterior[LIKELIHOOD].size, nan=1), 0.05, 1)
-        return arviz().loo(data, pointwise=True, reff=float(efficiency))
+        found = arviz().loo(data, pointwise=True, reff=float(efficiency))
+    if (share := float((np.asarray(found.pareto_k) > _BAD_K).mean())) > _MOST_BAD:
+        warn(
+            f"{share:.0%} of the rows have a Pareto k above {_BAD_K}: the fit leans on each "
+            "so much that `loo` cannot take it out, and flatters the model. Compare models on "
+            "held-out rows instead. Fit each without a fifth of the rows, and sum `log_prob` over "
+            "those; five such splits cover the table.",
+            ConvergenceWarning,
+        )
+    return found

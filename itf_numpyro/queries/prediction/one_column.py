@@ -9,6 +9,7 @@ from itf_numpyro.columns import times
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.writing import from_numbers
+from itf_numpyro.kernels import Curve, Kernel
 from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalConditioned
@@ -153,9 +154,18 @@ def _summaries(
             values = np.stack(list(values)) if values.dtype == object else values
             if period:
                 values = mean + (values - mean + period / 2) % period - period / 2
-            ends = np.quantile(values, shares, axis=0, method="inverted_cdf")
-            summaries.append((mean, values.std(0), *ends))
+            summaries.append(_figures(kernel, mean, values, shares))
     return summaries
+
+
+def _figures(
+    kernel: Kernel, mean: np.ndarray | float, draws: np.ndarray, shares: list[float]
+) -> tuple[object, ...]:
+    """The mean, and the spread and interval of the draws. A curve's times stay times."""
+    spread, ends = draws.std(0), np.quantile(draws, shares, axis=0, method="inverted_cdf")
+    if isinstance(kernel, Curve) and draws.ndim == 3:
+        spread[:, 0] = draws[0, :, 0]
+    return mean, spread, *ends
 
 
 def _of_linked_object(
@@ -165,7 +175,7 @@ def _of_linked_object(
     known = deduce(predictive, asked.hiding(embedding.names), also=embedding.names)
     figures, ends = dict[int, tuple[object, ...]](), [(1 - prob) / 2, (1 + prob) / 2]
     for found in for_answers(predictive, known, fitted).sample(np.arange(asked.num_rows)):
-        scores = np.stack([found.values[name] for name in embedding.names], 2)
+        scores = np.stack([found.values.get(x, 0 * found.weights) for x in embedding.names], 2)
         for row, own, chances in zip(found.rows, scores, found.weights, strict=True):
             mean = embedding.objects((chances @ own)[None], [None])[0]
             if not isinstance(mean, np.ndarray):  # text has no spread
@@ -174,7 +184,7 @@ def _of_linked_object(
             rng = np.random.default_rng(0)
             own = own[:draws] if np.ptp(chances) == 0 else rng.choice(own, draws, p=chances)
             values = np.stack(list(embedding.objects(own, [None] * draws, rng)))
-            figures[row] = mean, values.std(0), *np.quantile(values, ends, axis=0)
+            figures[row] = _figures(embedding.kernel, mean, values, ends)
     rows = [figures[row] for row in range(asked.num_rows)]
     return pd.DataFrame(rows, asked.index, ["mean", "sd", "low", "high"])
 

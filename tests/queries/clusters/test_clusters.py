@@ -113,15 +113,38 @@ def test_clusters_are_joined_nearest_first_in_units_of_their_own_spread():
     rng, (kind, sex) = np.random.default_rng(0), np.divmod(np.arange(120) % 6, 2)
     frame = pd.DataFrame({"bill": rng.normal(9 * kind), "mass": 1000 * rng.normal(4 * sex)})
     post = given_clusters(frame, dict.fromkeys(frame, kernels.Normal()), 2 * kind + sex)
-    assert post.partition().nunique() == post.partition(num_clusters=9).nunique() == 6
-    assert not disagreements(post.partition(num_clusters=3), kind)
+    assert post.partition(method="vi").nunique() == 6
+    assert not disagreements(post.partition(method="vi", num_clusters=3), kind)
 
 
 def test_a_centred_categorys_clusters_are_its_levels():
     post = scenario()
     seen = post._record.table.columns.frame["C1"].dropna()
-    labels = post.partition("C1", method="likelihood")[seen.index]
+    with pytest.warns(UserWarning, match="'C1' are just its levels"):
+        labels = post.partition("C1", method="likelihood")[seen.index]
     assert not disagreements(labels, seen.cat.codes)
+
+
+def test_a_new_rows_memberships_are_bayes_rule_whatever_the_states_call_their_clusters():
+    counts, rates = np.array([0, 1, 1, 7, 9]), np.float32([[1, 6], [8, 2]])
+    table = Table.resolve(Columns.of(pd.DataFrame({"k": counts})), {"k": kernels.Poisson()})
+    labels, weights = np.int8([counts > 3, counts <= 3]), np.float32([[[0.6, 0.4]], [[0.3, 0.7]]])
+    own = VariableStates({"rate": rates}, weights, labels)
+    post = assemble(table, np.ones((2, 1)), np.zeros((2, 5)), [own])
+    joint = stats.poisson.pmf(4, rates) * weights[:, 0]
+    small, large = joint[0] + joint[1, ::-1]
+    expected = [[small / (small + large), large / (small + large)], [0.65, 0.35]]
+    np.testing.assert_allclose(post.memberships({"k": [4, np.nan]}, "k"), expected, 1e-4)
+    np.testing.assert_allclose(post.memberships(column="k")[1], counts > 3, atol=1e-6)
+
+
+@pytest.mark.parametrize("column", ["R1", "C2", None])
+@pytest.mark.filterwarnings("ignore:The clusters of 'C2'")
+def test_fitted_rows_have_much_the_same_memberships_as_new_ones(column):
+    post = scenario()
+    rows = post._record.table.columns.frame.iloc[:100]
+    fitted, new = (post.memberships(x, column, method="binder") for x in (None, rows))
+    assert (fitted.iloc[:100] - new).abs().max(axis=1).mean() < 0.04
 
 
 @pytest.mark.parametrize("method", ["vi", "binder", "likelihood"])
@@ -146,7 +169,7 @@ def test_profiles_hold_sizes_medians_and_modes_in_the_columns_own_types():
         }
     )
     chosen = {"size": kernels.Normal(), "day": kernels.Normal(), "pet": kernels.Categorical()}
-    profiles = given_clusters(frame, chosen, np.array([1, 1, 1, 0, 0])).profiles()
+    profiles = given_clusters(frame, chosen, np.array([1, 1, 1, 0, 0])).profiles(method="vi")
     assert profiles.to_dict("list") == {
         "size_": [3, 2],
         "size": [2.0, 20.0],

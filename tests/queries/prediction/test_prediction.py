@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import itf_numpyro as itf
 from itf_numpyro.datasets import six_columns
 from itf_numpyro.results.arviz_data import arviz
+from tests.queries.by_hand import given_clusters
 from tests.tools.compiling import lowered_programs
 from tests.tools.fits import holed_table, quick_fit, scenario
 from tests.tools.monte_carlo import assert_mean
@@ -120,6 +122,15 @@ def test_arviz_compares_loo_results():
     short = quick_fit(holed_table(), num_warmup=0, num_samples=50, init="one")
     ranking = arviz().compare({"converged": scenario().loo(), "cold": short.loo()})
     assert ranking.index[0] == "converged"
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_says_what_to_do_where_the_fit_leans_on_single_rows():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 6))).add_prefix("x")
+    chosen = {"all": itf.kernels.MultivariateNormal(columns=list(frame))}
+    post = given_clusters(frame, chosen, np.arange(24) % 8, count=200)
+    with pytest.warns(itf.ConvergenceWarning, match="Pareto k.*held-out rows"):
+        post.loo()
 
 
 def test_a_value_outside_the_support_is_named_and_treated_as_missing():

@@ -13,6 +13,7 @@ from itf_numpyro import kernels
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from itf_numpyro.tables.embeddings import with_scores
+from tests.queries.by_hand import given_clusters
 from tests.tools.fits import quick_fit
 from tests.tools.monte_carlo import LIMIT
 
@@ -142,6 +143,32 @@ def test_a_short_object_shows_no_more_scores_than_it_has_values(kernel):
     ].frame
     shown = frame.drop(columns="x").notna().to_numpy()
     np.testing.assert_array_equal(shown, np.arange(4) < np.r_[0, 1, 2, 3, [4] * 56][:, None])
+
+
+def visits(rng, levels, slopes):
+    """Lines with noise, each seen at one to four whole times, unsorted and with repeats."""
+    times = [rng.integers(0, 6, rng.integers(1, 5)) for _ in levels]
+    lines = zip(levels, slopes, times, strict=True)
+    return np.fromiter((pd.Series(rng.normal(a + b * t, 0.2), t) for a, b, t in lines), object)
+
+
+@pytest.mark.quick
+def test_sparse_curves_get_no_score_that_no_row_shows():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, 150))
+    columns = Columns.of(pd.DataFrame({"x": x, "w": w, "c": visits(rng, x, w / 2)}))
+    assert with_scores(columns, {"c": kernels.Curve(linked=True)}, {})[0].frame.count().min() >= 5
+    with pytest.raises(ValueError, match=r"'c'.*over 4 values.*Lower `linked`"):
+        with_scores(columns, {"c": kernels.Curve(linked=5)}, {})
+
+
+def test_a_predicted_curves_spread_keeps_its_times():
+    rng, clusters = np.random.default_rng(0), np.arange(40) % 2
+    frame = pd.DataFrame({"c": visits(rng, 3.0 * clusters, np.ones(40))})
+    found = given_clusters(frame, {"c": kernels.Curve()}, clusters).predict("c", frame[:1]).iloc[0]
+    for figure in found:
+        np.testing.assert_allclose(figure[:, 0], np.linspace(0, 5, 20), atol=1e-5)
+    assert (found["sd"][:, 1] > 0.5).all()
 
 
 def test_a_linked_curve_predicts_is_predicted_and_is_saved(tmp_path):
