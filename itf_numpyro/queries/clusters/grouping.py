@@ -48,6 +48,8 @@ class Groupings:
         """What to call instead, if a grouping is unlikely to be what was wanted."""
         table, size = self._predictive.table, grouping.labels.max() + 1
         if isinstance(grouping, Classes):
+            if size < (count or 0):
+                return f"Only {size} of the {count} classes are the likeliest for any row."
             if size > 1 or count is not None:
                 return None
             return (

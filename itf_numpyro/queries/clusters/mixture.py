@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import entr, softmax
 
-MOST_CLASSES = 20  # that are found unasked
+_MOST_CLASSES, _ROWS_EACH = 20, 10  # unasked. With fewer rows each, BIC is no guide.
 _PATIENCE = 3  # further classes that are tried after the best number so far
 _BRIEF, _LONG = 8, 100  # steps of EM from each start, and from the best
 _TOLERANCE = 1e-4  # of the log likelihood, for each row
@@ -85,10 +85,11 @@ class Mixture:
         return replace(self, **{name: getattr(self, name)[classes] for name in names})
 
     def bic(self, rows: Rows) -> float:
-        """On the scale of the log likelihood. A covariance counts as far as it is not pooled."""
+        """On the scale of the log likelihood. A covariance counts as far as its own rows make it."""
         size = rows.numbers.shape[1]
         each = 1 + size + rows.levels.any(0).sum() - rows.levels[0].sum()
-        covariances = max((self.sizes / (self.sizes + self.pooling)).sum(), 1)
+        own = self.sizes / (self.sizes + self.pooling)
+        covariances = (own + (1 - own) * self.sizes / self.sizes.sum()).sum()
         parameters = len(self.sizes) * each + covariances * size * (size + 1) / 2
         return float(self.log_likelihood(rows) - parameters * np.log(len(rows.numbers)) / 2)
 
@@ -106,7 +107,8 @@ def search(rows: Rows, count: int | None) -> Mixture:
     if not size + rows.levels.shape[1]:
         return path[0]
     scores, views = [path[0].icl(rows)], _views(rows)
-    for classes in range(2, min(count or MOST_CLASSES, len(rows.numbers)) + 1):
+    most = count or min(_MOST_CLASSES, len(rows.numbers) // _ROWS_EACH)
+    for classes in range(2, min(most, len(rows.numbers)) + 1):
         starts = [_k_means(rng, view, classes) for view in views]
         starts += _splits(rng, path[-1].memberships(rows), views)
         found = [_best_from(starts, rows, pooling) for pooling in poolings]

@@ -116,7 +116,8 @@ def test_classes_are_found_where_the_model_has_one_cluster():
     frame = pd.DataFrame({"x": size + rng.normal(4 * truth, 0.4), "y": rng.normal(size, 0.4)})
     post = posterior(frame, np.zeros(300, int))
     assert not disagreements(post.partition(), frame["x"] - frame["y"] > 2)  # the best rule
-    assert post.partition(num_clusters=3).nunique() == 3
+    with pytest.warns(UserWarning, match="Only . of the 9 classes"):
+        assert list(post.memberships(num_clusters=9)) == sorted(set(post.partition(num_clusters=9)))
     with pytest.warns(UserWarning, match="only 1 of these clusters.*neither a column nor a method"):
         post.partition("x", num_clusters=2)
 
@@ -128,7 +129,7 @@ def test_a_default_fit_has_the_groups_that_its_regression_carries():
     assert len(crossed) in (3, 6)  # the three groups, perhaps by the two of C2 and C3
 
 
-@pytest.mark.parametrize("kind", ["skewed", "long-tailed", "counts", "constant"])
+@pytest.mark.parametrize("kind", ["skewed", "long-tailed", "counts", "constant", "few", "wide"])
 def test_one_population_is_one_class_with_a_warning(kind):
     rng = np.random.default_rng(0)
     normal = rng.normal(size=(500, 1)) + rng.normal(size=(500, 3))
@@ -137,8 +138,10 @@ def test_one_population_is_one_class_with_a_warning(kind):
         "long-tailed": normal / np.sqrt(rng.chisquare(5, (500, 1))),
         "counts": rng.poisson([0.3, 2, 9], (500, 3)),
         "constant": np.ones((500, 1)),
+        "few": normal[:15],
+        "wide": rng.normal(size=(40, 8)),
     }
-    post = posterior(pd.DataFrame(values[kind]), np.zeros(500, int))
+    post = posterior(pd.DataFrame(values[kind]), np.zeros(len(values[kind]), int))
     with pytest.warns(UserWarning, match="all are in one.*num_clusters"):
         assert post.partition().nunique() == 1
 
@@ -153,3 +156,13 @@ def test_an_angles_class_is_not_cut_at_zero():
     frame = pd.DataFrame({"angle": rng.normal(np.pi * truth, 0.2) % (2 * np.pi)})
     post = given_clusters(frame, {"angle": kernels.Circular()}, truth)
     assert not disagreements(post.partition(), truth)
+
+
+def test_a_column_of_vectors_decides_the_classes_of_fitted_and_new_rows():
+    rng, truth = np.random.default_rng(0), np.arange(80) % 2
+    vectors = rng.normal(8 * truth[:, None], 1, (80, 3))
+    vectors[:10, 0] = np.nan
+    frame = pd.DataFrame({"v": list(vectors)})
+    post = given_clusters(frame, {"v": kernels.MultivariateNormal()}, truth)
+    assert not disagreements(post.partition(), truth)
+    np.testing.assert_allclose(post.memberships(frame[:4])[1], truth[:4], atol=0.01)
