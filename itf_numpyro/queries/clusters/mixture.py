@@ -85,7 +85,7 @@ class Mixture:
         return replace(self, **{name: getattr(self, name)[classes] for name in names})
 
     def bic(self, rows: Rows) -> float:
-        """On the scale of the log likelihood. A covariance counts as far as its own rows make it."""
+        """On the scale of the log likelihood. A covariance counts as far as its rows make it."""
         size = rows.numbers.shape[1]
         each = 1 + size + rows.levels.any(0).sum() - rows.levels[0].sum()
         own = self.sizes / (self.sizes + self.pooling)

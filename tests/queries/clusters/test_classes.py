@@ -116,10 +116,15 @@ def test_classes_are_found_where_the_model_has_one_cluster():
     frame = pd.DataFrame({"x": size + rng.normal(4 * truth, 0.4), "y": rng.normal(size, 0.4)})
     post = posterior(frame, np.zeros(300, int))
     assert not disagreements(post.partition(), frame["x"] - frame["y"] > 2)  # the best rule
-    with pytest.warns(UserWarning, match="Only . of the 9 classes"):
-        assert list(post.memberships(num_clusters=9)) == sorted(set(post.partition(num_clusters=9)))
     with pytest.warns(UserWarning, match="only 1 of these clusters.*neither a column nor a method"):
         post.partition("x", num_clusters=2)
+
+
+def test_fewer_classes_than_were_asked_for_come_with_a_warning():
+    truth = np.arange(40) % 2
+    post = posterior(pd.DataFrame(dict.fromkeys("abc", np.where(truth, "yes", "no"))), truth)
+    with pytest.warns(UserWarning, match="Only 2 of the 3 classes"):
+        assert list(post.memberships(num_clusters=3)) == [0, 1]
 
 
 def test_a_default_fit_has_the_groups_that_its_regression_carries():
