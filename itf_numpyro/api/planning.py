@@ -26,7 +26,7 @@ from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.storage import checkpoints
 from itf_numpyro.storage.checkpoints import Checkpoint
 from itf_numpyro.tables import defaults
-from itf_numpyro.tables.choose import Named, choose_kernels, read_table
+from itf_numpyro.tables.choose import Named, choose_kernels, linked_by_default, read_table
 from itf_numpyro.tables.covariates import check_given
 from itf_numpyro.tables.embeddings import with_scores
 from itf_numpyro.tables.rules.in_force import rules_in_force, searchable
@@ -106,25 +106,29 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         raise ValueError(f"default_model must be 1 or 2, not {request.default_model!r}.")
     second = request.default_model == 2 and (not checkpoint or checkpoint.allows_second_model)
     earlier = checkpoint.record.table if checkpoint else None
-    columns, named, embeddings = with_scores(
-        columns, request.kernels, earlier.embeddings if earlier else {}
-    )
     allows_local = (request.prior, request.scheme) == ("itf", "blocked")
     allows_local &= not request.beta_per_cluster and (not checkpoint or checkpoint.allows_local)
+    asked, apart = dict(request.kernels), request.beta if isinstance(request.beta, Mapping) else ()
+    if second and request.local and request.group and allows_local:
+        asked |= {k: x for k, x in linked_by_default(columns, asked).items() if k not in apart}
+    columns, named, embeddings = with_scores(
+        columns, asked, earlier.embeddings if earlier else {}, second
+    )
     chosen = choose_kernels(
         columns,
         named,
         join=request.group,
-        apart=request.beta if isinstance(request.beta, Mapping) else (),
+        apart=apart,
         centred=not request.beta_per_cluster,
         local=request.local and allows_local,
         second=second,
+        bound=[x.names for k, x in embeddings.items() if x.readings(columns[k].objects)],
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
     columns = _fenced(columns, chosen, [x for each in embeddings.values() for x in each.names])
     table = replace(Table.resolve(columns, chosen, earlier, second), embeddings=embeddings)
-    table = table.vague_where_unseen(named) if second else table
+    table = table.with_plain_scores().vague_where_unseen(named) if second else table
     given = check_given(table, request.given)
     searched = searchable(table, named) if request.find_rules else []
     rules = rules_in_force(table, request.rules, searched)

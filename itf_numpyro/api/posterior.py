@@ -19,8 +19,8 @@ from itf_numpyro.pooling.reading import Result
 from itf_numpyro.queries.clusters import partitions, profiles, shares
 from itf_numpyro.queries.clusters.grouping import Grouping, Groupings, as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.dependence import effects, pairs
-from itf_numpyro.queries.diagnostics import blind_spots, checks, summaries
+from itf_numpyro.queries.dependence import effects, pairs, unlinked
+from itf_numpyro.queries.diagnostics import blind_spots, checks, object_checks, summaries
 from itf_numpyro.queries.diagnostics.advice import complaint
 from itf_numpyro.queries.diagnostics.verdicts import Verdicts
 from itf_numpyro.queries.imputation import filling, long_form, simulation
@@ -528,7 +528,8 @@ class Posterior:
     ) -> pd.DataFrame:
         """Say which columns depend on which.
 
-        :param columns: the columns to pair up; by default, all.
+        :param columns: the columns to pair up; by default, all. A linked object is one column. To
+            see its scores, name them, as in "spectrum[1]".
         :param prob: the probability of the central credible interval.
         :return: a DataFrame with a row for each pair `a` and `b`. `mi` is the mutual information of
             their values in nats, with an interval from `mi_low` to `mi_high` and a Monte Carlo
@@ -542,6 +543,8 @@ class Posterior:
         found = pairs.pairs(self._predictive, columns, _check_prob(prob))
         if found["unseen"].any():
             warn(blind_spots.of_pairs(found[found["unseen"]]))
+        if missed := unlinked.complaint(self._record.table, found):
+            warn(missed)
         return self._heed(found, "dependence")
 
     def total_correlation(self, columns: Sequence[Hashable], *, prob: float = 0.9) -> pd.Series:
@@ -560,11 +563,13 @@ class Posterior:
             warn(blind_spots.of_pairs(unseen))
         return self._heed(found, "dependence")
 
-    def effects(self, *, prob: float = 0.9) -> pd.DataFrame:
+    def effects(self, *, prob: float = 0.9, scores: bool = False) -> pd.DataFrame:
         """Say how each level of each category shifts each number, with the other categories held
         fixed.
 
         :param prob: the probability of the central credible interval.
+        :param scores: whether to list each score of a linked object. Otherwise a curve, a series or
+            an image has the shift of its average value, and a shape or a document has none.
         :return: a DataFrame with a row for each `category`, `level` and numeric `column`: the
             shift's posterior `mean`, and its interval from `low` to `high`. A shift is in the
             number's units (seconds for dates), from the average over the category's levels. It
@@ -574,7 +579,7 @@ class Posterior:
         >>> list(post.effects())
         ['category', 'level', 'column', 'mean', 'low', 'high']
         """
-        found = effects.effects(self._predictive, _check_prob(prob))
+        found = effects.effects(self._predictive, _check_prob(prob), scores)
         return self._heed(found, "dependence")
 
     # Plots. Each returns its Matplotlib axes, and imports `plots` late: Matplotlib is slow to load.
@@ -637,16 +642,15 @@ class Posterior:
         """
         from itf_numpyro.show import plots
 
-        return plots.holes(self._record.table.columns, ax)
+        return plots.holes(self._record.table.own_columns, ax)
 
     def plot_imputations(
         self, columns: Sequence[Hashable] | None = None, *, figure: "Figure | None" = None
     ) -> np.ndarray:
         """Draw the imputed values of each column against its observed ones, over five completed
-        tables.
+        tables. Of an object, three rows are drawn: a curve as its seen points, its mean and a band.
 
-        :param columns: the columns to show; by default, all numbers, dates and categories with
-            holes.
+        :param columns: the columns to show; by default, all that have holes.
         :param figure: an empty Matplotlib figure to draw on; by default, a new one.
         :return: an array of axes, one for each column.
 
@@ -656,6 +660,23 @@ class Posterior:
         from itf_numpyro.show import plots
 
         return plots.imputed(checks.imputed(self._predictive, columns), figure)
+
+    def plot_patterns(self, column: Hashable, *, figure: "Figure | None" = None) -> np.ndarray:
+        """Draw what each of a linked object's first eight scores does to the average object.
+
+        :param column: the linked object.
+        :param figure: an empty Matplotlib figure to draw on; by default, a new one.
+        :return: an array of axes, one for each score.
+
+        >>> lines = np.random.default_rng(0).normal(size=(60, 2)) @ [[1, 1, 1, 1], [-3, -1, 1, 3]]
+        >>> linked = {"line": itf.kernels.Curve(linked=2)}
+        >>> fitted = itf.fit({"line": list(lines)}, linked, num_chains=2, progress_bar=False)
+        >>> len(fitted.plot_patterns("line"))
+        2
+        """
+        from itf_numpyro.show import plots
+
+        return plots.patterns(object_checks.patterns(self._record.table, column), figure)
 
     def plot_profiles(
         self,

@@ -8,8 +8,8 @@ from itf_numpyro.queries.clusters import partitions, profiles
 from itf_numpyro.queries.clusters.classes import Classes
 from itf_numpyro.queries.clusters.grouping import as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.dependence import effects, pairs
-from itf_numpyro.queries.diagnostics import checks, summaries
+from itf_numpyro.queries.dependence import effects, pairs, unlinked
+from itf_numpyro.queries.diagnostics import checks, object_checks, summaries
 from itf_numpyro.queries.diagnostics.blind_spots import blind_spots
 from itf_numpyro.results.findings import Findings
 from itf_numpyro.show import report
@@ -25,16 +25,19 @@ def write(predictive: Predictive, diagnosis: pd.DataFrame, path: str | PathLike[
 
 
 def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
-    record, columns = predictive.record, list(predictive.table.owners)
+    record, columns = predictive.record, predictive.table.shown
     first = columns[:_MOST_COLUMNS] if len(columns) > _MOST_COLUMNS else None
     partition = as_series(predictive, Classes(predictive, None))
+    found = pairs.pairs(predictive, first, _PROB)
     return Findings(
         record=record,
         diagnosis=diagnosis,
         blind_spots=blind_spots(record.table),
         first_columns=first,
+        patterns=[object_checks.patterns(record.table, x) for x in record.table.embeddings],
         imputed=checks.imputed(predictive, first),
-        pairs=pairs.pairs(predictive, first, _PROB),
+        pairs=found,
+        unlinked=unlinked.complaint(record.table, found),
         test_level=pairs.LEVEL,
         effects=effects.effects(predictive, _PROB),
         partition=partition,

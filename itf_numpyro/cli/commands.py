@@ -176,7 +176,7 @@ def _write_results(
     table = record.table
     print(f"\n{posterior!r}\n", flush=True)
     with _drafts(out, [x for x in _results(imputations) if x not in _OF_DEPENDENCE]) as drafts:
-        own = table.columns.only(set(table.columns) - table.scores)
+        own = table.own_columns
         write_filled(drafts["imputed.csv"], own.frame, posterior.impute(), typing)
         write_frame(drafts["summary.csv"], summary.reset_index(names="quantity"), typing)
         if imputations:

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from itf_numpyro._warnings import warn
 from itf_numpyro.columns.column import Column
@@ -79,6 +80,14 @@ def _of_quantity(column: Column) -> Role:
             "codes. It is modelled as a quantity. If they are, give it Categorical()."
         )
     return "number"
+
+
+def has_own_times(column: Column) -> bool:
+    """Whether its cells are Series that are indexed by numbers, other than their places."""
+    cells = list(column.objects[~column.holes]) if column.holds_arrays else []
+    if not all(isinstance(x, pd.Series) and x.index.dtype.kind in "iuf" for x in cells):
+        return False
+    return any(not np.array_equal(x.index, np.arange(len(x))) for x in cells)
 
 
 def _of_labels(seen: np.ndarray) -> Role:

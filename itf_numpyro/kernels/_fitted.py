@@ -4,7 +4,7 @@ A kernel's private fields are read in this room only. These are functions and no
 every method of a kernel is public.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -16,6 +16,7 @@ from itf_numpyro.kernels._transforms.drivers import foretells
 from itf_numpyro.kernels._transforms.margins import Margin
 from itf_numpyro.kernels.categorical import Categorical, LevelKernel
 from itf_numpyro.kernels.circular import Circular
+from itf_numpyro.kernels.curve import Curve
 from itf_numpyro.kernels.custom import Custom
 from itf_numpyro.kernels.document import Document
 from itf_numpyro.kernels.normal import MultivariateNormal, _Numeric
@@ -50,6 +51,16 @@ def period_of(kernel: Kernel) -> float | None:
 def is_linked(kernel: Kernel | None) -> bool:
     """Whether an object's scores join the table's numbers in its place."""
     return isinstance(kernel, ObjectKernel) and bool(kernel.linked)
+
+
+def usual_points_of(kernel: Kernel) -> np.ndarray:
+    """Where a curve's vector has its entries, on a domain of [0, 1]. Other kernels have none."""
+    return kernel._position(kernel._points) if isinstance(kernel, Curve) else np.zeros(0)
+
+
+def curves_of(kernel: Kernel, values: Values) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """The points, on that scale, and the values of each row that holds a curve."""
+    return kernel._curves(values) if isinstance(kernel, Curve) else {}
 
 
 def takes_ranges(kernel: Kernel) -> bool:
@@ -103,6 +114,17 @@ def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kern
     """Regressed numbers' kernel, with transforms that suit these indicators of levels."""
     assert isinstance(kernel, _Numeric)
     return kernel._straightened(values, indicators)
+
+
+def with_plain_scores(kernel: Kernel, axes: Collection[int]) -> Kernel:
+    """Regressed numbers' kernel, in which these coordinates are not transformed and drive no
+    curve. Their conditional law is then normal."""
+    ends = np.array([-1.0, 1.0])
+    plain = Margin(0.0, 1.0, 0.0, 0.0, -np.inf, 1.0, ends, ends)
+    return kernel._with(
+        _margins=tuple(plain if k in axes else x for k, x in enumerate(margins_of(kernel))),
+        _drivers=tuple(axis for axis in drivers_of(kernel) if axis not in axes),
+    )
 
 
 def vague_where_unseen(

@@ -196,6 +196,9 @@ class Curve(ObjectKernel):
             )
         return self._position(t)
 
+    def _curves(self, values: Values) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        return {k: (self._positions(row, k), row.y) for k, row in _read(values).items()}
+
     @property
     def _width(self) -> int:
         return max(self._longest, len(self._points))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,20 @@ class Check:
     replicates: np.ndarray  # (replicates, rows)
     #: Which of `observed` are not values, but draws from inside a censored cell's range.
     censored: np.ndarray | None = None
+    #: The objects with holes that `replicates` complete, if they are no replicates of `observed`.
+    shown: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """A linked object at its centre, and with each of some scores low and high."""
+
+    column: Hashable
+    kernel: Kernel
+    names: tuple[str, ...]
+    centre: Any
+    low: np.ndarray  # (scores,) of objects
+    high: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -85,8 +100,10 @@ class Findings:
     blind_spots: BlindSpots
     #: The columns that `imputed`, `pairs` and `replicates` cover, unless that is all of them.
     first_columns: list[Hashable] | None
+    patterns: list[Patterns]
     imputed: list[Check]
     pairs: pd.DataFrame
+    unlinked: str | None  # the warning on pairs that an unlinked object hides
     test_level: float  # the share of independent pairs that may be called dependent
     effects: pd.DataFrame
     partition: pd.Series

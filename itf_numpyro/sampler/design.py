@@ -1,7 +1,8 @@
 """The structure of the regression, as arrays: what depends on what, and where the holes are.
 
 No shape here depends on the parents or the holes, so one program serves every fold of a table.
-Only a table with columns that are hardly ever seen together has a part that others lack.
+Only a table with columns that are hardly ever seen together has a part that others lack, or
+one with partly seen objects.
 """
 
 from collections.abc import Sequence
@@ -106,12 +107,29 @@ def unseen_pairs(place: int, cells: Sequence[np.ndarray]) -> PairDesign | None:
     return PairDesign(place=place, pairs=pairs, count=count)  # type: ignore[arg-type]
 
 
+class GlimpseDesign(Pytree):
+    """Of a linked object's latent scores: their law given only what their rows show of it."""
+
+    place: int = static()
+    variable: int = static()  # in that stack
+    axes: Int[Array, " scores"]
+    rows: Int[Array, " glimpsed"]
+    means: Float[Array, "glimpsed scores"]
+    roots: Float[Array, "glimpsed scores scores"]  # of the covariances
+
+    @property
+    def at(self) -> tuple[int, Array, Array]:
+        """The scores' places in an array that is (variables, rows, coordinates)."""
+        return self.variable, self.rows[:, None], self.axes[None]
+
+
 class Design(Pytree):
     """The first two parts are empty in a model without local dependence."""
 
     numbers: tuple[NumberDesign, ...] = ()
     categories: tuple[CategoryDesign, ...] = ()
     unseen: tuple[PairDesign, ...] = ()
+    glimpses: tuple[GlimpseDesign, ...] = ()
 
     @property
     def places(self) -> Sequence[int]:

@@ -12,7 +12,7 @@ from itf_numpyro.columns.calendars import DAY
 from itf_numpyro.kernels._fitted import levels_of
 from itf_numpyro.results.findings import Check
 from itf_numpyro.show import objects
-from itf_numpyro.show.canvas import MODEL, OBSERVED, bare, sized
+from itf_numpyro.show.canvas import MODEL, OBSERVED, bare, cluster_colour, sized
 from itf_numpyro.show.words import label
 
 _BARS, _LEVELS = 24, 8
@@ -20,11 +20,12 @@ _BARS, _LEVELS = 24, 8
 
 def imputed(checks: Sequence[Check], figure: Figure | None) -> np.ndarray:
     if not checks:
-        raise ValueError("None of these columns has a hole among numbers, dates or levels.")
+        raise ValueError("None of these columns has a hole that can be drawn.")
     axes = marginals(checks, figure)
-    axes[0].figure.suptitle(
-        "grey: observed; blue: imputed, with the range over five tables", fontsize=9
-    )
+    title = "grey: observed; blue: imputed, with the range over five tables"
+    if any(check.shown is not None for check in checks):
+        title += "\nobjects: a few rows' seen points, means and 90% bands"
+    axes[0].figure.suptitle(title, fontsize=9)
     return axes
 
 
@@ -120,6 +121,16 @@ def _objects(ax: Axes, check: Check) -> None:
         seen = objects.word_shares(kernel, observed).iloc[:_LEVELS]
         made = objects.word_shares(kernel, drawn).reindex(seen.index, fill_value=0)
         _bars(ax, list(seen.index), np.array([seen, made]))
+    elif check.shown is not None and objects.is_image(kernel, observed[0]):
+        draws = np.array(check.replicates.tolist(), float)
+        blank = np.full(draws.shape[2:], np.nan)
+        shown = [blank if np.ndim(x) == 0 else x for x in check.shown]
+        objects.draw_images(ax, [shown, draws.mean(0), draws[0]], objects.value_range(observed))
+        ax.set_xlabel("seen above, then the mean and a draw", fontsize=7)
+    elif check.shown is not None and not isinstance(kernel, kernels.Shape):
+        objects.draw_lines(ax, kernel, list(observed), color=OBSERVED, linewidth=0.4)
+        for place, (shown, draws) in enumerate(zip(check.shown, check.replicates.T, strict=True)):
+            objects.draw_band(ax, kernel, shown, draws, cluster_colour(place))
     elif objects.is_image(kernel, observed[0]):
         objects.draw_images(
             ax, [list(observed[:5]), list(drawn[:5])], objects.value_range(observed)

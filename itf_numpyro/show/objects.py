@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from itf_numpyro import kernels
@@ -46,6 +47,26 @@ def draw_lines(ax: Axes, kernel: kernels.Kernel, values: Sequence[ArrayLike], **
         order = np.argsort(t)
         order = order[~np.isnan(y[order])]
         ax.plot(t[order], y[order], **style)
+
+
+def draw_band(
+    ax: Axes,
+    kernel: kernels.Kernel,
+    shown: ArrayLike,
+    draws: Iterable[ArrayLike],
+    colour: ColorType,
+) -> None:
+    """A curve's or a series' seen points, and the mean and the 90% band of the others."""
+    times, values = zip(*(_points(kernel, x) for x in draws), strict=True)
+    t, y = times[0], np.array(values)
+    seen = ~np.isnan(_points(kernel, shown)[1]) if np.ndim(shown) else np.zeros(len(t), bool)
+    ax.plot(t[seen], y[0, seen], "o", color=colour, markersize=2.5)
+    # Where holes outnumber the points, a band through those would be jagged.
+    order = np.argsort(t)
+    order = order[~seen[order]] if 2 * seen.sum() < len(t) else order
+    low, high = np.quantile(y[:, order], [0.05, 0.95], axis=0)
+    ax.fill_between(t[order], low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(t[order], y[:, order].mean(0), color=colour, linewidth=1)
 
 
 def _points(kernel: kernels.Kernel, value: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

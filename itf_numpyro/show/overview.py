@@ -1,6 +1,7 @@
 """A fit in a few lines, for a terminal, a notebook and the head of the report."""
 
 import textwrap
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ VERDICTS = ["answer", "reliable", "R-hat", "Monte Carlo error"]
 
 def headline(record: Record) -> str:
     table = record.table
-    size = f"{counted(table.num_rows, 'row')} and {counted(len(table.owners), 'column')}"
+    size = f"{counted(table.num_rows, 'row')} and {counted(len(table.shown), 'column')}"
     return f"{_MODELS[record.prior]} of {size}, in {counted(len(table.kernels), 'variable')}"
 
 
@@ -74,8 +75,16 @@ def verdict_lines(diagnosis: pd.DataFrame | None) -> list[list[str]]:
 def variables(record: Record) -> list[tuple[str, str]]:
     """Each variable's columns and its kernel's name."""
     table = record.table
+    names = {x: plain(x) for x in table.owners if x not in table.scores}
+    for column, own in table.embeddings.items():
+        for name, count in Counter(map(table.owners.get, own.names)).items():
+            first = next(x for x in own.names if table.owners.get(x) == name)
+            names[first] = f"{plain(column)} ({counted(count, 'score')})"
     return [
-        (", ".join(map(plain, table.columns_of(name) or [name])), type(kernel).__name__)
+        (
+            ", ".join(names[x] for x in table.columns_of(name) if x in names) or plain(name),
+            type(kernel).__name__,
+        )
         for name, kernel in table.kernels.items()
     ]
 

@@ -5,6 +5,7 @@ from itf_numpyro.show.holes import holes
 from itf_numpyro.show.marginals import imputed, marginals
 from itf_numpyro.show.matrices import coclustering, dependence
 from itf_numpyro.show.network import network
+from itf_numpyro.show.patterns import patterns
 from itf_numpyro.show.profiles import profiles
 from itf_numpyro.show.shares import shares
 
@@ -16,6 +17,7 @@ __all__ = [
     "imputed",
     "marginals",
     "network",
+    "patterns",
     "profiles",
     "shares",
 ]

@@ -50,7 +50,7 @@ def profiles(
 
 
 def _is_object(table: Table, column: Hashable, typical: pd.Series) -> bool:
-    kernel = table.kernels[table.variable_of(column)]
+    kernel = table.kernel_shown(column)
     return isinstance(kernel, kernels.Document) or isinstance(typical.iloc[0], np.ndarray)
 
 
@@ -103,7 +103,7 @@ def _excess(column: Column, labels: np.ndarray, modes: pd.Series) -> np.ndarray:
 def _objects(
     axes: list[Axes], table: Table, column: Hashable, labels: np.ndarray, means: list[ArrayLike]
 ) -> None:
-    kernel, seen = table.kernel_of(column), ~table.columns[column].holes
+    kernel, seen = table.kernel_shown(column), ~table.columns[column].holes
     values, labels = table.columns[column].objects[seen], labels[seen]
     overall = objects.word_shares(kernel, values) if isinstance(kernel, kernels.Document) else None
     for k, (ax, mean) in enumerate(zip(axes, means, strict=True)):

@@ -26,6 +26,7 @@ def render(findings: Findings) -> str:
     record = findings.record
     sections = {
         "Kernels": _kernels,
+        "Objects": _objects,
         "Rules": _rules,
         "Holes": _holes,
         "Dependence": _dependence,
@@ -38,7 +39,10 @@ def render(findings: Findings) -> str:
         del sections["Effects"]
     if not record.rules:
         del sections["Rules"]
-    if not any(record.table.columns[column].holes.any() for column in record.table.owners):
+    if not findings.patterns:
+        del sections["Objects"]
+    holed = any(record.table.columns[column].holes.any() for column in record.table.shown)
+    if not (holed or findings.imputed):
         del sections["Holes"]
     title = overview.headline(record)
     contents = "".join(f'<a href="#{name.split()[-1].lower()}">{name}</a> ' for name in sections)
@@ -116,6 +120,16 @@ def _kernels(findings: Findings) -> Iterator[str]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
 
 
+def _objects(findings: Findings) -> Iterator[str]:
+    yield paragraph(
+        "A linked object relates to the other columns through its leading principal scores. Each "
+        "panel shows what one score does to the average object."
+    )
+    for found in findings.patterns:
+        axes = plots.patterns(found, Figure())
+        yield picture(axes[0].figure, f"The patterns of {plain(found.column)}")
+
+
 def _rules(findings: Findings) -> Iterator[str]:
     yield paragraph(
         "Every imputed and simulated row obeys these. A found rule holds in every observed row, "
@@ -128,7 +142,7 @@ def _rules(findings: Findings) -> Iterator[str]:
 
 def _holes(findings: Findings) -> Iterator[str]:
     yield paragraph("Each line is one pattern of missing cells. A censored cell counts as missing.")
-    plots.holes(findings.record.table.columns, figure := Figure())
+    plots.holes(findings.record.table.own_columns, figure := Figure())
     yield picture(figure, "Patterns of missing cells")
     if found := findings.imputed:
         yield _note_on_columns(findings) + paragraph(
@@ -143,7 +157,7 @@ def _holes(findings: Findings) -> Iterator[str]:
 def _note_on_columns(findings: Findings) -> str:
     if findings.first_columns is None:
         return ""
-    first, total = len(findings.first_columns), len(findings.record.table.owners)
+    first, total = len(findings.first_columns), len(findings.record.table.shown)
     return paragraph(f"This section covers the first {first} of the {total:,} columns.")
 
 
@@ -162,6 +176,8 @@ def _dependence(findings: Findings) -> Iterator[str]:
     )
     if count := int(pairs["unseen"].sum()):
         yield paragraph(f"Not tested, as too few rows show both columns: {counted(count, 'pair')}.")
+    if findings.unlinked:
+        yield paragraph(findings.unlinked)
     if findings.networks:
         yield paragraph("A network's rows have no values of their own, so its labels stand in.")
     plots.dependence(pairs, figure := Figure())
@@ -176,12 +192,15 @@ def _dependence(findings: Findings) -> Iterator[str]:
 
 def _effects(findings: Findings) -> Iterator[str]:
     table, found = findings.record.table, findings.effects
-    spreads = {x: np.nanstd(table.columns[x].numbers) or 1.0 for x in set(found["column"])}
-    size = found["mean"].abs() / [spreads[x] for x in found["column"]]
+    spreads = {k: np.linalg.norm(x.averages) for k, x in table.embeddings.items()}
+    spreads |= {x: np.nanstd(table.columns[x].numbers) for x in set(found["column"]) - {*spreads}}
+    size = found["mean"].abs() / [spreads[x] or 1.0 for x in found["column"]]
     yield paragraph(
         "How far a level shifts a number from the average over that category's levels, with the "
         "other categories held fixed, in the number's own units. The largest against the "
         "number's spread come first. What the clusters carry is not counted here."
+        + " An object's shift is that of its average value."
+        * bool(table.embeddings)
     )
     rows = [
         [x.category, x.level, x.column, brief(x.mean), f"{brief(x.low)} to {brief(x.high)}"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from itf_numpyro.columns.column import Column
 from itf_numpyro.columns.errors import CellError, naming
 from itf_numpyro.columns.frames import TableLike, as_frame
 from itf_numpyro.columns.reading import Need, check_types, read_columns
-from itf_numpyro.columns.roles import Role, role_of
+from itf_numpyro.columns.roles import Role, has_own_times, role_of
 from itf_numpyro.columns.text.styles import Style
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._fitted import is_centred, with_levels
@@ -33,6 +34,7 @@ _NORMAL = partial(library.Normal, transform=True, hierarchical=True)
 _MULTIVARIATE = partial(library.MultivariateNormal, transform=True, hierarchical=True)
 # A parent's hole weighs every level in every sweep. A larger category has its clusters alone.
 _MOST_LEVELS, _MOST_CELLS = 1000, 2e7
+_FEWEST_LINKED = 30  # objects
 _BY_ROLE: dict[Role, Callable[[], Kernel]] = {
     "number": _NORMAL,
     "clock": library.Circular,
@@ -69,6 +71,23 @@ def _check_named(named: Named) -> None:
     )
 
 
+def linked_by_default(columns: Columns, named: Named) -> dict[Hashable, Kernel]:
+    """A linked kernel for each column of curves or images that the user left to `fit`.
+
+    With few objects or no other column there is nothing to link, and they keep their clusters.
+    """
+    taken, found = _claimed_columns(columns, named), dict[Hashable, Kernel]()
+    for column in (columns[x] for x in columns if x not in taken and columns[x].holds_arrays):
+        cells = column.objects[~column.holes]
+        linked = len(list(columns)) > 1 and len(cells) >= _FEWEST_LINKED
+        linked = linked and not all(np.array_equal(x, cells[0]) for x in cells)
+        if has_own_times(column) or role_of(column) == "curve":
+            found[column.name] = library.Curve(linked=linked)
+        elif role_of(column) == "image":
+            found[column.name] = library.Image(linked=linked)
+    return found
+
+
 def choose_kernels(
     columns: Columns,
     named: Named,
@@ -77,12 +96,13 @@ def choose_kernels(
     centred: bool = True,
     local: bool = False,
     second: bool = False,
+    bound: Sequence[Collection[Hashable]] = (),
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Numbers may `join`, except those kept `apart`.
 
     With `local`, the numbers and categories that are chosen here take part in local dependence.
     In the `second` default model, unrelated blocks of numbers then get a variable each, and many
-    numbers get factors.
+    numbers get factors. Each set of numbers that is `bound` then shares a covariance matrix.
     """
     _check_named(named)
     taken = _claimed_columns(columns, named)
@@ -99,10 +119,10 @@ def choose_kernels(
     if local:
         of_categories = _local_categories([columns[name] for name in categories])
         if second and len(joinable) > 1:
-            blocks, of_categories = _split(columns, joinable, of_categories)
+            blocks, of_categories = _split(columns, joinable, of_categories, bound)
         parents = tuple(of_categories)
         chosen |= of_categories | {name: _NORMAL(parents=parents) for name in numbers}
-    joint = (x for block in blocks for x in _joint_columns(columns, block, local, second))
+    joint = (x for block in blocks for x in _joint_columns(columns, block, local, second, bound))
     for members, factors in joint:
         name = " + ".join(str(column) for column in joinable if column in members)
         if len(members) > 1 and name not in columns and name not in chosen:
@@ -121,7 +141,10 @@ def choose_kernels(
 
 
 def _split(
-    columns: Columns, numbers: list[Hashable], categories: dict[Hashable, Kernel]
+    columns: Columns,
+    numbers: list[Hashable],
+    categories: dict[Hashable, Kernel],
+    bound: Sequence[Collection[Hashable]],
 ) -> tuple[list[list[Hashable]], dict[Hashable, Kernel]]:
     """Unrelated blocks of the numbers, and the categories that the regression has a use for.
 
@@ -131,7 +154,7 @@ def _split(
     small = [x for x in categories if np.nanmax(columns[x].codes) < MOST_CHILD_LEVELS]
     matrix = np.stack([columns[name].numbers for name in numbers], 1)
     relations = Relations(matrix, codes := [columns[name].codes for name in small])
-    sets = relations.blocks()
+    sets = _uniting(relations.blocks(), numbers, bound)
     found = {*relations.only_interacting(), *followers([matrix[:, x] for x in sets], codes)}
     left = {small[place] for place in found}
     links = [{name, x} for name, kernel in categories.items() for x in parents_of(kernel) or ()]
@@ -142,16 +165,33 @@ def _split(
 
 
 def _joint_columns(
-    columns: Columns, names: list[Hashable], local: bool, second: bool
+    columns: Columns,
+    names: list[Hashable],
+    local: bool,
+    second: bool,
+    bound: Sequence[Collection[Hashable]],
 ) -> list[tuple[list[Hashable], int | None]]:
     """The columns of each variable, and its number of factors if it has any."""
     if len(names) < 2:
         return []
     numbers = np.stack([columns[name].numbers for name in names], 1)
     sets = (together if local else related)(numbers)
-    if local and second and (factors := factors_for(numbers, sets)):
+    if local and any(name in own for own in bound for name in names):
+        sets = _uniting(sets, names, bound)
+    elif local and second and (factors := factors_for(numbers, sets)):
         return [(names, factors)]
     return [([names[x] for x in places], None) for places in sets]
+
+
+def _uniting(
+    sets: list[list[int]], names: Sequence[Hashable], bound: Sequence[Collection[Hashable]]
+) -> list[list[int]]:
+    """Sets of places among `names`, joined so that no `bound` set is split between them."""
+    for own in bound:
+        touched = [x for x in sets if any(names[place] in own for place in x)]
+        if len(touched) > 1:
+            sets = [[*chain(*touched)], *(x for x in sets if x not in touched)]
+    return sets
 
 
 def _local_categories(categories: Sequence[Column]) -> dict[Hashable, Kernel]:

@@ -18,15 +18,17 @@ from itf_numpyro.columns.ranges import with_ranges
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._core.values import Values, as_numbers
 from itf_numpyro.kernels._fitted import (
+    factors_of,
     levels_of,
     straightened,
     takes_ranges,
     vague_where_unseen,
+    with_plain_scores,
     with_transforms_of,
 )
 from itf_numpyro.kernels._local.parents import indicators, parents_of, with_contexts
 from itf_numpyro.limits import MAX_LEVELS
-from itf_numpyro.tables.embeddings import Embedding
+from itf_numpyro.tables.embeddings import Embedding, Glimpses
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,60 @@ class Table:
     def scores(self) -> set[Hashable]:
         """The columns that are scores of linked objects."""
         return {name for each in self.embeddings.values() for name in each.names}
+
+    @cached_property
+    def shown(self) -> list[Hashable]:
+        """The modelled columns as the user knows them: a linked object, and not its scores."""
+        known = (self.owners.keys() - self.scores) | self.embeddings.keys()
+        return [column for column in self.columns if column in known]
+
+    @property
+    def own_columns(self) -> Columns:
+        """The user's, without the scores."""
+        return self.columns.only(set(self.columns) - self.scores)
+
+    def kernel_shown(self, name: Hashable) -> Kernel:
+        """A linked object's own kernel, or else that of the variable."""
+        linked = isinstance(name, Hashable) and name in self.embeddings
+        return self.embeddings[name].kernel if linked else self.kernels[self.variable_of(name)]
+
+    @cached_property
+    def latent_scores(self) -> dict[Hashable, tuple[Hashable, list[int]]]:
+        """The variable and the axes of each linked object whose scores are latent where it is
+        partly seen. They must share a covariance matrix in the regression."""
+        found = {}
+        for column, embedding in self.embeddings.items():
+            name, *others = {self.owners.get(x) for x in embedding.names}
+            if embedding.minor is None or others or (kernel := self.kernels.get(name)) is None:
+                continue
+            if parents_of(kernel) is not None and not factors_of(kernel):
+                found[column] = name, list(map(self.columns_of(name).index, embedding.names))
+        return found
+
+    def glimpsed(self, rows: Columns) -> tuple[Columns, dict[Hashable, Glimpses]]:
+        """The rows with a hole for each latent score, and what their objects show of those.
+
+        An object whose scores have been hidden shows nothing.
+        """
+        found = {}
+        for column in (x for x in self.latent_scores if x in rows):
+            embedding = self.embeddings[column]
+            if len((own := embedding.glimpses(embedding.with_all_scores(rows, column))).rows):
+                found[column], where = own, np.isin(np.arange(rows.num_rows), own.rows)
+                rows = rows.replacing(rows[x].hiding(where) for x in embedding.names)
+        return rows, found
+
+    @cached_property
+    def fitted_glimpses(self) -> tuple[Columns, dict[Hashable, Glimpses]]:
+        """`glimpsed`, of the fitted rows."""
+        return self.glimpsed(self.columns)
+
+    def with_plain_scores(self) -> Self:
+        """The table whose latent scores the sampler can draw."""
+        kernels = dict(self.kernels)
+        for name, axes in map(self.latent_scores.__getitem__, self.fitted_glimpses[1]):
+            kernels[name] = with_plain_scores(kernels[name], axes)
+        return replace(self, kernels=kernels)
 
     def kernel_of(self, column: Hashable) -> Kernel:
         return self.kernels[self.owners[column]]
@@ -223,7 +279,8 @@ class Table:
                 f"{list(self.columns)}. Rename it or drop it."
             )
         known = (self._known(rows[column]) for column in self.owners if column in rows)
-        return self.columns.blank(rows.index).replacing(known)
+        objects = (rows[column] for column in self.embeddings if column in rows)
+        return self.columns.blank(rows.index).replacing([*known, *objects])
 
     def _known(self, column: Column) -> Column:
         kernel = self.kernel_of(column.name)
@@ -237,7 +294,7 @@ class Table:
 
         Those of the `exact` columns, which the rules have judged, are not rounded again.
         """
-        found = []
+        found, (rows, _) = [], self.fitted_glimpses if rows is self.columns else self.glimpsed(rows)
         for name, own in values.items():
             columns, levels = self.columns_of(name), self.kernels[name].kind == "category"
             for place, column in enumerate(columns):
@@ -259,8 +316,10 @@ class Table:
         for column, embedding in self.embeddings.items():
             if column in rows:
                 made = rows[column].objects.copy()
-                holed = np.isnan(embedding.kernel.as_vectors(made)).any(1)
+                holed = embedding.have_holes(made)
                 scores = np.stack([rows[name].numbers for name in embedding.names], 1)
+                if column not in self.latent_scores:  # so the model took their means as known
+                    scores[list(embedding.readings(made))] = np.nan
                 made[holed] = embedding.objects(scores[holed], made[holed], rng)
                 rows = rows.only(set(rows) - set(embedding.names))
                 rows = rows.replacing([writing.filled(rows[column], made, self.columns[column])])

@@ -18,9 +18,10 @@ from itf_numpyro._numerics.together import draw_gammas, walk
 from itf_numpyro.distributions import StickBreaking
 from itf_numpyro.results.chain import Effects
 from itf_numpyro.sampler import sticks
-from itf_numpyro.sampler.design import PairDesign
+from itf_numpyro.sampler.design import GlimpseDesign, PairDesign
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels
 from itf_numpyro.sampler.regression import atoms, effects, likelihoods, probabilities
+from itf_numpyro.sampler.regression.glimpses import draw_glimpsed, pinned
 from itf_numpyro.sampler.regression.holes._conditional import (
     MOST,
     conditional_steps,
@@ -283,6 +284,48 @@ def test_a_move_keeps_the_posterior_and_moves(name):
     assert_unchanged(before, after)
     for own in watched:
         assert share_moved(before[own], after[own]) > 0.1, own
+
+
+@on_state
+def glimpsed(keys, problem, chain, state):
+    return draw_glimpsed(keys[0], problem, state, [state.numbers[0].scores])[0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("move", [glimpsed, whole_sweep])
+def test_latent_scores_keep_the_posterior_and_move(move):
+    """Three rows show the second pair only through readings: a sharp, a vague and a single one."""
+    (problems, chains), rows, rng = exact_draws(), np.array([0, 2, 3]), np.random.default_rng(0)
+    loadings = np.array([[[9, 2], [-1, 4]], [[0.5, 0], [0.3, 0.4]], [[2, -1], [0, 0]]])
+
+    def read(chains):
+        return np.einsum("rab,nrb->nra", loadings, np.asarray(chains.latent[0][0])[:, 1, rows])
+
+    readings = rng.normal(read(chains))
+    covariances = np.linalg.inv(loadings.swapaxes(1, 2) @ loadings + np.eye(2))
+    arrays = {"axes": np.arange(2), "rows": rows, "roots": np.linalg.cholesky(covariances)}
+    own = GlimpseDesign(
+        place=0,
+        variable=1,
+        means=jnp.asarray(np.einsum("rab,rcb,nrc->nra", covariances, loadings, readings), float),
+        **{k: jnp.asarray(np.broadcast_to(x, (REPLICATES, *x.shape))) for k, x in arrays.items()},
+    )
+    numbers, *others = problems.stacks
+    box = type(numbers.data)(
+        *(x.at[:, 1, rows].set(y) for x, y in zip(numbers.data, (0, 0, True), strict=True))
+    )
+    problems = problems.replace(
+        stacks=(numbers.replace(data=box), *others), design=problems.design.replace(glimpses=(own,))
+    )
+
+    def figures(chains):
+        errors = read(chains) - readings
+        found = measure(jax.vmap(pinned)(problems, chains), chains)
+        return summarise(found | {"noise": errors, "noise squared": errors**2})
+
+    before, after = figures(chains), figures(after_four(move, problems, chains))
+    assert_unchanged(before, after)
+    assert share_moved(before["noise"], after["noise"]) > 0.5
 
 
 @pytest.mark.quick

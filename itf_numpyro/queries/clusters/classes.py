@@ -99,7 +99,7 @@ class Classes:
         table, lacking, found = self._predictive.table, list[Hashable](), []
         if new is not None:  # the classes depend on all columns
             given = as_frame(new, "`new`")
-            wanted = [*(x for x in table.owners if x not in table.scores), *table.embeddings]
+            wanted = table.shown
             lacking = [
                 x for x in wanted if x not in given and x not in self._predictive.record.given
             ]

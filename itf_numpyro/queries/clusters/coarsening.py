@@ -10,7 +10,7 @@ from itf_numpyro.queries.conditioning.predictive import Predictive
 def _features(predictive: Predictive) -> np.ndarray:
     """(rows, features): the numbers on the model's scale or, where there are none, the levels."""
     numbers, levels = [], []
-    for name, cells in predictive.fitted_cells.items():
+    for name, cells in predictive.typical_cells.items():
         kernel = predictive.table.kernels[name]
         if kernel.kind == "number" and period_of(kernel) is None:
             scores = typical_scores(cells) if takes_ranges(kernel) else cells

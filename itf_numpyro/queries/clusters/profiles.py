@@ -7,6 +7,7 @@ import pandas as pd
 
 from itf_numpyro.columns.ranges import is_range
 from itf_numpyro.columns.writing import from_numbers
+from itf_numpyro.kernels._core.ragged import as_objects
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.queries.conditioning.evidence import empty_cells
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -41,12 +42,17 @@ def profiles(predictive: Predictive, partition: pd.Series, column: Hashable | No
             )
             for each, values in zip(columns, medians, strict=True):
                 typical[each] = from_numbers(values, table.columns[each])
+    for name, own in table.embeddings.items():
+        scores = pd.DataFrame({x: table.columns[x].numbers for x in own.names}).groupby(labels)
+        means = own.objects(scores.mean().to_numpy(), [None] * len(members))
+        typical[name] = pd.Series(as_objects(means))
     first = [] if column is None else table.columns_of(table.variable_of(column)) or [column]
     size = "size"
     while size in typical:
         size += "_"
     typical[size] = pd.Series(np.bincount(labels))
-    order = list(dict.fromkeys([size, *first, *table.owners, *typical]))
+    hidden = set() if column in table.scores else table.scores
+    order = [x for x in dict.fromkeys([size, *first, *table.shown, *typical]) if x not in hidden]
     result = pd.concat([typical[each] for each in order], axis=1, ignore_index=True)
     return result.set_axis(pd.Index(order, tupleize_cols=False), axis=1).rename_axis("cluster")
 

@@ -4,7 +4,8 @@ A *completion* gives each of them a level. Where there are few, all are listed a
 exact. Elsewhere they are drawn by importance sampling. The proposal is the categories' exact
 posterior, with a rough factor for each level in place of the numbers' likelihood; so a row with no
 observed number has no Monte Carlo error in its density. A missing number that drives a curve is
-drawn too, from nearly what it would be were the relations straight.
+drawn too, from nearly what it would be were the relations straight, and so are the scores of a
+partly seen object.
 """
 
 from collections.abc import Callable, Collection, Hashable, Mapping
@@ -12,21 +13,21 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from itf_numpyro._numerics.summing_out import FLOOR
 from itf_numpyro._process import without_blas_threads
-from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.local import Local
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
+from itf_numpyro.queries.conditioning.numbers.glimpsed import balanced
 from itf_numpyro.queries.conditioning.numbers.patterns import split_by
 from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Levels, Numbers
+from itf_numpyro.queries.conditioning.proposed_levels import propose_levels, rough_factors
 from itf_numpyro.queries.conditioning.repeating import Randomness
 
 #: From some pairs' states to their uniforms: (`Local.depth`, pairs, draws).
 Uniforms = Callable[[np.ndarray], np.ndarray]
 MOST_LISTED = 48
-_DOUBT = 0.02  # the share of a level's rough factor that is flat
+SCORE_DRAWS = 4  # of an object's latent scores, for each listed completion
 
 
 def count_completions(local: Local, cells: Levels, rows: int) -> np.ndarray:
@@ -38,35 +39,15 @@ def lacks_driver(numbers: Numbers, cells: np.ndarray) -> np.ndarray:
     return np.asarray(unknown(cells[:, numbers.drivers]).any(1))
 
 
+def lack_scores(local: Local, cells: Levels) -> dict[Hashable, np.ndarray]:
+    """Per object that `cells` has glimpses of, the rows in which its scores are latent."""
+    glimpsed = {k: x for k, x in local.glimpsed.items() if k in cells}
+    return {k: x.are_latent(cells[x.variable], cells[k]) for k, x in glimpsed.items()}
+
+
 def count_copies(listed: np.ndarray, draws: int) -> np.ndarray:
     """How often drivers are drawn for each of so many listed completions, with so many uniforms."""
     return np.clip(4 * MOST_LISTED // listed, 1, draws)
-
-
-def rough_factors(local: Local, cells: Levels, wanted: np.ndarray) -> dict[Hashable, np.ndarray]:
-    """Per category, (rows, levels): how well each level suits the numbers of the `wanted` rows.
-
-    It is a linear discriminant, with the row's other missing categories as further noise.
-    """
-    missing = {name: np.isnan(cells[name]) for name in local.probs}
-    logs = {k: np.zeros((len(wanted), x.shape[3])) for k, x in local.probs.items()}
-    for name, numbers in local.numbers.items():
-        (errors, seen, noise, effects), parts = numbers.rough(cells[name]), {}
-        for parent, shifts in effects.items():
-            shares = np.einsum("sh,shl->l", numbers.component.top_weights, local.given_top(parent))
-            shares = shares / shares.sum()
-            known = shifts[np.nan_to_num(cells[parent]).astype(int)]
-            errors -= np.where(missing[parent][:, None], shares @ shifts, known)
-            shifts = shifts - shares @ shifts
-            parts[parent] = shifts, (shifts.T * shares) @ shifts
-            noise[missing[parent]] += parts[parent][1]
-        for parent, (shifts, spread) in parts.items():
-            rows = np.flatnonzero(missing[parent] & wanted)
-            both = seen[rows, :, None] & seen[rows, None]
-            own = np.where(both, noise[rows] - spread, np.eye(seen.shape[1]))
-            pulls = np.linalg.solve(own, shifts.T * seen[rows, :, None])
-            logs[parent][rows] += (pulls * (errors[rows, :, None] - shifts.T / 2)).sum(1)
-    return {k: softmax(x, axis=1) + _DOUBT / x.shape[1] for k, x in logs.items()}
 
 
 @dataclass
@@ -83,7 +64,7 @@ class Completions:
     log_rest: np.ndarray
     #: The variables whose `holes` will be asked for, which are then found along with the densities.
     averaged: Collection[Hashable]
-    #: Per variable whose drivers were drawn: cells with those, and each completion's place there.
+    #: Per variable with drawn drivers or scores: cells with those, and each completion's place.
     driven: Mapping[Hashable, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
@@ -123,7 +104,7 @@ class Completions:
         if draws.size:
             factors = rough_factors(local, cells, many)
             own = state[sampled], row[sampled], outside[sampled]
-            proposed, log_weights = _propose(local, cells, factors, *own, draws)
+            proposed, log_weights = propose_levels(local, cells, factors, *own, draws)
             for name in levels:
                 levels[name][drawn] = proposed[name].ravel()
         logs = outside[pair]
@@ -133,60 +114,108 @@ class Completions:
             odds, peak = _scaled(logs[drawn])
             logs[drawn] += (log_weights.ravel() - np.log(_total(odds)) - peak)[:, None]
         found = cls(local, cells, pair, states, rows, levels, logs, averaged)
-        return found._with_drivers(uniforms, drawn & (known is None))
+        found, which = found.with_scores(uniforms, drawn & (known is None))
+        return found.with_drivers(uniforms, (drawn & (known is None))[which])
 
-    def _taken(self, which: np.ndarray) -> "Completions":
+    def taken(self, which: np.ndarray) -> "Completions":
         arrays = {k: getattr(self, k)[which] for k in ("pair", "state", "row", "log_rest")}
-        return replace(self, levels={k: x[which] for k, x in self.levels.items()}, **arrays)
+        driven = {k: (cells, source[which]) for k, (cells, source) in self.driven.items()}
+        levels = {k: x[which] for k, x in self.levels.items()}
+        return replace(self, levels=levels, driven=driven, **arrays)
 
-    def _with_drivers(self, uniforms: Uniforms, sampled: np.ndarray) -> "Completions":
+    def copied(self, copies: np.ndarray) -> tuple["Completions", np.ndarray]:
+        """So many copies of each completion, which share its weight; and what each one copies."""
+        which = np.repeat(np.arange(len(copies)), copies)
+        found = self.taken(which)
+        found.log_rest -= np.log(copies[which, None])
+        return found, which
+
+    def turns(self, draws: int) -> np.ndarray:
+        """Which of its pair's uniforms each completion takes."""
+        return (np.arange(len(self.pair)) - np.searchsorted(self.pair, self.pair)) % draws
+
+    def put(self, name: Hashable, at: np.ndarray, cells: np.ndarray, logs: np.ndarray) -> None:
+        """Give some completions cells of their own, and weigh them."""
+        before, source = self.cells_of(name)
+        source = source.copy()
+        source[at] = len(before) + np.arange(len(at))
+        self.driven = {**self.driven, name: (np.concatenate([before, cells]), source)}
+        self.log_rest[at] += logs[:, None]
+
+    def with_scores(
+        self, uniforms: Uniforms, sampled: np.ndarray
+    ) -> tuple["Completions", np.ndarray]:
+        """As `with_drivers`, for latent scores; and the completion that each new one replaces."""
+        local = self.local
+        lacks = {k: x[self.row] for k, x in lack_scores(local, self.cells).items()}
+        if not (lacking := np.any([np.zeros_like(sampled), *lacks.values()], 0)).any():
+            return self, np.arange(len(sampled))
+        found, which = self.copied(np.where(lacking & ~sampled, SCORE_DRAWS, 1))
+        pairs = np.unique(self.pair[lacking])
+        draws = uniforms(self.state[self._starts[pairs]])
+        draws = draws[sum(1 + len(x.drivers) for x in local.curved.values()) :]
+        place, turn = np.searchsorted(pairs, found.pair), found.turns(draws.shape[2])
+        for column, glimpsed in local.glimpsed.items():
+            own, draws = np.split(draws, [1 + len(glimpsed.axes)])
+            if column not in lacks or not len(at := np.flatnonzero(lacks[column][which])):
+                continue
+            name, some = glimpsed.variable, found.taken(at)
+            cells, source = some.cells_of(name)
+            drawn = glimpsed.propose(
+                balanced(own[:, place[at], turn[at] // 4], turn[at]),
+                cells[source],
+                self.cells[column],
+                some.row,
+                some.state,
+                some.offsets[name],
+                some.times(_scaled(some.log_rest)[0], glimpsed.numbers.component.weights),
+            )
+            found.put(name, at, *drawn)
+        return found, which
+
+    def with_drivers(self, uniforms: Uniforms, sampled: np.ndarray) -> "Completions":
         """With each completion that lacks a driver replaced by some that have drawn it.
 
         :param sampled: the completions whose levels were drawn. Each of those stays one.
         """
-        curved = self.local.curved
-        lacks = {k: lacks_driver(x, self.cells[k])[self.row] for k, x in curved.items()}
+        curved, lacks = self.local.curved, {}
+        for name, numbers in curved.items():
+            cells, source = self.cells_of(name)
+            lacks[name] = lacks_driver(numbers, cells)[source]
         if not (lacking := np.any([np.zeros_like(sampled), *lacks.values()], 0)).any():
             return self
         pairs, place = np.unique(self.pair[lacking], return_inverse=True)
         draws = uniforms(self.state[self._starts[pairs]])
-        copies = np.where(
-            lacking & ~sampled, count_copies(np.bincount(self.pair), draws.shape[2])[self.pair], 1
-        )
-        which = np.repeat(np.arange(len(copies)), copies)
-        found, straight = self._taken(which), self._taken(np.flatnonzero(lacking))
-        found.log_rest -= np.log(copies[which, None])
-        straight.averaged, among, driven = list(curved), (lacking.cumsum() - 1)[which], {}
-        turn = (np.arange(len(which)) - np.searchsorted(found.pair, found.pair)) % draws.shape[2]
+        copies = count_copies(np.bincount(self.pair), draws.shape[2])[self.pair]
+        found, which = self.copied(np.where(lacking & ~sampled, copies, 1))
+        straight, turn = self.taken(np.flatnonzero(lacking)), found.turns(draws.shape[2])
+        straight.averaged, among = list(curved), (lacking.cumsum() - 1)[which]
         for name, numbers in curved.items():
-            at, source = np.flatnonzero(lacks[name][which]), found.row.copy()
+            at, (cells, source) = np.flatnonzero(lacks[name][which]), found.cells_of(name)
             own, draws = np.split(draws, [1 + len(numbers.drivers)])
-            cells, log_weights = numbers.propose(
+            drawn = numbers.propose(
                 own[:, place[among[at]], turn[at]],
-                self.cells[name][source[at]],
+                cells[source[at]],
                 straight.holes(name),
                 straight.label_chances(name),
                 among[at],
             )
-            found.log_rest[at] += log_weights[:, None]
-            source[at] = len(self.cells[name]) + np.arange(len(at))
-            driven[name] = np.concatenate([self.cells[name], cells]), source
-        found.driven = driven
+            found.put(name, at, *drawn)
         return found
 
-    def _cells(self, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    def cells_of(self, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
         return self.driven.get(name, (self.cells[name], self.row))
 
     @cached_property
     def offsets(self) -> dict[Hashable, np.ndarray]:
         own = self.state, self.levels, len(self.pair)
         return {
-            name: numbers.offsets(*own) + numbers.bend(self.state, *self._cells(name))
+            name: numbers.offsets(*own) + numbers.bend(self.state, *self.cells_of(name))
             for name, numbers in self.local.numbers.items()
         }
 
     def _given(self, name: Hashable, with_holes: bool) -> tuple[np.ndarray, Holes]:
-        own = *self._cells(name), self.state, self.offsets[name]
+        own = *self.cells_of(name), self.state, self.offsets[name]
         return self.local.numbers[name].given(*own, with_holes)
 
     @cached_property
@@ -201,11 +230,19 @@ class Completions:
         """A numeric variable's holes, whose rows are the completions."""
         return (self._numbers[name] if name in self.averaged else self._given(name, True))[1]
 
+    def drawn_scores(self, name: Hashable) -> Holes:
+        """A numeric variable's latent scores, as holes that have one value in all clusters."""
+        cells, source = self.cells_of(name)
+        lacked = np.isnan(self.cells[name][..., 0])[self.row]
+        row, axis = np.nonzero(lacked & (cells[..., 1] == 0)[source])
+        scores = cells[source[row], axis, :1]
+        return Holes(row, axis, scores, np.zeros_like(scores))
+
     @cached_property
     def _by_state(self) -> list[np.ndarray]:
         return split_by(self.state)
 
-    def _times(self, vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    def times(self, vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """Each completion's vector times its state's matrix."""
         found = np.empty((len(vectors), matrices.shape[2]), vectors.dtype)
         with without_blas_threads():
@@ -220,7 +257,7 @@ class Completions:
         found = {}
         for name, numbers in self.local.numbers.items():
             density, peak = _scaled(self.log_density(name))
-            summed = self._times(density, numbers.component.weights.swapaxes(1, 2))
+            summed = self.times(density, numbers.component.weights.swapaxes(1, 2))
             found[name] = density, np.maximum(summed, FLOOR, out=summed), peak
         return found
 
@@ -272,7 +309,7 @@ class Completions:
     def label_chances(self, name: Hashable) -> np.ndarray:
         """(completions, clusters): the probability of each label of a variable of numbers."""
         density, summed, _ = self._summed_out[name]
-        odds = self._times(self.top_odds / summed, self.local.numbers[name].component.weights)
+        odds = self.times(self.top_odds / summed, self.local.numbers[name].component.weights)
         odds += FLOOR
         odds *= density
         odds /= _total(odds)[:, None]
@@ -282,7 +319,7 @@ class Completions:
         self, rng: Randomness, name: Hashable, which: np.ndarray, label: np.ndarray
     ) -> np.ndarray:
         """The cells of these completions' rows, with holes drawn from these labels' atoms."""
-        cells, source = self._cells(name)
+        cells, source = self.cells_of(name)
         rows, source = np.unique(source[which], return_inverse=True)
         own = cells[rows], source, self.state[which], label, self.offsets[name][which]
         return self.local.numbers[name].draw(rng, *own)
@@ -304,50 +341,3 @@ def _scaled(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _total(odds: np.ndarray) -> np.ndarray:
     """Each row's sum. Over a short axis, this is far quicker than `sum`."""
     return np.einsum("nk->n", odds)
-
-
-def _propose(
-    local: Local,
-    cells: Levels,
-    factors: Levels,
-    state: np.ndarray,
-    row: np.ndarray,
-    outside: np.ndarray,
-    uniforms: np.ndarray,
-) -> tuple[dict[Hashable, np.ndarray], np.ndarray]:
-    """Levels (pairs, draws), and the logs of their weights times their categories' probability."""
-    below: dict[Hashable, np.ndarray] = {}  # per category, its descendants' evidence for each level
-    in_holes = {}  # per category, the pairs that lack it, and all their evidence for each level
-    log_top = outside.astype(float)
-    for name, probs in reversed(local.probs.items()):
-        given, own = cells[name][row], below.get(name)
-        holes, level = np.flatnonzero(np.isnan(given)), np.nan_to_num(given).astype(int)
-        message = probs[state, :, :, level].astype(float)
-        evidence = factors[name][row[holes], None]
-        if own is not None:
-            message *= own[np.arange(len(row)), :, level, None]
-            evidence = evidence * own[holes]
-        evidence = np.broadcast_to(evidence, (len(holes), *probs.shape[1::2]))
-        message[holes] = np.einsum("phcl,phl->phc", probs[state[holes]], evidence)
-        in_holes[name] = holes, evidence
-        scale = np.maximum(np.einsum("phc->ph", message), 1e-300)
-        log_top += np.log(scale)
-        if name in local.parent:
-            below[local.parent[name]] = (
-                below.get(local.parent[name], 1) * message / scale[..., None]
-            )
-    log_total = logsumexp(log_top, axis=1, keepdims=True)
-    top = choose(uniforms[-1], np.exp(log_top - log_total).T[..., None])
-    levels: dict[Hashable, np.ndarray] = {}
-    log_weights = log_total - np.full(top.shape, np.log(top.shape[1]))
-    for (name, probs), own in zip(local.probs.items(), uniforms, strict=False):
-        holes, evidence = in_holes[name]
-        context = np.broadcast_to(local.context(name, levels), top.shape)[holes]
-        odds = (
-            probs[state[holes, None], top[holes], context]
-            * evidence[np.arange(len(holes))[:, None], top[holes]]
-        )
-        levels[name] = np.repeat(np.nan_to_num(cells[name][row, None]).astype(int), top.shape[1], 1)
-        levels[name][holes] = choose(own[holes], np.moveaxis(odds, 2, 0))
-        log_weights[holes] -= np.log(factors[name][row[holes, None], levels[name][holes]])
-    return levels, log_weights

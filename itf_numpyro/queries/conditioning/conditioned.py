@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from itf_numpyro._numerics.summing_out import FLOOR, SummedOut, sum_out_labels
-from itf_numpyro.queries.conditioning.completions import Completions, Uniforms
+from itf_numpyro.queries.conditioning.completions import Completions, Uniforms, lack_scores
 from itf_numpyro.queries.conditioning.component import Component, choose
 from itf_numpyro.queries.conditioning.local import Local, draw_labels
 from itf_numpyro.queries.conditioning.numbers.regressed import Levels
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating, for_variable
 
+#: Per variable, its cells. Under the name of a linked object may stand glimpses of its scores.
 Cells = Mapping[Hashable, np.ndarray]
 _ALL = slice(None)
 _DRAWN = 32  # completions that one joint draw is chosen among, where they are too many to list
@@ -233,7 +234,13 @@ class LocalConditioned(Conditioned):
         chances = own.label_chances(name)[holes.row]
         chances *= scale[holes.row, None].astype(chances.dtype)
         row, state = own.row[holes.row], own.state[holes.row]
-        return self.local.numbers[name].average(holes, row, state, chances, count)[among]
+        numbers = self.local.numbers[name]
+        means = numbers.average(holes, row, state, chances, count)
+        if lack_scores(self.local, self.cells):
+            drawn = own.drawn_scores(name)
+            values = numbers.expected(drawn.axis, drawn.means[:, 0], drawn.scales[:, 0])
+            np.add.at(means, (own.row[drawn.row], drawn.axis), values * self._chances[drawn.row])
+        return means[among]
 
     def draw(
         self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray

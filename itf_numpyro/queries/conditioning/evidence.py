@@ -8,6 +8,7 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.queries.conditioning.conditioned import Cells
+from itf_numpyro.queries.conditioning.numbers.glimpsed import laid_out
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.tables.covariates import require_given
 
@@ -30,14 +31,23 @@ def aligned(predictive: Predictive, new: TableLike) -> Columns:
 
 def encoded(predictive: Predictive, rows: Columns) -> tuple[Cells, np.ndarray]:
     names = [name for name in predictive.components if name not in predictive.networks]
+    rows, glimpses = predictive.table.glimpsed(rows)
     encoded = {name: predictive.table.encode(name, rows) for name in names}
     log_jacobian = sum((x[1] for x in encoded.values()), np.zeros(rows.num_rows))
-    return {k: x[0] for k, x in encoded.items()}, log_jacobian
+    cells = {k: x[0] for k, x in encoded.items()}
+    for column, own in glimpses.items():
+        cells[column] = laid_out(own, rows.num_rows)
+        log_jacobian[own.rows] += own.log_densities
+    for column, embedding in predictive.table.embeddings.items():
+        log_jacobian += embedding.log_densities_given_scores(
+            embedding.with_all_scores(rows, column)
+        )
+    return cells, log_jacobian
 
 
 def evidence(predictive: Predictive, rows: Columns) -> Cells:
     """The rows' cells. A value that the model rules out becomes a hole, with a warning."""
-    cells = {}
+    cells, (rows, glimpses) = {}, predictive.table.glimpsed(rows)
     for name in predictive.components:
         if name not in predictive.networks:
             cells[name], log_jacobian = predictive.table.encode(name, rows)
@@ -47,7 +57,7 @@ def evidence(predictive: Predictive, rows: Columns) -> Cells:
                     f"the fitted table had none. In all {len(labels)} such rows it is treated as "
                     "missing."
                 )
-    return cells
+    return cells | {column: laid_out(x, rows.num_rows) for column, x in glimpses.items()}
 
 
 def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from itf_numpyro.kernels._fitted import margins_of
 from itf_numpyro.kernels._gaussian.factored import Factored
 from itf_numpyro.kernels._local.parents import in_order_of_descent, parents_of
 from itf_numpyro.queries.conditioning.component import Component
@@ -12,6 +13,7 @@ from itf_numpyro.queries.conditioning.numbers.cells import as_cells
 from itf_numpyro.queries.conditioning.numbers.curved import CurvedNumbers
 from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
 from itf_numpyro.queries.conditioning.numbers.factored import FactoredNumbers
+from itf_numpyro.queries.conditioning.numbers.glimpsed import Glimpsed
 from itf_numpyro.queries.conditioning.numbers.regressed import Common, Levels, Numbers
 from itf_numpyro.queries.conditioning.repeating import Randomness
 from itf_numpyro.results.states import States
@@ -60,6 +62,11 @@ class Local:
             else:
                 effects = dict(zip(parents, own[name].effects or (), strict=True))
                 self.numbers[name] = _numbers(components[name], effects, own[name].common)
+        #: Per linked object whose scores may be latent.
+        self.glimpsed = {
+            column: Glimpsed(name, axes, self.numbers[name], margins_of(table.kernels[name]))
+            for column, (name, axes) in table.latent_scores.items()
+        }
         #: What each kept state had in the fitted table's holes, if `fit` made them.
         self.holes = {x: holes for x in self.names if (holes := own[x].holes) is not None}
 
@@ -69,8 +76,13 @@ class Local:
 
     @property
     def depth(self) -> int:
-        """How many uniforms one completion of a row takes: the drivers' first, then the levels'."""
-        return sum(1 + len(x.drivers) for x in self.curved.values()) + len(self.probs) + 1
+        """How many uniforms one completion of a row takes: the drivers' first, then the latent
+        scores', and then the levels'."""
+        drawn = [
+            *(x.drivers for x in self.curved.values()),
+            *(x.axes for x in self.glimpsed.values()),
+        ]
+        return sum(1 + len(x) for x in drawn) + len(self.probs) + 1
 
     def context(self, name: Hashable, levels: Levels) -> np.ndarray | int:
         return levels[self.parent[name]] if name in self.parent else 0

@@ -9,14 +9,17 @@ import numpy as np
 from itf_numpyro.kernels._fitted import long_tails_of, takes_ranges
 from itf_numpyro.queries.conditioning.completions import (
     MOST_LISTED,
+    SCORE_DRAWS,
     count_completions,
     count_copies,
+    lack_scores,
     lacks_driver,
 )
 from itf_numpyro.queries.conditioning.component import ROWS, Component
 from itf_numpyro.queries.conditioning.conditioned import Cells, Conditioned, LocalConditioned
 from itf_numpyro.queries.conditioning.local import Local
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
+from itf_numpyro.queries.conditioning.numbers.glimpsed import laid_out
 from itf_numpyro.queries.conditioning.shown import Shown
 from itf_numpyro.queries.conditioning.transformed import Transformed
 from itf_numpyro.results.record import Record
@@ -45,12 +48,22 @@ class Predictive:
         self.local = Local(table, states, self.components)
 
     @cached_property
+    def typical_cells(self) -> dict[Hashable, np.ndarray]:
+        """The fitted cells, with each latent score at its mean given its object alone."""
+        names = (name for name in self.components if name not in self.networks)
+        return {name: self.table.encode(name)[0] for name in names}
+
+    @cached_property
     def fitted_cells(self) -> dict[Hashable, np.ndarray]:
-        return {
-            name: self.table.encode(name)[0]
-            for name in self.components
-            if name not in self.networks
-        }
+        rows, glimpses = self.table.fitted_glimpses
+        names = {self.table.latent_scores[column][0] for column in glimpses}
+        return self.typical_cells | {name: self.table.encode(name, rows)[0] for name in names}
+
+    @cached_property
+    def fitted_glimpses(self) -> dict[Hashable, np.ndarray]:
+        """What `given` adds to `fitted_cells`."""
+        rows, glimpses = self.table.fitted_glimpses
+        return {column: laid_out(x, rows.num_rows) for column, x in glimpses.items()}
 
     @cached_property
     def rules(self) -> Rules:
@@ -64,7 +77,7 @@ class Predictive:
 
     def observed(self, name: Hashable) -> np.ndarray:
         """Whether each fitted row shows anything of a variable."""
-        cells = self.fitted_cells[name]
+        cells = self.typical_cells[name]
         if name in self.local.names:
             return ~np.isnan(cells).reshape(len(cells), -1).all(1)
         return self.components[name].observed(cells)
@@ -80,8 +93,10 @@ class Predictive:
         It saves time to name the variables that will be `averaged`.
         """
         local, states = self.local, self.states
-        plain = [name for name in cells if name not in local.names]
-        known = self._known_levels() if cells is vars(self).get("fitted_cells") else None
+        plain = [name for name in cells if name in self.components and name not in local.names]
+        known = None
+        if cells is vars(self).get("fitted_cells"):
+            known, cells = self._known_levels(), {**cells, **self.fitted_glimpses}
         for chunk in self._chunks(cells, rows):
             own = {name: values[chunk] for name, values in cells.items()}
             logs = {name: self.components[name].log_density(own[name]) for name in plain}
@@ -106,6 +121,8 @@ class Predictive:
             self.local, {k: cells[k][rows] for k in self.local.probs}, len(rows)
         )
         draws, copies = self._uniforms.shape[2], np.ones(len(rows))
+        for lacking in lack_scores(self.local, cells).values():
+            copies[lacking[rows]] = 2 * SCORE_DRAWS
         for name, curved in self.local.curved.items():
             lacking = lacks_driver(curved, cells[name][rows])
             copies[lacking] = 1 + count_copies(counts[lacking], draws)

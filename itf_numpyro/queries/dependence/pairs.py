@@ -20,6 +20,7 @@ from itf_numpyro.queries.dependence import information
 from itf_numpyro.queries.dependence import simulated_information as simulated
 from itf_numpyro.queries.dependence import summed_information as summed
 from itf_numpyro.queries.dependence.information import Information
+from itf_numpyro.queries.dependence.object_information import Scores
 from itf_numpyro.queries.dependence.outcomes import Bins, Outcomes, normalised
 from itf_numpyro.queries.dependence.overlap import listed, overlaps
 
@@ -89,7 +90,14 @@ class Columns:
         #: Per column outside local dependence: (states, top clusters, outcomes).
         self.values: dict[Hashable, np.ndarray] = {}
         self.labels: dict[Hashable, np.ndarray] = {}
-        names = self._names(predictive, asked)
+        #: In the order asked for. A linked object stands for all its scores.
+        self.names = self._names(predictive, asked)
+        self.objects = {
+            name: [x for x in table.embeddings[name].names if x in table.owners]
+            for name in self.names
+            if name in table.embeddings
+        }
+        names = self._parts(self.names)
         check_memory(
             600.0 * self.top_weights.size * len(names) + 200.0 * len(names) ** 2,
             f"The dependence among {len(names):,} columns",
@@ -117,6 +125,12 @@ class Columns:
                 self.labels[variable] = self.values[name]
             elif variable not in self.labels:
                 self.labels[variable] = normalised(component.weights)
+        for name, scores in self.objects.items():
+            self.columns[name] = self.columns[scores[0]]
+
+    def _parts(self, names: Iterable[Hashable]) -> list[Hashable]:
+        """The columns, with a linked object's scores in its place."""
+        return list(dict.fromkeys(x for name in names for x in self.objects.get(name, [name])))
 
     def _names(self, predictive: Predictive, asked: Iterable[Hashable] | None) -> list[Hashable]:
         """The columns asked for.
@@ -125,7 +139,7 @@ class Columns:
         """
         table = predictive.table
         if asked is None:
-            asked = [*table.owners, *(name for name in table.kernels if not table.columns_of(name))]
+            asked = [*table.shown, *(name for name in table.kernels if not table.columns_of(name))]
         elif isinstance(asked, str | bytes) or not isinstance(asked, Iterable):
             raise TypeError(f"`columns` takes a list of two names or more, not {asked!r}.")
         names: list[Hashable] = []
@@ -133,7 +147,9 @@ class Columns:
             variable = table.variable_of(name)
             columns = table.columns_of(variable)
             apart = variable in self.local_names or isinstance(self.outcomes[variable], Bins)
-            if len(columns) == 1 or apart:
+            if name in table.embeddings:
+                names.append(name)
+            elif len(columns) == 1 or apart:
                 names += table.columns_named(name)
             else:
                 names.append(variable)
@@ -149,6 +165,7 @@ class Columns:
             )
             for names in sets
             if not any(variable in self.local_names for variable in self._variables(names))
+            and self.objects.keys().isdisjoint(names)
         }
         with without_blas_threads():
             found |= self._summed(sets)
@@ -164,6 +181,7 @@ class Columns:
     def _summed(self, sets: Sets) -> dict[tuple[Hashable, ...], Measured]:
         numbers = self.predictive.local.numbers.keys()
         sets = [x for x in sets if len(x) == 2 and numbers >= set(self._variables(x))]
+        sets = [x for x in sets if self.objects.keys().isdisjoint(x)]
         if not sets or not summed.is_quick(self.predictive):
             return {}
         places, examples = (
@@ -182,16 +200,21 @@ class Columns:
     def _simulated(self, sets: Sets) -> dict[tuple[Hashable, ...], Measured]:
         if not sets:
             return {}
-        places = self._places(itertools.chain(*sets))
+        places = self._places(self._parts(itertools.chain(*sets)))
         rows = simulated.Simulated(self.predictive, places, self.outcomes)
+        values: dict[Hashable, np.ndarray | Scores] = {**rows.values}
+        for name in self.objects.keys() & set(itertools.chain(*sets)):
+            values[name] = Scores([rows.values[x] for x in self.objects[name]])
         keys = list(dict.fromkeys(map(self._variables, sets)))
         latent = dict(zip(keys, simulated.totals(rows.labels, keys), strict=True))
         chains = self.predictive.states.chain[rows.states]
-        most = len(chains) * simulated.ROWS // 100
-        return {
-            names: Measured(found, latent[self._variables(names)].by_state.mean(), chains, most)
-            for names, found in zip(sets, simulated.totals(rows.values, sets), strict=True)
-        }
+
+        def measured(names: tuple[Hashable, ...], found: Information) -> Measured:
+            used = [own.rows for x in names if isinstance(own := values[x], Scores)]
+            most = len(chains) * min(used, default=simulated.ROWS) // 100
+            return Measured(found, latent[self._variables(names)].by_state.mean(), chains, most)
+
+        return dict(zip(sets, map(measured, sets, simulated.totals(values, sets)), strict=True))
 
     def _by_variable(self, names: Sequence[Hashable]) -> dict[Hashable, list[Hashable]]:
         found: dict[Hashable, list[Hashable]] = {}
@@ -226,8 +249,8 @@ class Columns:
 
     @cached_property
     def _overlaps(self) -> tuple[dict[Hashable, int], np.ndarray, np.ndarray]:
-        places = {name: place for place, name in enumerate(self.columns)}
-        return places, *overlaps(np.array([x.seen for x in self.columns.values()]))
+        places = {name: place for place, name in enumerate(self.names)}
+        return places, *overlaps(np.array([self.columns[x].seen for x in self.names]))
 
     def overlap(self, names: Sequence[Hashable]) -> tuple[int, bool]:
         """How many rows show all these columns, and whether too few show some two of them."""
@@ -239,7 +262,7 @@ class Columns:
         return int(np.count_nonzero(complete)), bool(unseen[np.ix_(own, own)].any())
 
     def unseen_pairs(self) -> pd.DataFrame:
-        return listed(list(self.columns), *self._overlaps[1:])
+        return listed(self.names, *self._overlaps[1:])
 
     def _of_values(self, names: Sequence[Hashable]) -> Information:
         variables = self._by_variable(names)
@@ -283,7 +306,7 @@ def pairs(predictive: Predictive, columns: Iterable[Hashable] | None, prob: floa
 
 
 def _pairs(asked: Columns, prob: float) -> pd.DataFrame:
-    sets = list(itertools.combinations(asked.columns, 2))
+    sets = list(itertools.combinations(asked.names, 2))
     return pd.DataFrame(sets, columns=["a", "b"], dtype=object).join(asked.figures(sets, prob))
 
 
@@ -293,13 +316,13 @@ def total_correlation(
     """The set's figures, and its pairs that too few rows show together."""
     asked = Columns(predictive, columns)
     _check_several(asked)
-    figures = [x.item() for _, x in asked.figures([tuple(asked.columns)], prob).items()]
+    figures = [x.item() for _, x in asked.figures([tuple(asked.names)], prob).items()]
     return pd.Series(figures, list(_FIGURES), object, "total_correlation"), asked.unseen_pairs()
 
 
 def _check_several(asked: Columns) -> None:
-    if len(asked.columns) < 2:
+    if len(asked.names) < 2:
         raise ValueError(
-            f"Dependence needs two different columns or more, and got {list(asked.columns)}. The "
+            f"Dependence needs two different columns or more, and got {asked.names}. The "
             "columns of a Custom kernel count as one. Add another."
         )

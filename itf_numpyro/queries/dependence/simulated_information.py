@@ -16,7 +16,9 @@ from scipy.special import digamma
 from itf_numpyro.queries.conditioning.local import draw_labels
 from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.dependence import object_information
 from itf_numpyro.queries.dependence.information import Information
+from itf_numpyro.queries.dependence.object_information import Scores
 from itf_numpyro.queries.dependence.outcomes import Bins, Outcomes
 
 Place = tuple[Hashable, int]  # of a column: its variable, and its axis in that
@@ -37,7 +39,7 @@ def states_of(predictive: Predictive) -> np.ndarray:
 
 def edges_of(predictive: Predictive, variable: Hashable, axis: int) -> np.ndarray:
     """The inner edges of a regressed score's bins."""
-    ends = predictive.fitted_cells[variable][:, axis].sum(1)
+    ends = predictive.typical_cells[variable][:, axis].sum(1)
     edges = np.unique(ends := ends[~np.isnan(ends)])
     if len(edges) < BINS:
         return edges
@@ -154,7 +156,15 @@ def _information(estimates: np.ndarray) -> Information:
     return Information(found[:-1], float(found[-1]))
 
 
-def mutual(first: np.ndarray, second: np.ndarray) -> Information:
+def mutual(first: np.ndarray | Scores, second: np.ndarray | Scores) -> Information:
+    if isinstance(first, Scores):
+        if isinstance(second, Scores):
+            return object_information.between(first, second)
+        return object_information.with_outcomes(
+            first, _packed(_coarse(second, first.most_outcomes))
+        )
+    if isinstance(second, Scores):
+        return mutual(second, first)
     shape = int(first.max()) + 1, int(second.max()) + 1
     found = _estimates(_counted(first, second, shape))
     if np.prod(shape) > 2 * _CELLS:  # a sparse table keeps some bias, which wrong pairings show
@@ -207,29 +217,36 @@ def pairs(
 
 
 def totals(
-    columns: Mapping[Hashable, np.ndarray], sets: Sequence[Sequence[Hashable]]
+    columns: Mapping[Hashable, np.ndarray | Scores], sets: Sequence[Sequence[Hashable]]
 ) -> list[Information]:
-    if all(len(names) == 2 for names in sets):
-        return pairs(columns, sets)
-    return [total([columns[name] for name in names]) for names in sets]
+    plain = {name: x for name, x in columns.items() if not isinstance(x, Scores)}
+    bundled = [tuple(x) for x in sets if len(x) == 2 and plain.keys() >= set(x)]
+    found = dict(zip(bundled, pairs(plain, bundled), strict=True))
+    return [found.get(tuple(names)) or total([columns[x] for x in names]) for names in sets]
 
 
-def total(columns: Sequence[np.ndarray]) -> Information:
+def total(columns: Sequence[np.ndarray | Scores]) -> Information:
     """The total correlation, as the sum of each column's information with those before it.
 
     Each term takes the most telling of those columns, in bins as fine as one table allows, so
     the sum is a lower bound.
     """
-    terms = []
+    plain, terms = [x for x in columns if not isinstance(x, Scores)], []
+    columns = [*plain, *(x for x in columns if isinstance(x, Scores))]
     for place, column in enumerate(columns[1:], 1):
         found = [mutual(earlier, column) for earlier in columns[:place]]
-        order = np.argsort([-each.of_mean for each in found], kind="stable")
-        for count in sorted({min(size, place) for size in (2, 3, 4, 10)} - {1}):
-            bins = max(2, int((2 * _CELLS) ** (1 / (count + 1)) + 1e-9))
-            joint = np.zeros(column.shape, np.intp)
+        order = np.argsort([-each.of_mean for each in found[: len(plain)]], kind="stable")
+        for count in sorted({min(size, len(order)) for size in (2, 3, 4, 10)} - {0, 1}):
+            other: np.ndarray | Scores
+            if isinstance(column, Scores):
+                bins, other = int(column.most_outcomes ** (1 / count) + 1e-9), column
+            else:
+                bins = max(2, int((2 * _CELLS) ** (1 / (count + 1)) + 1e-9))
+                other = _coarse(column, bins)
+            joint = np.zeros(plain[0].shape, np.intp)
             for index in order[:count]:
-                joint = joint * bins + _coarse(columns[index], bins)
-            found.append(mutual(joint, _coarse(column, bins)))
+                joint = joint * bins + _coarse(plain[index], bins)
+            found.append(mutual(joint, other))
         terms.append(max(found, key=lambda each: each.of_mean))
     by_state = reduce(np.add, (x.by_state for x in terms))
     return Information(by_state, sum(x.of_mean for x in terms))

@@ -33,6 +33,13 @@ def _log_likelihoods(predictive: Predictive, shown: Columns, column: Hashable | 
     record = predictive.record
     if record.log_likelihoods is not None and column is not None:
         raise ValueError("This model's `obs` depend on other sites, so only whole rows are scored.")
+    if column is None and (linked := list(predictive.table.embeddings)):
+        warn(
+            f"The patterns of the linked object {linked[0]!r} were fitted to these very rows, so "
+            "their scores cannot be compared with those of a fit that models it otherwise. To "
+            "compare the two, sum `log_prob` over held-out rows with the object `given`, or score "
+            "one column with `to_arviz(column)`."
+        )
     logs = (
         pointwise(predictive, shown, average=False)
         if record.log_likelihoods is None

@@ -10,12 +10,13 @@ from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.evidence import empty_cells
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.diagnostics import object_checks
 from itf_numpyro.queries.imputation.filling import completed
 from itf_numpyro.results.findings import Check
 from itf_numpyro.tables.rules.scalars import scalar
+from itf_numpyro.tables.table import Table
 
 _ROWS, _REPLICATES = 2000, 40
-_OBJECTS = 30
 _TABLES = 5  # completed ones, whose imputed values are shown
 
 
@@ -30,17 +31,22 @@ def replicate(predictive: Predictive, columns: Iterable[Hashable] | None) -> lis
     _check_listed(columns)
     table = predictive.table
     if columns is None:
-        columns = [c for c, name in table.owners.items() if name not in predictive.networks]
+        columns = [x for x in table.shown if table.variable_of(x) not in predictive.networks]
     wanted: list[Hashable] = []
     for column in columns:
         name = table.variable_of(column)
         if name in predictive.networks:
             raise ValueError(f"The network {name!r} has no marginal. Use `plot_network`.")
-        wanted += table.columns_named(column)
-    names = dict.fromkeys(table.owners[column] for column in wanted)
+        wanted += _named(table, column)
+    names = dict.fromkeys(table.owners[column] for column in wanted if column in table.owners)
     filled = uncensored(predictive, [x for name in names for x in table.columns_of(name)])
     checks = {check.column: check for name in names for check in _checks(predictive, name, filled)}
-    return [checks[column] for column in wanted]
+    return [checks.get(column) or object_checks.of_linked(predictive, column) for column in wanted]
+
+
+def _named(table: Table, name: Hashable) -> list[Hashable]:
+    linked = isinstance(name, Hashable) and name in table.embeddings
+    return [name] if linked else table.columns_named(name)
 
 
 def uncensored(predictive: Predictive, columns: Iterable[Hashable]) -> dict[Hashable, np.ndarray]:
@@ -64,7 +70,7 @@ def _checks(
     kernel, columns = table.kernels[name], table.columns_of(name)
     cells = predictive.fitted_cells[name]
     objects = kernel.kind == "object" or (len(columns) == 1 and cells[0].size > 2)
-    most = _OBJECTS if objects else _ROWS
+    most = object_checks.OBJECTS if objects else _ROWS
     rows = rng.permutation(np.flatnonzero(predictive.observed(name)))[:most]
     if not len(rows):
         return [
@@ -95,18 +101,15 @@ def _checks(
 
 
 def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[Check]:
-    """For each column of numbers or levels that has holes: its observed values, and draws of the
-    rest."""
+    """For each column that has holes: its observed values, and draws of the rest."""
     _check_listed(columns)
     table = predictive.table
-    names = (
-        table.owners if columns is None else [x for k in columns for x in table.columns_named(k)]
-    )
-    scores = table.scores
+    names = table.shown if columns is None else [x for k in columns for x in _named(table, k)]
+    plain = table.owners.keys() - table.scores
     holed = [
         x
         for name in names
-        if name not in scores and table.columns[name].holes.any() and (x := scalar(table, name))
+        if name in plain and table.columns[name].holes.any() and (x := scalar(table, name))
     ]
     tables = (
         list(completed(predictive, _TABLES, None, None, np.random.default_rng(0))) if holed else []
@@ -118,7 +121,7 @@ def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[
         holds = "category" if column.kind == "level" else column.kind
         kernel = table.kernel_of(column.name)
         found.append(Check(column.name, kernel, holds, seen[~np.isnan(seen)], drawn))
-    return found
+    return found + [own for name in names if (own := object_checks.completions(predictive, name))]
 
 
 def _numbers(

@@ -141,6 +141,7 @@ class Watched:
         parts: dict[Hashable, list[np.ndarray]] = {name: [] for name in holed}
         entries = count * sum(x.size for x in gaps.values())
         copies = 2 * int(np.clip(2**17 // max(entries, 1), 1, 16))
+        cells |= predictive.fitted_glimpses
         for chunk in predictive.given(cells, rows, fitted=True) if holed else ():
             shape = copies, count, len(chunk.rows)
             _, state, row = np.indices(shape).reshape(3, -1)

@@ -29,7 +29,7 @@ class Holes:
             if takes_ranges(self.table.kernels[name])
             else np.isnan(x).any(tuple(range(1, x.ndim)))
             for name, x in self.cells.items()
-            if set(self.table.columns_of(name)) & set(wanted)
+            if name in self.table.kernels and set(self.table.columns_of(name)) & set(wanted)
         }
         #: Per variable with anything missing, its rows that have.
         self.gaps = {name: np.asarray(x) for name, x in gaps.items() if x.any()}

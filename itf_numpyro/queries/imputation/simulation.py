@@ -31,7 +31,7 @@ def simulate(
     obeying = Obeying(predictive, known, fitted=False)
     rows = one.only(table.owners.keys() | table.embeddings.keys())
     rows = rows.take(np.zeros(count, int), range(count))
-    rows = table.filled(rows, obeying.draw(rng, obeying.cells, np.zeros(count, int)), known.columns)
+    rows = table.filled(rows, obeying.draw(rng, table.kernels, np.zeros(count, int)), known.columns)
     rows = rows.replacing(
         writing.in_type_of(rows[name], table.columns[name])
         for name in given.keys() & table.owners.keys()

@@ -88,7 +88,7 @@ class Chains:
                 "before."
             )
         head = head_for(sizes) if record.head is None else record.head
-        target = plain_target(record.model, head, rows)
+        target = plain_target(record.model, head, rows).with_glimpses(record.table)
         run = partial(programs.run, hasty=True) if programs.available() else None
 
         def start(index: int) -> Chain:

@@ -12,6 +12,7 @@ from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.regression.curves import draw_curves
 from itf_numpyro.sampler.regression.effects import draw_effects
 from itf_numpyro.sampler.regression.factors import draw_factors
+from itf_numpyro.sampler.regression.glimpses import draw_glimpsed
 from itf_numpyro.sampler.regression.holes.joint_holes import draw_joint_holes
 from itf_numpyro.sampler.regression.holes.levels import draw_levels
 from itf_numpyro.sampler.regression.scores import draw_scores
@@ -26,11 +27,12 @@ def follow_labels(
 
     `loose` has the coordinate of each row that the label step summed out, or −1.
     """
-    keys = random.split(key, 5)
+    keys = random.split(key, 6)
     state, means = draw_scores(keys[0], state.following(problem, chain), loose)
     state, chances = draw_levels(keys[1], problem, state)
     state = draw_effects(keys[2], problem, chain, state)
     state, means = draw_common(keys[4], problem, chain, state, means)
+    state, means = draw_glimpsed(keys[5], problem, state, means)
     state = draw_joint_holes(keys[3], problem, state)
     expected = dict(zip(problem.design.places, (*means, *chances), strict=True))
     return state.write(problem, chain), tuple(map(expected.get, range(len(problem.stacks))))

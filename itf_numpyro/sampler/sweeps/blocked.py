@@ -24,6 +24,7 @@ from itf_numpyro.sampler.moves.weights.alpha import alpha_given_partition
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
 from itf_numpyro.sampler.regression.atoms import draw_atoms, measure_spreads, walk_spare_degrees
 from itf_numpyro.sampler.regression.effects import draw_scales
+from itf_numpyro.sampler.regression.glimpses import pinned
 from itf_numpyro.sampler.regression.holes.holes_together import move_holes_together
 from itf_numpyro.sampler.regression.holes.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.regression.likelihoods import log_likelihoods, pick_loose
@@ -60,7 +61,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
     The top labels' order and the conjugate atoms are summed out. The core draws both before it
     reads them.
     """
-    top_need = chain.top_labels.max()
+    problem, top_need = pinned(problem, chain), chain.top_labels.max()
     lower_need = chain.labels.max(initial=0) + 3  # two splits, and a slot for all closed labels
     moves: Moves = {}
     for index, move in enumerate(jumps_of(problem)):
@@ -72,7 +73,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
 
 def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     """Every step but the jumps. `docs/model.md` gives them in the same order."""
-    keys = (random.fold_in(key, index) for index in range(99))
+    keys, problem = (random.fold_in(key, index) for index in range(99)), pinned(problem, chain)
     regression, reach = problem.design.places, top_reach(problem)
     top_at_entry, lower_at_entry = chain.top_labels.max(), chain.labels.max(initial=0)
     # A learnt prior reads the atoms, which the jumps spoil.
@@ -126,7 +127,7 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     chain = update_latent(next(keys), problem, chain, skip=regression)
     chain = update_shared(next(keys), problem, chain, skip=regression)
     if problem.design.unseen:
-        chain = move_unseen_pairs(next(keys), problem, chain)
+        chain = move_unseen_pairs(next(keys), pinned(problem, chain), chain)
 
     moves |= {"alpha": of_alpha, "beta": of_beta}
     return chain, Outcome(*weights, jnp.stack([top_need, lower_need]) + 1, moves, expected)

@@ -17,6 +17,7 @@ from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.labels.row_labels import over_rows
+from itf_numpyro.sampler.regression.glimpses import pinned
 from itf_numpyro.sampler.state import Cut, Problem, rename, take_lower, take_top, views
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
@@ -97,7 +98,7 @@ def measure(problem: Problem, snapshot: Snapshot) -> Scalars:
     if problem.beta_per_cluster:
         beta = chain.beta[:, chain.top_labels].mean(1, where=chain.top_labels[None] >= 0)
     with jax.default_matmul_precision("highest"):
-        total = _total_log_likelihood(problem, snapshot)
+        total = _total_log_likelihood(pinned(problem, chain), snapshot)
     return Scalars(chain.alpha, beta, *count_clusters(problem, chain), total)
 
 
@@ -128,7 +129,7 @@ def _rows_at_once(problem: Problem) -> int:
 
 def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     """With the labels summed out, except for a network's. It conditions on those, and on the
-    levels that the chain has put in the holes of local categories."""
+    levels that the chain has put in the holes of local categories, and on latent scores."""
     stacks = list(views(problem, snapshot.chain))
 
     pairs = zip(stacks, snapshot.chain.latent, strict=True)

@@ -1,6 +1,7 @@
 """The posterior that chains sample, and the way from a sweep's arrays back to the user's order."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ from itf_numpyro.kernels._gaussian.regressed import Regressed
 from itf_numpyro.model import Concentration, Statement
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import Draw
+from itf_numpyro.sampler.design import GlimpseDesign
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.state import Problem, known_as
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
 from itf_numpyro.sampler.sweeps.transition import start_chain, starts_in_regions
+from itf_numpyro.tables.table import Table
 
 #: Per variable under local dependence, and else None: something for each of its holes.
 PerHole = list[np.ndarray | None]
@@ -46,6 +49,30 @@ class Target(NamedTuple):
         spread = toss | starts_in_regions(self.problem) if init is None else init == "spread"
         start = start_chain if run is None else partial(run, start_chain)
         return start(key, self.problem, *self.concentrations(), spread, warmup, sizes=sizes)
+
+    def with_glimpses(self, table: Table) -> "Target":
+        """With latent scores for the table's partly seen objects.
+
+        They start at the values that the problem has, and count as holes in all that is kept.
+        """
+        (rows, found), cells, designs = table.fitted_glimpses, dict(self.statement.cells or {}), []
+        for column, own in found.items():
+            name, axes = table.latent_scores[column]
+            cells[name], index = table.encode(name, rows)[0], self.layout.names.index(name)
+            place = next(k for k, x in self.layout.numbers.items() if index in x)
+            designs.append(
+                GlimpseDesign(
+                    place=place,
+                    variable=self.layout.members[place].index(index),
+                    axes=jnp.asarray(axes, jnp.int32),
+                    rows=jnp.asarray(own.rows, jnp.int32),
+                    means=jnp.asarray(own.means, float),
+                    roots=jnp.asarray(own.roots, float),
+                )
+            )
+        design = self.problem.design.replace(glimpses=tuple(designs))
+        statement = replace(self.statement, cells=cells)
+        return Target(statement, self.layout, self.problem.replace(design=design))
 
     def concentrations(self) -> tuple[Array, Array]:
         """α, and β in the sampler's order, as the statement has them. A prior gives a start."""

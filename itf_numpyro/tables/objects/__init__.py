@@ -1,0 +1,1 @@
+"""How linked objects vary, and what the seen part of one says about its scores."""
