@@ -1,4 +1,4 @@
-"""The political blogs: a network, each blog's leaning, and the seven sources of that label.
+"""105 political blogs: a network, each blog's leaning, and the seven sources of that label.
 
 Data: Lada Adamic and Natalie Glance, "The political blogosphere and the 2004 US election" (2005),
 as `polblogs.gml` from Mark Newman's collection of network data.
@@ -19,7 +19,7 @@ import itf_numpyro as itf
 LEANINGS = {"liberal": "#2a6fbb", "conservative": "#c8402f"}
 # The paper does not list its 105 blogs. This many distinct links, in and out, gives 105.
 LEAST_LINKS = {105: 92, 1490: 0}
-SWEEPS = {105: 4000, 1490: 600}
+SWEEPS = 4000
 
 
 def read(path: Path, least_links: int) -> tuple[pd.DataFrame, nx.DiGraph]:
@@ -30,6 +30,11 @@ def read(path: Path, least_links: int) -> tuple[pd.DataFrame, nx.DiGraph]:
     table = blogs["source"].str.get_dummies(",").astype(bool)
     table.insert(0, "leaning", pd.Categorical.from_codes(blogs["value"], list(LEANINGS)))
     return table, graph
+
+
+def kernels_for(table: pd.DataFrame, graph: nx.DiGraph) -> dict[str, itf.kernels.Kernel]:
+    links = itf.kernels.Network(graph=graph)
+    return dict.fromkeys(table, itf.kernels.Categorical()) | {"links": links}
 
 
 def draw(posterior: itf.Posterior, table: pd.DataFrame, graph: nx.DiGraph, path: Path) -> None:
@@ -61,12 +66,10 @@ def draw(posterior: itf.Posterior, table: pd.DataFrame, graph: nx.DiGraph, path:
     figure.savefig(path, dpi=90)
 
 
-def study(path: Path, size: int, out: Path) -> None:
-    table, graph = read(path, LEAST_LINKS[size])
-    kernels = dict.fromkeys(table, itf.kernels.Categorical())
-    kernels["links"] = itf.kernels.Network(graph=graph)
-    began, sweeps = time.perf_counter(), SWEEPS[size]
-    lengths = {"num_warmup": sweeps // 2, "num_samples": 100, "sweeps_per_draw": sweeps // 100}
+def study(path: Path, out: Path) -> None:
+    table, graph = read(path, LEAST_LINKS[105])
+    began, kernels = time.perf_counter(), kernels_for(table, graph)
+    lengths = {"num_warmup": SWEEPS // 2, "num_samples": 100, "sweeps_per_draw": SWEEPS // 100}
     posterior = itf.fit(table, kernels, **lengths, num_chains=4, num_states=200, progress_bar=False)
     print(f"\n{len(table)} blogs, {graph.size()} links, {time.perf_counter() - began:.0f} s")
     print(posterior.summary().loc[["total_log_likelihood", "num_clusters[links]"]].to_string())
@@ -94,22 +97,20 @@ def study(path: Path, size: int, out: Path) -> None:
     print(f"predicted against their label: {against.sum()}; with any link: {against[linked].sum()}")
     print(f"probability below 0.1 or above 0.9: {(abs(blogs['conservative'] - 0.5) > 0.4).sum()}")
     print(posterior.dependence().query("b == 'links' or a == 'links'").round(3).to_string())
-    blogs.to_csv(out / f"blogs-{size}.csv", index_label="id")
-    draw(posterior, table, graph, out / f"blogs-{size}.png")
+    blogs.to_csv(out / "blogs-105.csv", index_label="id")
+    draw(posterior, table, graph, out / "blogs-105.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("gml", type=Path, help="the path of polblogs.gml")
-    parser.add_argument("--sizes", nargs="+", type=int, choices=SWEEPS, default=list(SWEEPS))
     parser.add_argument(
         "--out", type=Path, default=Path("itf-blogs"), help="for figures and tables"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", itf.ConvergenceWarning)
     options.out.mkdir(parents=True, exist_ok=True)
-    for size in options.sizes:
-        study(options.gml, size, options.out)
+    study(options.gml, options.out)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,15 @@
 """The Osteoarthritis Initiative study, on NHANES in its place and on a generated table of its size.
 
 As in the paper, each real has a Normal kernel of its own, each category a Categorical, and each
-series a wavelet basis.
+series a wavelet basis. Each model is fitted several times, to show the Monte Carlo error.
 """
 
 import argparse
 import resource
 import time
 import warnings
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ import pandas as pd
 import itf_numpyro as itf
 from benchmarks.real_tables import is_category, load
 
+MODELS = ("ITF", "DPM", "default")
 # Each variable that is held out, and the columns that would give it away.
 HELD_OUT = {
     "BPSysAve": ["BPSys1", "BPSys2", "BPSys3"],
@@ -31,8 +34,8 @@ def kernel_for(column: pd.Series) -> itf.kernels.Kernel:
     return itf.kernels.Categorical() if is_category(column) else itf.kernels.Normal()
 
 
-def relative_error(truth: pd.Series, guess: pd.Series, shown: pd.Series) -> str:
-    """As a percentage of the error of the mean or the mode, with its standard error over rows."""
+def losses(truth: pd.Series, guess: pd.Series, shown: pd.Series) -> np.ndarray:
+    """Each row's part of the error, which is a percentage of that of the mean or the mode."""
     if is_category(truth):
         ours, trivial = ((truth != x).to_numpy(float) for x in (guess, shown.mode()[0]))
     else:
@@ -40,51 +43,53 @@ def relative_error(truth: pd.Series, guess: pd.Series, shown: pd.Series) -> str:
         ours, trivial = (
             ((truth - x) ** 2).reshape(len(truth), -1).sum(1) for x in (guess, shown.mean(0))
         )
-    ratio = ours.sum() / trivial.sum()
-    return f"{100 * ratio:.1f} ± {100 * np.linalg.norm(ours - ratio * trivial) / trivial.sum():.1f}"
+    return 100 * ours / trivial.sum()
 
 
-def compare(table: pd.DataFrame, held_out: dict[str, list[str]], sweeps: int) -> itf.Posterior:
+def fits(table: pd.DataFrame, model: str, count: int, sweeps: int) -> Iterator[itf.Posterior]:
+    """Independent fits of two chains."""
+    paper = {"kernels": {name: kernel_for(x) for name, x in table.items()}, "local": False}
+    options = {"ITF": paper, "DPM": paper | {"prior": "dpm"}, "default": {}}[model]
+    lengths = {"num_warmup": sweeps, "num_samples": 20, "sweeps_per_draw": sweeps // 40}
+    for seed in range(count):
+        yield itf.fit(table, num_chains=2, seed=seed, progress_bar=False, **options, **lengths)
+
+
+def compare(table: pd.DataFrame, held_out: dict[str, list[str]], count: int, sweeps: int) -> None:
     """Hide each variable in its own tenth of the rows, and predict it under each model."""
     tenth, shown = np.random.default_rng(0).integers(10, size=len(table)), table.copy()
     for place, (name, telling) in enumerate(held_out.items()):
         shown.loc[tenth == place, [name, *telling]] = np.nan
-    kernels = {name: kernel_for(column) for name, column in table.items()}
-    lengths = {"num_warmup": sweeps, "num_samples": 20, "sweeps_per_draw": sweeps // 40}
-    results = {}
-    paper = {"kernels": kernels, "local": False}
-    for model, options in {"default": {}, "dpm": paper | {"prior": "dpm"}, "itf": paper}.items():
+    hidden = {name: table[name].notna() & shown[name].isna() for name in held_out}
+    found = {name: {model: [] for model in MODELS} for name in held_out}
+    for model in MODELS:
         began = time.perf_counter()
-        posterior = itf.fit(shown, num_chains=2, progress_bar=False, **options, **lengths)
-        seconds, filled, summary = (
-            time.perf_counter() - began,
-            posterior.impute(),
-            posterior.summary(),
-        )
-        hidden = {name: table[name].notna() & shown[name].isna() for name in held_out}
-        results[model] = {
-            name: relative_error(table[name][rows], filled[name][rows], shown[name])
-            for name, rows in hidden.items()
-        } | {
-            "seconds": seconds,
-            "top clusters": summary.loc["num_top_clusters", "mean"],
-            "R-hat": summary.loc["total_log_likelihood", "r_hat"],
-        }
-    print(pd.DataFrame(results).round(2).to_string())
+        for posterior in fits(shown, model, count, sweeps):
+            filled, summary = posterior.impute(), posterior.summary()
+            for name, rows in hidden.items():
+                found[name][model].append(
+                    losses(table[name][rows], filled[name][rows], shown[name])
+                )
+            notes = {name: own[model][-1].sum() for name, own in found.items()} | {
+                "top clusters": summary.loc["num_top_clusters", "mean"],
+                "R-hat": summary.loc["total_log_likelihood", "r_hat"],
+                "seconds so far": time.perf_counter() - began,
+            }
+            print(model, pd.Series(notes, dtype=float).round(2).to_dict(), flush=True)
+    print(pd.DataFrame({name: contrasts(own) for name, own in found.items()}).T.to_string())
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
-    return posterior
 
 
-def nhanes(path: str, sweeps: int) -> None:
-    posterior = compare(load("NHANES", path), HELD_OUT, sweeps)
-    began = time.perf_counter()
-    pairs = posterior.dependence()
-    seconds = time.perf_counter() - began
-    print(f"{pairs['dependent'].sum()} of {len(pairs)} pairs are dependent ({seconds:.0f} s)")
-    for name, telling in HELD_OUT.items():
-        own = pairs[pairs["dependent"] & pairs[["a", "b"]].eq(name).any(axis=1)]
-        related = own["mi"].set_axis(own["b"].where(own["a"] == name, own["a"]))
-        print(name, related.drop(telling, errors="ignore").nlargest(4).round(3).to_dict())
+def contrasts(found: dict[str, list[np.ndarray]]) -> dict[str, str]:
+    """Each model's error ± its standard error over fits. A difference has that over rows too."""
+    totals = pd.DataFrame({model: np.sum(x, 1) for model, x in found.items()})
+    means, errors = totals.mean(), totals.sem()
+    texts = {model: f"{means[model]:.1f} ± {errors[model]:.1f}" for model in found}
+    for a, b in combinations(found, 2):
+        by_row = np.mean(found[a], 0) - np.mean(found[b], 0)
+        over_fits, over_rows = np.hypot(errors[a], errors[b]), by_row.std() * len(by_row) ** 0.5
+        texts[f"{a} - {b}"] = f"{by_row.sum():.1f} ± {over_fits:.1f} ({over_rows:.1f})"
+    return texts
 
 
 def generated_table(rows: int = 4750) -> pd.DataFrame:
@@ -108,13 +113,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, a generated table")
     parser.add_argument("--sweeps", type=int, default=320, help="of warm-up; half as many follow")
+    parser.add_argument("--fits", type=int, default=4, help="of each model")
     options = parser.parse_args()
     warnings.simplefilter("ignore", itf.ConvergenceWarning)
     if options.nhanes:
-        nhanes(options.nhanes, options.sweeps)
+        compare(load("NHANES", options.nhanes), HELD_OUT, options.fits, options.sweeps)
     else:
         held_out = {name: [] for name in ("real 0", "category 1", "series 0")}
-        compare(generated_table(), held_out, options.sweeps)
+        compare(generated_table(), held_out, options.fits, options.sweeps)
 
 
 if __name__ == "__main__":
