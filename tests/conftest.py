@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -32,6 +33,18 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 def _optimise_long_runs_only(request):
     with optimised(request.node.get_closest_marker("long")):
         yield
+
+
+_FILES = itertools.count(1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_code_now_and_then():
+    """A worker that keeps all of it grows to 9 GB."""
+    yield
+    if next(_FILES) % 15 == 0:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_addoption(parser):

@@ -87,7 +87,7 @@ def test_every_kind_of_query_answers_and_the_fit_is_saved_and_resumed(tmp_path):
     pd.testing.assert_frame_equal(again.resume(4).impute(), post.resume(4).impute())
     assert (post.simulate(50, seed=0).iloc[:, :10] % 1 == 0).all(axis=None)
     assert np.isfinite(post.effects()["mean"]).all()
-    assert post.profiles()["size"].sum() == len(shown)
+    assert post.profiles(num_clusters=2)["size"].sum() == len(shown)
     assert np.isfinite(post.to_arviz()["log_likelihood"]["rows"]).all()
     post.report(tmp_path / "report.html")
     assert "factors" in (tmp_path / "report.html").read_text()

@@ -116,7 +116,7 @@ def answers(posterior, name):
     found = {
         "trace": posterior.idata.posterior["total_log_likelihood"],
         "coclustering": posterior.coclustering()[0],
-        "effects": posterior.effects()[["mean", "low", "high"]],
+        "effects": posterior.effects(scores=True)[["mean", "low", "high"]],
         "log_prob": posterior.log_prob(new),
         "predict site": posterior.predict("site", new),
     }
