@@ -103,16 +103,18 @@ METHODS = {
 def figures(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
     mean, low, high = found.T
     covered = np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high))
-    rmse = np.sqrt(np.mean((mean - truth) ** 2))
-    return {"values": len(truth), "RMSE": round(rmse, 4), "coverage": round(covered.mean(), 3)}
+    rmse, coverage = float(np.sqrt(np.mean((mean - truth) ** 2))), float(covered.mean())
+    return {"values": len(truth), "RMSE": round(rmse, 4), "coverage": round(coverage, 3)}
 
 
-def last_visits(name: str, method: str) -> dict[str, float]:
-    """Each unit with two visits or more is new once."""
+def last_visits(name: str, method: str, earlier: bool) -> dict[str, float]:
+    """Each unit with two visits or more is new once. With `earlier`, it ends a visit sooner."""
     table, found, truth = curve_table(name), [], []
     fold = np.random.default_rng(0).permutation(len(table)) % FOLDS
     for held in (fold == x for x in range(FOLDS)):
-        new = table[held & (table["curve"].map(len) > 1)]
+        new = table[held & (table["curve"].map(len) > 1 + earlier)]
+        if earlier:
+            new = new.assign(curve=np.fromiter((x.iloc[:-1] for x in new["curve"]), object))
         found.append(METHODS[method](table[~held], new.assign(curve=without_last(new["curve"]))))
         truth += [x.iloc[-1] for x in new["curve"]]
     return figures(np.array(truth), np.concatenate(found))
@@ -145,6 +147,7 @@ def main() -> None:
     studies, methods = [*CURVES, "digits"], list(METHODS)
     parser.add_argument("--studies", nargs="+", choices=studies, default=[*studies[:4], "digits"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=methods)
+    parser.add_argument("--earlier", action="store_true", help="predict the last visit but one")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.studies:
@@ -152,7 +155,7 @@ def main() -> None:
             half_images()
             continue
         for method in options.methods:
-            began, found = time.perf_counter(), last_visits(name, method)
+            began, found = time.perf_counter(), last_visits(name, method, options.earlier)
             print(name, method, found, f"{time.perf_counter() - began:.0f} s", flush=True)
 
 

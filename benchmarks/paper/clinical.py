@@ -115,7 +115,7 @@ def main() -> None:
     parser.add_argument("--sweeps", type=int, default=320, help="of warm-up; half as many follow")
     parser.add_argument("--fits", type=int, default=4, help="of each model")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", itf.ConvergenceWarning)
+    warnings.simplefilter("ignore")
     if options.nhanes:
         compare(load("NHANES", options.nhanes), HELD_OUT, options.fits, options.sweeps)
     else:
