@@ -64,7 +64,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("gml", type=Path, help="the path of polblogs.gml")
     parser.add_argument("--chains", type=int, default=16)
-    parser.add_argument("--sweeps", type=int, default=1000, help="of warm-up; half as many follow")
+    parser.add_argument("--sweeps", type=int, default=800, help="of warm-up; half as many follow")
     options = parser.parse_args()
     warnings.simplefilter("ignore", itf.ConvergenceWarning)
     table, graph = read(options.gml, 0)

@@ -112,7 +112,7 @@ def generated_table(rows: int = 4750) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="path of NHANESraw as CSV; without it, a generated table")
-    parser.add_argument("--sweeps", type=int, default=320, help="of warm-up; half as many follow")
+    parser.add_argument("--sweeps", type=int, default=400, help="of warm-up; half as many follow")
     parser.add_argument("--fits", type=int, default=4, help="of each model")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -19,8 +19,9 @@ def sized(figure: Figure | None, width: float, height: float) -> Figure:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
+    if isinstance(figure, Figure):  # a part of a figure keeps its size
+        figure.set_size_inches(width, height)
+        figure.set_layout_engine("constrained")
     return figure
 
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from itf_numpyro.kernels._fitted import long_tails_of, takes_ranges
+from itf_numpyro.kernels._fitted import long_tails_of, margins_of, takes_ranges
 from itf_numpyro.queries.conditioning.completions import (
     MOST_LISTED,
     SCORE_DRAWS,
@@ -41,9 +41,8 @@ class Predictive:
         }
         for name, each in self.components.items():
             if (long := long_tails_of(table.kernels[name])).any():
-                each.shown = Shown(
-                    each.labels, each.live.shape[1], long, partial(table.encode, name)
-                )
+                margins, encode = margins_of(table.kernels[name]), partial(table.encode, name)
+                each.shown = Shown(each.labels, each.live.shape[1], long, margins, encode)
         self.networks = [name for name, each in self.components.items() if each.relational]
         self.local = Local(table, states, self.components)
 

@@ -80,7 +80,7 @@ class Holes:
         """The sweeps' means, worked out afresh where they rest on clusters that show nothing."""
         if (shown := self.predictive.components[name].shown) is None:
             return means
-        astray, places = shown.astray(), self.gaps[name].cumsum() - 1
+        astray, places = shown.astray(means, self.gaps[name]), self.gaps[name].cumsum() - 1
         for chunk in self.predictive.given(self.cells, np.flatnonzero(astray.any(1)), True, [name]):
             own = places[chunk.rows]
             means[own] = np.where(astray[chunk.rows], chunk.mean(name), means[own])

@@ -120,13 +120,17 @@ def test_a_long_tailed_mean_rests_on_clusters_that_show_the_column(local):
     alone = mean(0.0, 0)
     assert mean(0.01, 1) == pytest.approx(alone, rel=1e-4)
     assert mean(0.01, 1, default_model=1) > 5 * alone
-    assert mean(0.01, 5) == pytest.approx(mean(0.01, 5, minds_tails=False), rel=0.01)
+    unbounded = mean(0.01, 9, minds_tails=False)
+    assert mean(0.01, 9) == pytest.approx(unbounded, rel=0.01)
+    # Four rows show the column, which is too few to learn a slope that leads out of its range.
+    assert alone < mean(0.01, 5) < frame["y"].max() < unbounded
 
 
-def test_a_fitted_hole_that_has_a_cluster_to_itself_gets_that_mean_too():
+@pytest.mark.parametrize("members", [1, 5])
+def test_a_fitted_hole_in_a_cluster_of_few_rows_gets_that_mean_too(members):
     frame = claims()
     frame.loc[9, "y"] = np.nan
-    post = posterior(frame, 0.3, 0.01, 1)
+    post = posterior(frame, 0.3, 0.01, members)
     record, settings = record_of(post), unstarted(frame).settings
     sums = np.full((2, 2), 40.0 * record.num_draws * settings.sweeps_per_draw)
     found = Posterior(replace(record, settings=settings, sums=[sums])).impute()["y"]

@@ -201,11 +201,13 @@ class Numbers(ABC):
             ten-thousandth are left out.
         """
         cells = row * self.size + holes.axis
-        if self.component.shown is not None:
-            chances = self.component.shown.confined(chances, state, holes.axis, cells)
+        if (shown := self.component.shown) is not None:
+            chances = shown.confined(chances, state, holes.axis, cells)
         terms = np.flatnonzero(chances > 1e-4)
         hole, weights = terms // chances.shape[1], chances.take(terms)
         values = self.expected(holes.axis[hole], holes.means.take(terms), holes.scales.take(terms))
+        if shown is not None:
+            values = shown.bounded(values, state[hole], holes.axis[hole], terms % chances.shape[1])
         cell, size = cells[hole], count * self.size
         sums, totals = (np.bincount(cell, x, size) for x in (weights * values, weights))
         return (sums / np.where(totals > 0, totals, 1)).reshape(count, self.size)
