@@ -14,7 +14,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("docs/figures/objects.png"))
     path, table = parser.parse_args().out, curve_table("bilirubin")
     table = table.astype(dict.fromkeys(["trt", "edema", "stage"], "category"))
-    table.loc[:2, "curve"] = without_last(table["curve"][:3])
+    rows = table.index[table["curve"].map(len) >= 7][:3]  # the plot takes curves that have a hole
+    table.loc[rows, "curve"] = without_last(table["curve"][rows])
     post = itf.fit(table.rename(columns={"curve": "log bilirubin"}))
     figure = Figure((11, 4), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[1.3, 1])
