@@ -200,9 +200,11 @@ class Posterior:
 
         return arviz_rows.with_rows(self._predictive, column)
 
-    def loo(self) -> Any:
+    def loo(self, given: Hashable | Sequence[Hashable] = None) -> Any:
         """Estimate how well the model predicts a new row, by leaving each row out in turn.
 
+        :param given: a column or a list of columns to condition on, so that only the others are
+            scored. Fits that link an object in different ways can be compared given that object.
         :return: the result of `arviz.loo`, which `arviz.compare({"a": a.loo(), "b": b.loo()})`
             takes. It warns if over a tenth of the rows have a Pareto k above 0.7.
 
@@ -211,7 +213,7 @@ class Posterior:
         """
         from itf_numpyro.queries.diagnostics import arviz_rows
 
-        return arviz_rows.loo(self._predictive)
+        return arviz_rows.loo(self._predictive, given)
 
     def resume(
         self, num_samples: int, *, progress_bar: bool = True, devices: Sequence[Any] | None = None

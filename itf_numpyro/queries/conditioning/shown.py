@@ -40,7 +40,7 @@ class Shown:
     def _ends(self) -> np.ndarray:
         """(2, coordinates): the least and the largest standardised value of a long-tailed one."""
         found = np.tile([[-np.inf], [np.inf]], len(self._margins))
-        for axis in np.flatnonzero(self.long_tailed & self._seen.any(0)):
+        for axis in np.flatnonzero(self.long_tailed & self._seen.any(0)).tolist():
             margin, (low, width) = self._margins[axis], self._cells[self._seen[:, axis], axis].T
             scores = (low + np.abs(width) / 2).astype(float)
             ends = margin.inverse(np.array([scores.min(), scores.max()]))

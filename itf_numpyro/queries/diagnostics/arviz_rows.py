@@ -1,10 +1,9 @@
 """The groups of ArviZ's data that have an entry per row, and the leave-one-out score."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from itf_numpyro._numerics import agreement
@@ -14,7 +13,7 @@ from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.diagnostics.checks import uncensored
 from itf_numpyro.queries.diagnostics.prior import from_prior
-from itf_numpyro.queries.prediction.densities import pointwise
+from itf_numpyro.queries.prediction.densities import given_columns, pointwise
 from itf_numpyro.results.arviz_data import arviz, as_inference_data, quietly
 from itf_numpyro.results.traces import LIKELIHOOD, datasets
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
@@ -23,35 +22,39 @@ _PRIOR_DRAWS = 100
 _BAD_K, _MOST_BAD = 0.7, 0.1  # Pareto's k, and the share of the rows that may exceed it
 
 
-def _log_likelihoods(predictive: Predictive, shown: Columns, column: Hashable | None) -> np.ndarray:
-    """(states, rows): of whole rows given their covariates, or of one column given the others."""
+def _log_likelihoods(
+    predictive: Predictive, shown: Columns, column: Hashable | None, given: Collection[Hashable]
+) -> np.ndarray:
+    """(states, rows): of rows, `given` some columns; or of one column given the others."""
     if predictive.networks:
         raise ValueError(
             f"The network {predictive.networks[0]!r} couples the rows, so its labels cannot be "
             "summed out and no row can be left out. Compare models on held-out cells instead."
         )
     record = predictive.record
-    if record.log_likelihoods is not None and column is not None:
+    if record.log_likelihoods is not None and (column is not None or given):
         raise ValueError("This model's `obs` depend on other sites, so only whole rows are scored.")
-    if column is None and (linked := list(predictive.table.embeddings)):
+    linked = [k for k, x in predictive.table.embeddings.items() if not set(x.names) <= set(given)]
+    if column is None and linked:
         warn(
             f"The patterns of the linked object {linked[0]!r} were fitted to these very rows, so "
-            "their scores cannot be compared with those of a fit that models it otherwise. To "
-            "compare the two, sum `log_prob` over held-out rows with the object `given`, or score "
-            "one column with `to_arviz(column)`."
+            "this score cannot be compared with that of a fit that models it otherwise. To "
+            f"compare the two on the other columns, call `loo(given={linked!r})` on both."
         )
     logs = (
         pointwise(predictive, shown, average=False)
         if record.log_likelihoods is None
         else record.log_likelihoods
     )
-    if column is None and not record.given:
+    if column is None and not given:
         return logs
-    return logs - pointwise(predictive, _without(predictive, shown, column), average=False)
+    return logs - pointwise(predictive, _without(predictive, shown, column, given), average=False)
 
 
-def _without(predictive: Predictive, shown: Columns, column: Hashable | None) -> pd.DataFrame:
-    modelled = [x for x in predictive.table.owners if x not in predictive.record.given]
+def _without(
+    predictive: Predictive, shown: Columns, column: Hashable | None, given: Collection[Hashable]
+) -> Columns:
+    modelled = [x for x in predictive.table.owners if x not in given]
     return shown.hiding(modelled if column is None else [column])
 
 
@@ -113,7 +116,7 @@ def with_rows(predictive: Predictive, column: Hashable | None) -> Any:
         else np.flatnonzero(~table.columns[column].missing)
     )
     shown = table.columns.take(rows)
-    logs = _log_likelihoods(predictive, shown, column)
+    logs = _log_likelihoods(predictive, shown, column, record.given)
     filled = uncensored(predictive, columns)
     observed = {
         _name(k): filled[k][rows] if k in filled else x.read(shown[k]) for k, x in columns.items()
@@ -138,7 +141,7 @@ def with_rows(predictive: Predictive, column: Hashable | None) -> Any:
     if record.settings is not None:  # a user's own priors may depend on other sites
         sources["prior_predictive"] = Predictive(from_prior(record, _PRIOR_DRAWS))
     for group, source in sources.items() if columns else ():
-        drawn = _replicates(source, _without(predictive, shown, column), columns)
+        drawn = _replicates(source, _without(predictive, shown, column, record.given), columns)
         groups[group] = _where_seen(_by_state(source, drawn, rows), seen)
     for name, own in columns.items():
         if own.kind == "level":
@@ -149,10 +152,14 @@ def with_rows(predictive: Predictive, column: Hashable | None) -> Any:
     return as_inference_data(groups)
 
 
-def loo(predictive: Predictive) -> Any:
-    shown = predictive.table.columns
+def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
+    shown, known = predictive.table.columns, given_columns(predictive, given)
+    if len(known) == len(predictive.table.owners):
+        raise ValueError("Every column is given, so none is scored. Take one out of `given`.")
     logs = _by_state(
-        predictive, {"y": _log_likelihoods(predictive, shown, None)}, np.arange(shown.num_rows)
+        predictive,
+        {"y": _log_likelihoods(predictive, shown, None, known)},
+        np.arange(shown.num_rows),
     )
     posterior = datasets(predictive.record)["posterior"].sel(draw=logs["draw"])
     data = as_inference_data({"posterior": posterior, "log_likelihood": logs})

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -290,6 +291,26 @@ def test_an_object_is_one_column_in_every_answer(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "The patterns of c" in page
     assert "c[1]" not in page.split('<h2 id="diagnostics">')[0]
+
+
+@pytest.mark.both_stacks
+@pytest.mark.filterwarnings("ignore::itf_numpyro.ConvergenceWarning", "ignore:.*Pareto")
+def test_given_the_object_a_linked_and_an_unlinked_fit_score_the_same_data():
+    rng = np.random.default_rng(0)
+    first, second, noise = rng.normal(size=(3, 150))
+    table = pd.DataFrame({"c": objects("Shape", first, second, rng), "y": first + 0.3 * noise})
+    linked, plain = (
+        quick_fit(table, {"c": kernels.Shape(linked=x)}, **LENGTHS) for x in (2, False)
+    )
+    with pytest.warns(UserWarning, match=r"loo\(given=\['c'\]\)"):
+        linked.loo()
+    found = az.compare({"linked": linked.loo("c"), "plain": plain.loo("c")}).filter(like="elpd")
+    ours, theirs = found.drop(columns="elpd_diff").iloc[:, 0][["linked", "plain"]] / len(table)
+    # Both lie between the densities of y given its cause, and given nothing.
+    assert ours == pytest.approx(stats.norm(0, 0.3).logpdf(0.3 * noise).mean(), abs=0.15)
+    assert stats.norm(0, 1.04).logpdf(table["y"]).mean() - 0.15 < theirs < ours
+    with pytest.raises(ValueError, match="Every column is given"):
+        plain.loo(["c", "y"])
 
 
 @pytest.mark.quick
