@@ -114,6 +114,7 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
     columns, named, embeddings = with_scores(
         columns, asked, earlier.embeddings if earlier else {}, second
     )
+    scores = [x for each in embeddings.values() for x in each.names]
     chosen = choose_kernels(
         columns,
         named,
@@ -123,10 +124,11 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         local=request.local and allows_local,
         second=second,
         bound=[x.names for k, x in embeddings.items() if x.readings(columns[k].objects)],
+        scores=scores,
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
-    columns = _fenced(columns, chosen, [x for each in embeddings.values() for x in each.names])
+    columns = _fenced(columns, chosen, scores)
     table = replace(Table.resolve(columns, chosen, earlier, second), embeddings=embeddings)
     table = table.with_plain_scores().vague_where_unseen(named) if second else table
     given = check_given(table, request.given)

@@ -25,7 +25,7 @@ from itf_numpyro.model import check_kernels
 from itf_numpyro.tables.blocks import Relations
 from itf_numpyro.tables.followers import followers
 from itf_numpyro.tables.forest import forest
-from itf_numpyro.tables.joining import factors_for, related, together
+from itf_numpyro.tables.joining import LARGEST_APART, factors_for, related, together
 
 #: The kernels that a user names. None leaves a column out.
 Named = Mapping[Hashable, Kernel | None]
@@ -97,12 +97,14 @@ def choose_kernels(
     local: bool = False,
     second: bool = False,
     bound: Sequence[Collection[Hashable]] = (),
+    scores: Collection[Hashable] = (),
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Numbers may `join`, except those kept `apart`.
 
     With `local`, the numbers and categories that are chosen here take part in local dependence.
     In the `second` default model, unrelated blocks of numbers then get a variable each, and many
     numbers get factors. Each set of numbers that is `bound` then shares a covariance matrix.
+    Objects' `scores` do not count towards many: they are uncorrelated, so no few factors hold them.
     """
     _check_named(named)
     taken = _claimed_columns(columns, named)
@@ -122,7 +124,10 @@ def choose_kernels(
             blocks, of_categories = _split(columns, joinable, of_categories, bound)
         parents = tuple(of_categories)
         chosen |= of_categories | {name: _NORMAL(parents=parents) for name in numbers}
-    joint = (x for block in blocks for x in _joint_columns(columns, block, local, second, bound))
+    joint = []
+    for block in blocks:
+        wide = second and len(set(block) - set(scores)) > LARGEST_APART
+        joint += _joint_columns(columns, block, local, wide, bound)
     for members, factors in joint:
         name = " + ".join(str(column) for column in joinable if column in members)
         if len(members) > 1 and name not in columns and name not in chosen:
@@ -168,7 +173,7 @@ def _joint_columns(
     columns: Columns,
     names: list[Hashable],
     local: bool,
-    second: bool,
+    wide: bool,
     bound: Sequence[Collection[Hashable]],
 ) -> list[tuple[list[Hashable], int | None]]:
     """The columns of each variable, and its number of factors if it has any."""
@@ -178,7 +183,7 @@ def _joint_columns(
     sets = (together if local else related)(numbers)
     if local and any(name in own for own in bound for name in names):
         sets = _uniting(sets, names, bound)
-    elif local and second and (factors := factors_for(numbers, sets)):
+    elif local and wide and (factors := factors_for(numbers, sets)):
         return [(names, factors)]
     return [([names[x] for x in places], None) for places in sets]
 

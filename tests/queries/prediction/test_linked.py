@@ -13,7 +13,7 @@ from scipy import stats
 import itf_numpyro as itf
 from itf_numpyro import kernels
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.kernels._fitted import margins_of
+from itf_numpyro.kernels._fitted import factors_of, margins_of
 from itf_numpyro.queries.dependence import object_information, unlinked
 from itf_numpyro.tables.embeddings import Embedding, embedding_of, with_scores
 from tests.queries.by_hand import given_clusters, regressed
@@ -353,6 +353,18 @@ def test_curves_and_images_are_linked_by_default_and_an_argument_keeps_the_old_m
     for options in ({"default_model": 1}, {"local": False}):
         assert not unstarted(table, **options).table.embeddings
     assert not unstarted(table[:20]).table.embeddings
+
+
+@pytest.mark.quick
+def test_many_scores_of_few_objects_are_not_squeezed_into_factors():
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(100, 1))
+    table = pd.DataFrame(shared + 0.5 * rng.normal(size=(100, 8)), columns=list("abcdefgh"))
+    table["z"] = list(rng.normal(3 * shared, 1, (100, 40)))
+    started = unstarted(table, kernels={"z": kernels.Curve(linked=12)}).table
+    assert not any(map(factors_of, started.kernels.values()))
+    as_numbers = started.columns.to_frame().drop(columns="z")
+    assert any(map(factors_of, unstarted(as_numbers).table.kernels.values()))
 
 
 @pytest.mark.quick
