@@ -304,8 +304,9 @@ def test_given_the_object_a_linked_and_an_unlinked_fit_score_the_same_data():
     )
     with pytest.warns(UserWarning, match=r"loo\(given=\['c'\]\)"):
         linked.loo()
-    found = az.compare({"linked": linked.loo("c"), "plain": plain.loo("c")}).filter(like="elpd")
-    ours, theirs = found.drop(columns="elpd_diff").iloc[:, 0][["linked", "plain"]] / len(table)
+    found = az.compare({"linked": linked.loo("c"), "plain": plain.loo("c")})
+    totals = found["elpd" if "elpd" in found else "elpd_loo"]  # as ArviZ 1.x or 0.x names it
+    ours, theirs = totals[["linked", "plain"]] / len(table)
     # Both lie between the densities of y given its cause, and given nothing.
     assert ours == pytest.approx(stats.norm(0, 0.3).logpdf(0.3 * noise).mean(), abs=0.15)
     assert stats.norm(0, 1.04).logpdf(table["y"]).mean() - 0.15 < theirs < ours
