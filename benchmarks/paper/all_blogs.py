@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import itf_numpyro as itf
-from benchmarks.paper.blogs import kernels_for, read
+from benchmarks.paper.blogs import LEAST_LINKS, kernels_for, read
 
 
 class Answers(NamedTuple):
@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("--sweeps", type=int, default=800, help="of warm-up; half as many follow")
     options = parser.parse_args()
     warnings.simplefilter("ignore", itf.ConvergenceWarning)
-    table, graph = read(options.gml, 0)
+    table, graph = read(options.gml, LEAST_LINKS[1490])
     chains = [one_chain(table, graph, seed, options.sweeps) for seed in range(options.chains)]
     print(pd.DataFrame(x.figures for x in chains).describe().round(3).T.to_string())
     print(pd.Series(agreement(chains, table["leaning"])).to_string())

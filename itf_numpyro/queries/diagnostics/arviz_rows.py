@@ -13,7 +13,7 @@ from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.diagnostics.checks import uncensored
 from itf_numpyro.queries.diagnostics.prior import from_prior
-from itf_numpyro.queries.prediction.densities import given_columns, pointwise
+from itf_numpyro.queries.prediction.densities import conditioned_on, pointwise
 from itf_numpyro.results.arviz_data import arviz, as_inference_data, quietly
 from itf_numpyro.results.traces import LIKELIHOOD, datasets
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
@@ -153,7 +153,7 @@ def with_rows(predictive: Predictive, column: Hashable | None) -> Any:
 
 
 def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
-    shown, known = predictive.table.columns, given_columns(predictive, given)
+    shown, known = predictive.table.columns, conditioned_on(predictive, given)[1]
     if len(known) == len(predictive.table.owners):
         raise ValueError("Every column is given, so none is scored. Take one out of `given`.")
     logs = _by_state(

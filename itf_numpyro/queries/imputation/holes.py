@@ -77,7 +77,7 @@ class Holes:
         return self._in_all_rows(parts)
 
     def _as_shown(self, name: Hashable, means: np.ndarray) -> np.ndarray:
-        """The sweeps' means, worked out afresh where they rest on clusters that show nothing."""
+        """The sweeps' means, worked out afresh where they rest on clusters of too few rows."""
         if (shown := self.predictive.components[name].shown) is None:
             return means
         astray, places = shown.astray(means, self.gaps[name]), self.gaps[name].cumsum() - 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from itf_numpyro.queries.conditioning.evidence import aligned, encoded
 from itf_numpyro.queries.conditioning.obeying import Obeying, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.tables.rules.deduction import Deduced
+from itf_numpyro.tables.table import Table
 
 _BLANKS = 2**13  # simulated rows, that say how likely the model is to obey the rules
 
@@ -73,22 +73,26 @@ def _are_blank(rows: Columns) -> np.ndarray:
     return np.all([rows[name].missing for name in rows], axis=0)
 
 
-def given_columns(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> list[Hashable]:
-    """The modelled columns that the fit was given, and those that `given` names."""
-    table, one = predictive.table, isinstance(given, str | bytes)
-    if one or not isinstance(given, Iterable) or (type(given) is tuple and given in table.owners):
-        names: list[Any] = [] if given is None else [given]
-    else:
-        names = list(given)
-    found = (x for name in (*predictive.record.given, *names) for x in table.columns_named(name))
-    return list(dict.fromkeys(found))
+def _listed(table: Table, given: Hashable | Iterable[Hashable]) -> list[Hashable]:
+    if isinstance(given, str | bytes) or (type(given) is tuple and given in table.owners):
+        return [given]
+    return list(given) if isinstance(given, Iterable) else [given]
+
+
+def conditioned_on(
+    predictive: Predictive, given: Hashable | Iterable[Hashable]
+) -> tuple[list[Hashable], set[Hashable]]:
+    """The names that the fit was given and those in `given`; and the modelled columns of those."""
+    table = predictive.table
+    names = [*predictive.record.given, *([] if given is None else _listed(table, given))]
+    return names, {column for name in names for column in table.columns_named(name)}
 
 
 def log_prob(
     predictive: Predictive, new: TableLike, given: Hashable | Iterable[Hashable]
 ) -> pd.Series:
     table, rows = predictive.table, aligned(predictive, new)
-    shown = set(names := given_columns(predictive, given))
+    names, shown = conditioned_on(predictive, given)
     # A wild cell is conditioned on as a hole, but is scored as it stands.
     if wild := [
         x for x in table.owners.keys() - shown if are_wild(rows[x], table.columns[x]).any()
