@@ -15,6 +15,7 @@ try:
     from itf_numpyro.model import mixture
     from itf_numpyro.pooling.rubin import pool
     from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
+    from itf_numpyro.tables.analysis.request import Analysis
 finally:
     if not _gc.get_freeze_count():  # this moves them to the oldest generation, unsearched
         _gc.freeze()
@@ -25,6 +26,7 @@ finally:
 _moved.keep_old_paths()
 
 __all__ = [
+    "Analysis",
     "ConvergenceWarning",
     "Posterior",
     "SliceGibbs",

@@ -12,4 +12,4 @@ from itf_numpyro._numerics.axes import (
     PerTop,
 )
 from itf_numpyro._numerics.fusion import add_up, afresh, largest, on_cpu, once, product
-from itf_numpyro._numerics.pytree import Pytree, is_traced, static
+from itf_numpyro._numerics.pytree import Code, Pytree, is_traced, namespace, static

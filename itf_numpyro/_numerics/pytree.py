@@ -1,9 +1,13 @@
 """Immutable dataclasses that JAX can trace."""
 
 import dataclasses
+from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 def static(**options: Any) -> Any:
@@ -26,3 +30,16 @@ class Pytree:
 def is_traced(tree: object) -> bool:
     """Whether any leaf is an abstract value, whose numbers cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """JAX's NumPy if any of these is JAX's array, and else NumPy itself."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    """A function as a static field. Its `identity`, of plain values, settles what it computes."""
+
+    identity: Hashable
+    function: Callable[..., Any] = dataclasses.field(compare=False)

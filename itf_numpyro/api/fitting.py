@@ -27,6 +27,7 @@ from itf_numpyro.sampler.numpyro.mcmc_results import Results, results_of
 from itf_numpyro.sampler.sweeps.transition import check_options
 from itf_numpyro.storage.checkpoints import left_behind
 from itf_numpyro.tables import defaults
+from itf_numpyro.tables.analysis.request import Analysis
 from itf_numpyro.tables.table import Table
 
 
@@ -34,6 +35,7 @@ def fit(
     table: TableLike,
     kernels: Mapping[Any, Kernel | None] | None = None,
     *,
+    analysis: Analysis | str | None = None,
     types: Mapping[Any, str] | None = None,
     missing: Mapping[Any, object] | Sequence[Hashable] | None = None,
     prior: str = "itf",
@@ -66,6 +68,9 @@ def fit(
         numbers or dates is read as it would be in a file, and so are dates such as 20240305.
     :param kernels: `{name: kernel}`, for columns whose kernel you want to choose. The name is a
         column's, or a new one where the kernel has `columns`. None leaves a column out.
+    :param analysis: a regression to fit jointly with the holes, as a formula such as
+        "y ~ dose * arm + I(age**2)" or as an `Analysis`. The imputations then agree with it, and
+        `Posterior.coefficients` gives its result.
     :param types: `{column: type}`, to overrule or settle how a column is read: "number", "date" or
         "category"; or, where its text is ambiguous, "decimal point", "decimal comma", "day first"
         or "month first". For years of two digits, a date's type may end as "date from 1930" does.
@@ -131,6 +136,7 @@ def fit(
         local=local,
         default_model=default_model,
         given=given,
+        analysis=analysis,
         rules=rules,
         find_rules=find_rules,
         alpha=alpha,

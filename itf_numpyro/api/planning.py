@@ -26,6 +26,9 @@ from itf_numpyro.sampler.driver import stretches
 from itf_numpyro.storage import checkpoints
 from itf_numpyro.storage.checkpoints import Checkpoint
 from itf_numpyro.tables import defaults
+from itf_numpyro.tables.analysis.reading import check_outcome_is_free, read_analysis
+from itf_numpyro.tables.analysis.regression import regression_of
+from itf_numpyro.tables.analysis.request import Analysis
 from itf_numpyro.tables.choose import Named, choose_kernels, linked_by_default, read_table
 from itf_numpyro.tables.covariates import check_given
 from itf_numpyro.tables.embeddings import with_scores
@@ -47,6 +50,7 @@ class Request:
     local: bool = True
     default_model: int = 2
     given: Sequence[Hashable] = ()
+    analysis: Analysis | str | None = None
     rules: Sequence[str] | None = None
     find_rules: bool = True
     alpha: Concentration | None = None
@@ -88,7 +92,7 @@ def plan(columns: Columns, request: Request, checkpoint: Checkpoint | None = Non
         seed=seed,
         x64=bool(jax.config.read("jax_enable_x64")),
         edition=defaults.EDITION,
-        **defaults.lengths(record.table, asked),
+        **defaults.lengths(record.table, asked, record.analysis is not None),
     )
     record = replace(record, settings=settings)
     if checkpoint is None:
@@ -104,6 +108,8 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         )
     if request.default_model not in (1, 2) or isinstance(request.default_model, bool):
         raise ValueError(f"default_model must be 1 or 2, not {request.default_model!r}.")
+    if request.analysis is not None:
+        return _with_analysis(columns, request, checkpoint)
     second = request.default_model == 2 and (not checkpoint or checkpoint.allows_second_model)
     earlier = checkpoint.record.table if checkpoint else None
     allows_local = (request.prior, request.scheme) == ("itf", "blocked")
@@ -135,6 +141,18 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
     searched = searchable(table, named) if request.find_rules else []
     rules = rules_in_force(table, request.rules, searched)
     return Record(table, request.prior, given=given, rules=rules)
+
+
+def _with_analysis(columns: Columns, request: Request, checkpoint: Checkpoint | None) -> Record:
+    """The mixture leaves the outcome to the regression."""
+    if request.scheme != "blocked":
+        raise ValueError('An analysis needs scheme="blocked". Leave `scheme` out.')
+    assert request.analysis is not None
+    columns, formula, response = read_analysis(request.analysis, columns, request.kernels)
+    check_outcome_is_free(response, request.rules, request.given)
+    kernels = {**request.kernels, **dict.fromkeys(response.columns)}
+    record = model_of(columns, replace(request, kernels=kernels, analysis=None), checkpoint)
+    return replace(record, analysis=regression_of(formula, response, record.held))
 
 
 def _fenced(

@@ -32,7 +32,7 @@ def resolve_in_model(kernel: Kernel, values: Values | None) -> Kernel:
     return resolved if any(x is None for x in options) else resolved._with(_shift=0.0, _unit=1.0)
 
 
-def _affine(kernel: Kernel, cell_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def affine(kernel: Kernel, cell_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The shift and the unit of each entry of a cell, short of any transform."""
     shift, unit = np.zeros(cell_shape), np.ones(cell_shape)
     if isinstance(kernel, _Numeric | Image) and not margins_of(kernel):
@@ -47,7 +47,7 @@ def _affine(kernel: Kernel, cell_shape: tuple[int, ...]) -> tuple[np.ndarray, np
 
 def has_own_units(kernel: Kernel) -> bool:
     """Whether its cells hold scores or standardised values, and not the data's numbers."""
-    shift, unit = _affine(kernel, kernel.family().cell_shape)
+    shift, unit = affine(kernel, kernel.family().cell_shape)
     return bool(margins_of(kernel) or shift.any() or (unit != 1).any())
 
 
@@ -62,7 +62,7 @@ def in_units(kernel: Kernel, cells: Floats) -> Floats:
     """Drawn cells, with any leading axes, in the data's units. An object keeps its layout."""
     cell_shape = kernel.family().cell_shape
     if not margins_of(kernel):
-        shift, unit = (np.broadcast_to(x, cells.shape) for x in _affine(kernel, cell_shape))
+        shift, unit = (np.broadcast_to(x, cells.shape) for x in affine(kernel, cell_shape))
         return shift + unit * cells
     own, dtype = shape_in_units(kernel), cells.dtype
 

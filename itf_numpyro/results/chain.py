@@ -1,12 +1,16 @@
 """Where a chain stands: all that a run must leave so that another can go on from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Float
 
 from itf_numpyro._numerics import Labels, Pytree, static
 from itf_numpyro.kernels._core import Atoms, Data, Shared
+
+#: The held columns in the data's units, with levels by their positions.
+Matrix = Float[Array, "columns rows"]
+Parameters = dict[str, Any]  # an outcome's, as arrays and dicts of more
 
 
 class Sizes(NamedTuple):
@@ -21,6 +25,14 @@ class Effects(NamedTuple):
 
     shifts: Float[Array, "variables categories levels coordinates"]  # B
     variances: Float[Array, "variables categories coordinates"]  # τ²
+
+
+class Filling(NamedTuple):
+    """What a chain keeps where an outcome reads its holes."""
+
+    values: Matrix
+    cells: tuple[Array, ...]  # completed, of each stack outside the regression that has held holes
+    parameters: Parameters
 
 
 class Chain(Pytree):
@@ -38,4 +50,5 @@ class Chain(Pytree):
     shared: tuple[Shared, ...]
     #: Per stack of regressed numbers, and within that per stack of local categories.
     effects: tuple[tuple[Effects, ...], ...] = ()
+    filling: Filling | None = None
     sizes: Sizes = static()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from itf_numpyro.model import Concentration, mixture
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import States
+from itf_numpyro.tables.analysis.regression import Regression
+from itf_numpyro.tables.held import Held
 from itf_numpyro.tables.table import Table
 
 
@@ -31,6 +33,17 @@ class Settings:
     x64: bool
     doublings: int = 0  # how often `num_samples` may still double, while the error is too large
     edition: int = 1  # of the defaults that filled in kernels and lengths
+
+
+@dataclass(frozen=True)
+class Replicated:
+    """An outcome of a user's model at the kept states. Its entries are flattened."""
+
+    observed: np.ndarray  # with NaN in its holes
+    replicates: np.ndarray  # (states, entries, ...)
+    log_likelihoods: np.ndarray  # (states, entries), given the state's covariates
+    rows: np.ndarray  # that each entry belongs to, or −1
+    column: Hashable | None = None  # of the table, which the mixture left out, that it is
 
 
 @dataclass(frozen=True)
@@ -60,10 +73,24 @@ class Record:
     rules: dict[str, bool] = field(default_factory=dict)
     #: The complete columns on which every answer is conditional.
     given: tuple[Hashable, ...] = ()
-    #: After `from_mcmc`, the draws of the model's other latent sites: (chains, draws, ...).
+    #: The draws of an analysis's `coefficients` and `sigma`; or, after `from_mcmc`, those of the
+    #: model's other latent sites: (chains, draws, ...).
     sites: dict[str, np.ndarray] = field(default_factory=dict)
     #: Where the mixture's `obs` depend on those sites, each row's log likelihood: (states, rows).
     log_likelihoods: np.ndarray | None = None
+    analysis: Regression | None = None
+    #: After `from_mcmc`, by name: the outcomes of the user's model.
+    outcomes: dict[str, Replicated] = field(default_factory=dict)
+
+    @cached_property
+    def held(self) -> Held:
+        return Held(self.table, self.rules)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "held"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"outcomes": {}} | state)  # which an earlier release's pickle lacks
 
     @property
     def model(self) -> Callable[[], object]:

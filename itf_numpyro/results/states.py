@@ -1,7 +1,7 @@
 """Kept states, on the host: all that queries need of a run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
 import jax
@@ -54,6 +54,10 @@ class States:
     top_weights: np.ndarray  # (states, top clusters)
     top_labels: np.ndarray  # (states, rows)
     variables: list[VariableStates]
+    #: Where an outcome reads the holes: their values, (states, holes), in each held column that
+    #: has any; and the whitened `coefficients` and the `noise` under which an analysis drew them.
+    held: list[np.ndarray] | None = None
+    outcome: dict[str, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -135,7 +139,7 @@ def _sized(states: States, families: Sequence[Family], top: int, sizes: Sequence
         for v, family, size in zip(states.variables, families, sizes, strict=True)
     ]
     top_weights = _fit(states.top_weights, (top,), "constant")
-    return States(states.chain, states.draw, top_weights, states.top_labels, variables)
+    return replace(states, top_weights=top_weights, variables=variables)
 
 
 def _fit(

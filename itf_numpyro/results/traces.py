@@ -44,7 +44,11 @@ def datasets(record: Record) -> dict[str, "xr.Dataset"]:
     }
     if "diverging" in trace:
         stats["diverging"] = axes[:2], trace["diverging"]
-    for site, values in record.sites.items():
+    sites = dict(record.sites)
+    if record.analysis is not None:
+        posterior = posterior.assign_coords(term=list(record.analysis.terms))
+        posterior["coefficients"] = (*axes[:2], "term"), sites.pop("coefficients")
+    for site, values in sites.items():
         name = site.replace("/", "_") + "_" * (site in posterior.variables)
         posterior[name] = (*axes[:2], *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values
     return {"posterior": posterior, "sample_stats": xr.Dataset(stats, coords)}

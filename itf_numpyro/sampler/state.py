@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from itf_numpyro._numerics import Labels, Lower, PerTop, Pytree, on_cpu, once, s
 from itf_numpyro.kernels._core import Atoms, Data, Family, Relational
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler.design import Design
+from itf_numpyro.sampler.holding import Holding
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Family)
@@ -51,6 +52,9 @@ class Stack(Pytree):
     @property
     def relational(self) -> bool:
         return isinstance(self.family, Relational)
+
+    def with_cells(self, cells: Array | np.ndarray) -> Self:
+        return self.replace(cells=cells, data=jax.vmap(type(self.family).prepare)(self.family, cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +115,7 @@ class Problem(Pytree):
     chunk_size: int = static()
     #: The devices that rows are sharded over, if they are.
     mesh: jax.sharding.Mesh | None = static(default=None)
+    holding: Holding | None = None  # where an outcome reads the holes
 
     @property
     def num_rows(self) -> int:
@@ -168,6 +173,23 @@ def known_as(kind: type[F], family: Family) -> F:
     """A family whose class follows from its place in the design."""
     assert isinstance(family, kind)
     return family
+
+
+def pinned(problem: Problem, chain: Chain) -> Problem:
+    """The problem whose data have the chain's own values where most moves take those as seen: the
+    scores of partly seen objects, and the held holes outside the regression."""
+    stacks = list(problem.stacks)
+    for own in problem.design.glimpses:
+        stack, at = stacks[own.place], own.at
+        scores = chain.latent[own.place][0][at]
+        stacks[own.place] = stack.replace(
+            cells=jnp.asarray(stack.cells).at[(*at, 0)].set(scores),
+            data=stack.data._replace(low=jnp.asarray(stack.data.low).at[at].set(scores)),
+        )
+    if problem.holding is not None and chain.filling is not None:
+        for gaps, cells in zip(problem.holding.gaps, chain.filling.cells, strict=True):
+            stacks[gaps.place] = stacks[gaps.place].with_cells(cells)
+    return problem.replace(stacks=tuple(stacks))
 
 
 def views(problem: Problem, chain: Chain) -> Iterator[View]:

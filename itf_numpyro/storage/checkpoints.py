@@ -109,9 +109,12 @@ def _identity(record: Record) -> dict[str, object]:
     named = {
         "its table": parts["frame"],
         "types": {k: x for k, x in readings.items() if x[0] != Convention()},
+        "analysis": record.analysis and (record.analysis.formula, record.analysis.response),
         "prior": record.prior,
         "kernels": parts["kernels"],
     }
+    if record.analysis is not None:  # its holes are drawn under them
+        named["rules"] = record.rules
     if record.settings is not None:
         named |= vars(parts["settings"])
         named["alpha"] = parts["priors"][0]

@@ -9,10 +9,12 @@ from itf_numpyro.columns.column import Convention
 from itf_numpyro.columns.ranges import Range
 from itf_numpyro.kernels._transforms.margins import Margin
 from itf_numpyro.kernels.image import Completed
-from itf_numpyro.results.chain import Chain, Effects, Sizes
-from itf_numpyro.results.record import Settings
+from itf_numpyro.results.chain import Chain, Effects, Filling, Sizes
+from itf_numpyro.results.record import Replicated, Settings
 from itf_numpyro.results.states import States, VariableStates
 from itf_numpyro.storage.codec import Form
+from itf_numpyro.tables.analysis.regression import Others, Regression
+from itf_numpyro.tables.analysis.response import Response
 from itf_numpyro.tables.embeddings import Embedding
 
 if TYPE_CHECKING:
@@ -26,6 +28,11 @@ SAVED_CLASSES: dict[str, type] = {
     "Chain": Chain,
     "Effects": Effects,
     "Sizes": Sizes,
+    "Filling": Filling,
+    "Regression": Regression,
+    "Response": Response,
+    "Others": Others,
+    "Replicated": Replicated,
     "Margin": Margin,
     "Range": Range,
     "Convention": Convention,

@@ -38,6 +38,8 @@ _AS_THEY_ARE = (
     "given",
     "sites",
     "log_likelihoods",
+    "analysis",
+    "outcomes",
 )
 
 

@@ -71,7 +71,14 @@ _OTHER_MODELS = {
 _FEW_ROWS = Plan(8, 300, 500, 1, 3)  # under 50
 
 
-def first_lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
+def _for_coefficients(plan: Plan) -> Plan:
+    """As many sweeps in fewer chains, with enough draws for R-hat and for an interval's ends."""
+    chains = max(_FEWEST_CHAINS, plan.num_chains // 2)
+    sweeps = min(400, plan.num_chains * (plan.num_warmup + plan.sweeps) // chains - plan.num_warmup)
+    return Plan(chains, plan.num_warmup, sweeps, 4 if chains > 4 else 2, max(0, plan.doublings - 1))
+
+
+def first_lengths(table: Table, asked: Mapping[str, int], analysed: bool = False) -> dict[str, int]:
     """The default chains and lengths. Long chains that were `asked` for come in a smaller number,
     and few chains are longer."""
     rows = table.num_rows
@@ -83,6 +90,7 @@ def first_lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
     plan = next(x for most, x in plans.items() if cells <= most)
     if rows < 50:
         plan = _FEW_ROWS._replace(doublings=plan.doublings)
+    plan = _for_coefficients(plan) if analysed else plan
     longer = int(np.clip(plan.num_chains / asked.get("num_chains", math.inf), 1, 4))
     thinning = min(plan.sweeps_per_draw, asked.get("sweeps_per_draw", plan.sweeps_per_draw))
     found = {
@@ -99,9 +107,9 @@ def first_lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
     return found | {"num_chains": chains * (1 if on_cpu() else _ON_AN_ACCELERATOR)}
 
 
-def lengths(table: Table, asked: Mapping[str, int]) -> dict[str, int]:
+def lengths(table: Table, asked: Mapping[str, int], analysed: bool = False) -> dict[str, int]:
     """The chains and lengths in a run's settings, with those that were `asked` for."""
-    found = first_lengths(table, asked) | dict(asked)
+    found = first_lengths(table, asked, analysed) | dict(asked)
     if "num_samples" in asked:
         found["doublings"] = 0
     num_chains = found["num_chains"]

@@ -14,7 +14,7 @@ from jax import Array
 
 from itf_numpyro._numerics import on_cpu
 from itf_numpyro.kernels._core import Relational
-from itf_numpyro.results.chain import Chain, Sizes
+from itf_numpyro.results.chain import Chain, Parameters, Sizes
 from itf_numpyro.results.record import Record
 from itf_numpyro.results.states import States, keep
 from itf_numpyro.sampler.driver import buffers, programs, teams
@@ -23,6 +23,8 @@ from itf_numpyro.sampler.driver.stepping import observe, resized, sums, sweep_un
 from itf_numpyro.sampler.driver.teams import Team
 from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.sampler.numpyro.model_sites import plain_target
+from itf_numpyro.sampler.outcome.building import linear
+from itf_numpyro.sampler.outcome.coefficients import feeding
 from itf_numpyro.sampler.state import Moves, Outcome
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
 from itf_numpyro.sampler.sweeps.target import PerHole, Target
@@ -30,6 +32,7 @@ from itf_numpyro.sampler.sweeps.transition import period, redo_overflow
 
 T = TypeVar("T")
 Tallies = dict[str, np.ndarray]  # `Moves` on the host, for many draws
+_Traces = tuple[Scalars, Tallies, Parameters]
 
 
 class Advance(NamedTuple):
@@ -58,6 +61,7 @@ class Draws(NamedTuple):
     moves: Tallies
     states: list[States]
     sums: PerHole  # as in a `Record`
+    sites: dict[str, np.ndarray]  # likewise
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class Chains:
     sizes: Sizes
     teams: tuple[Team, ...]
     threads: int = 1
+    analysed: Record | None = None  # the record, if it has an analysis
 
     @classmethod
     def of(
@@ -89,6 +94,8 @@ class Chains:
             )
         head = head_for(sizes) if record.head is None else record.head
         target = plain_target(record.model, head, rows).with_glimpses(record.table)
+        if record.analysis is not None:
+            target = target.holding(record.held, linear(record.analysis, record.held, rows))
         run = partial(programs.run, hasty=True) if programs.available() else None
 
         def start(index: int) -> Chain:
@@ -98,7 +105,8 @@ class Chains:
         members = ends or tuple(map(start, range(settings.num_chains)))
         formed = teams.form(target.problem, members, devices, method)
         threads = len(devices) // shards if devices else programs.count_cores() if on_cpu() else 1
-        return cls(target, settings.scheme, sizes, formed, 1 if method == "sequential" else threads)
+        threads, analysed = 1 if method == "sequential" else threads, record.analysis and record
+        return cls(target, settings.scheme, sizes, formed, threads, analysed)
 
     @property
     def step(self) -> int:
@@ -231,16 +239,15 @@ class Chains:
     def sample(
         self, draws: range, sweeps_per_draw: int, kept: Callable[[int], np.ndarray]
     ) -> tuple[Self, Draws]:
-        def run(
-            team: Team,
-        ) -> tuple[Team, list[tuple[tuple[Scalars, Tallies], PerHole]], list[States]]:
+        def run(team: Team) -> tuple[Team, list[tuple[_Traces, PerHole]], list[States]]:
             rows, states, totals = [], [], None
             for draw in draws:
                 advanced = self.advance(team, sweeps_per_draw)
                 team = team._replace(chains=tuple(each.chain for each in advanced))
                 snapshots, scalars = zip(*self._observe(team, advanced), strict=True)
                 tallies = (each.outcome.moves for each in advanced)
-                rows.append(jax.device_get([*zip(scalars, tallies, strict=True)]))
+                fits = (x.filling.parameters["own"] if x.filling else {} for x in team.chains)
+                rows.append(jax.device_get([*zip(scalars, tallies, fits, strict=True)]))
                 own = self._sums(team, advanced)
                 totals = jax.tree.map(add, totals, own) if totals else own
                 if kept(draw):
@@ -248,14 +255,14 @@ class Chains:
                         states.append(self._kept(to_host(team.problem, snapshot), number, draw))
             # A draw between two jumps has no tallies of them.
             nothing = {name: np.zeros(2, np.float32) for row in rows for name in row[0][1]}
-            rows = [[(found, nothing | moves) for found, moves in row] for row in rows]
+            rows = [[(found, nothing | moves, fit) for found, moves, fit in row] for row in rows]
             return team, list(zip(_stacked(rows), totals or (), strict=True)), states
 
         moved, chains, states = zip(*teams.each(run, self.teams, self.threads), strict=True)
-        (scalars, moves), totals = _stacked([chain for own in chains for chain in own])
-        found = Draws(
-            self.target.scalars(scalars), moves, [x for own in states for x in own], totals
-        )
+        (scalars, moves, fits), totals = _stacked([chain for own in chains for chain in own])
+        analysis, scalars = self.analysed and self.analysed.analysis, self.target.scalars(scalars)
+        sites = analysis.in_units(fits["coefficients"], fits["noise"]) if analysis else {}
+        found = Draws(scalars, moves, [x for own in states for x in own], totals, sites)
         return replace(self, teams=moved), found
 
     def _observe(self, team: Team, advanced: list[Advance]) -> list[tuple[Snapshot, Scalars]]:
@@ -267,7 +274,12 @@ class Chains:
     def _kept(self, snapshot: Snapshot, chain: int, draw: int) -> States:
         own = self.target.draw(snapshot)._replace(holes=self.target.filled(snapshot.chain))
         layout = self.target.layout
-        return keep([chain], [draw], _stacked([own]), layout.tied, layout.families)
+        states = keep([chain], [draw], _stacked([own]), layout.tied, layout.families)
+        if self.analysed is None or (filling := snapshot.chain.filling) is None:
+            return states
+        fit = {name: feeding(filling.parameters)[name] for name in ("coefficients", "noise")}
+        held, outcome = _stacked([(self.analysed.held.in_holes(filling.values), fit)])
+        return replace(states, held=held, outcome=outcome)
 
     def _room_for(self, team: Team, chain: Chain) -> Sizes:
         """The working sizes, if the chain's occupied clusters and one more fit in them."""

@@ -173,12 +173,14 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
         for trace, own in (*earlier, *traces)
     )
     trace, moves = jax.tree.map(lambda *x: np.concatenate(x, 1), *filled)
+    sites = [*([record.sites] if record.trace else []), *(part.sites for part in parts)]
     states = [state for part in parts for state in part.states]
     states = states if record.states is None else [record.states, *states]
     return replace(
         record,
         trace=trace,
         moves=moves,
+        sites=jax.tree.map(lambda *x: np.concatenate(x, 1), *sites),
         sums=parts[-1].sums,
         states=join(states, chains.target.layout.families) if states else None,
     )

@@ -10,23 +10,9 @@ from jax import Array
 from itf_numpyro._numerics import random
 from itf_numpyro.kernels._algebra.matrices import cholesky, invert_lower, transpose
 from itf_numpyro.kernels._gaussian.regressed import Vectors
-from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.design import GlimpseDesign
 from itf_numpyro.sampler.regression.state import Numbers, State
 from itf_numpyro.sampler.state import Problem
-
-
-def pinned(problem: Problem, chain: Chain) -> Problem:
-    """The problem whose data have the chain's latent scores."""
-    stacks = list(problem.stacks)
-    for own in problem.design.glimpses:
-        stack, at = stacks[own.place], own.at
-        scores = chain.latent[own.place][0][at]
-        stacks[own.place] = stack.replace(
-            cells=jnp.asarray(stack.cells).at[(*at, 0)].set(scores),
-            data=stack.data._replace(low=jnp.asarray(stack.data.low).at[at].set(scores)),
-        )
-    return problem.replace(stacks=tuple(stacks))
 
 
 def draw_glimpsed(

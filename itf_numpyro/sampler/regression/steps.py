@@ -34,8 +34,12 @@ def follow_labels(
     state, means = draw_common(keys[4], problem, chain, state, means)
     state, means = draw_glimpsed(keys[5], problem, state, means)
     state = draw_joint_holes(keys[3], problem, state)
+    return state.write(problem, chain), by_stack(problem, means, chances)
+
+
+def by_stack(problem: Problem, means: list[Array], chances: list[Array]) -> Expected:
     expected = dict(zip(problem.design.places, (*means, *chances), strict=True))
-    return state.write(problem, chain), tuple(map(expected.get, range(len(problem.stacks))))
+    return tuple(map(expected.get, range(len(problem.stacks))))
 
 
 def draw_common(

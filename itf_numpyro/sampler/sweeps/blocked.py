@@ -22,9 +22,10 @@ from itf_numpyro.sampler.moves.split_merge.lower import split_merge_lower
 from itf_numpyro.sampler.moves.split_merge.top import split_merge_top
 from itf_numpyro.sampler.moves.weights.alpha import alpha_given_partition
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels, refresh_empty_beta
+from itf_numpyro.sampler.outcome import fresh
+from itf_numpyro.sampler.outcome.steps import follow_outcome
 from itf_numpyro.sampler.regression.atoms import draw_atoms, measure_spreads, walk_spare_degrees
 from itf_numpyro.sampler.regression.effects import draw_scales
-from itf_numpyro.sampler.regression.glimpses import pinned
 from itf_numpyro.sampler.regression.holes.holes_together import move_holes_together
 from itf_numpyro.sampler.regression.holes.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.regression.likelihoods import log_likelihoods, pick_loose
@@ -32,7 +33,7 @@ from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.probabilities import draw_probabilities, log_marginals
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.regression.steps import follow_labels
-from itf_numpyro.sampler.state import Moves, Outcome, Problem
+from itf_numpyro.sampler.state import Moves, Outcome, Problem, pinned
 
 _PERIOD = 8
 JUMPS = move_holes_together, split_merge_top, split_merge_lower, swap_any_two
@@ -49,10 +50,10 @@ def period(problem: Problem) -> int:
 def jumps_of(problem: Problem) -> Sequence[Callable[..., tuple[Chain, Moves]]]:
     """Where the table is one regression, the top clusters have little to explain. Splitting them
     and swapping far labels then do nothing for the answers, and take seconds to compile."""
-    design = problem.design
+    design, of_holes = problem.design, fresh.holes_together if problem.holding else JUMPS[0]
     if design.numbers and problem.num_free == 1 and len(design.places) == len(problem.stacks):
-        return move_holes_together, split_merge_lower
-    return JUMPS
+        return of_holes, split_merge_lower
+    return of_holes, *JUMPS[1:]
 
 
 def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Moves]:
@@ -116,14 +117,19 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     # The rows: their labels, and then all that is latent in them.
     state = State.read(problem, chain)
     loose = pick_loose(next(keys), state)
-    given, open_top = log_likelihoods(problem, state, loose), jnp.minimum(open_top, reach)
+    given = log_likelihoods(problem, state, loose) | fresh.without_gaps(problem, chain)
+    open_top = jnp.minimum(open_top, reach)
     lower = (
         weights[1] + pruning(problem, chain, counts.lower) if problem.design.numbers else weights[1]
     )
-    chain = draw_row_labels(
+    moved = draw_row_labels(
         next(keys), problem, chain, weights[0], lower, open_top, open_lower, given
     )
-    chain, expected = follow_labels(next(keys), problem, chain, state, loose)
+    if problem.holding is None:
+        chain, expected = follow_labels(next(keys), problem, moved, state, loose)
+    else:
+        chain, expected, tried = follow_outcome(next(keys), problem, chain, moved, state, loose)
+        problem, moves = pinned(problem, chain), moves | tried
     chain = update_latent(next(keys), problem, chain, skip=regression)
     chain = update_shared(next(keys), problem, chain, skip=regression)
     if problem.design.unseen:

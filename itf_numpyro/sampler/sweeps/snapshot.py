@@ -17,8 +17,7 @@ from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.labels.row_labels import over_rows
-from itf_numpyro.sampler.regression.glimpses import pinned
-from itf_numpyro.sampler.state import Cut, Problem, rename, take_lower, take_top, views
+from itf_numpyro.sampler.state import Cut, Problem, pinned, rename, take_lower, take_top, views
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
 _CACHED = 2**19  # numbers

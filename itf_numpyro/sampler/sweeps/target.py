@@ -17,7 +17,10 @@ from itf_numpyro.model import Concentration, Statement
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.design import GlimpseDesign
+from itf_numpyro.sampler.holding import Likelihood
 from itf_numpyro.sampler.layout import Layout
+from itf_numpyro.sampler.outcome.building import holding
+from itf_numpyro.tables.held import Held
 from itf_numpyro.sampler.state import Problem, known_as
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
 from itf_numpyro.sampler.sweeps.transition import start_chain, starts_in_regions
@@ -73,6 +76,10 @@ class Target(NamedTuple):
         design = self.problem.design.replace(glimpses=tuple(designs))
         statement = replace(self.statement, cells=cells)
         return Target(statement, self.layout, self.problem.replace(design=design))
+
+    def holding(self, held: Held, likelihood: Likelihood) -> "Target":
+        """With an outcome that reads the table's holes."""
+        return self._replace(problem=holding(self.problem, self.layout, held, likelihood))
 
     def concentrations(self) -> tuple[Array, Array]:
         """α, and β in the sampler's order, as the statement has them. A prior gives a start."""

@@ -13,6 +13,7 @@ from jax import Array
 from itf_numpyro._numerics import is_traced, random
 from itf_numpyro.kernels._core import Conjugate
 from itf_numpyro.results.chain import Chain, Sizes
+from itf_numpyro.sampler.outcome.values import start_filling
 from itf_numpyro.sampler.regression.state import no_effects
 from itf_numpyro.sampler.state import Moves, Outcome, Problem, fits
 from itf_numpyro.sampler.sweeps import blocked, paper
@@ -179,7 +180,7 @@ def start_chain(
             atoms.append({k: jnp.ones((stack.size, *x.shape)) for k, x in shapes.items()})
         else:
             atoms.append(jax.vmap(type(family).sample_prior, (0, 0, None))(family, keys, size))
-    return Chain(
+    chain = Chain(
         key=jax.random.key_data(chain_key),
         step=jnp.int32(0),
         num_warmup=jnp.asarray(num_warmup, jnp.int32),
@@ -193,3 +194,4 @@ def start_chain(
         effects=no_effects(problem),
         sizes=sizes,
     )
+    return chain.replace(filling=start_filling(problem, chain)) if problem.holding else chain

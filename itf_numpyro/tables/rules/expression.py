@@ -1,14 +1,15 @@
 """A rule's text as a function of columns. The text is parsed, and is never run.
 
 A condition on rows with holes is 1 where it holds, 0 where it fails, and ½ where they leave it
-open.
+open. The columns may be NumPy's arrays or JAX's.
 """
 
 import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from numbers import Real
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from itf_numpyro._numerics import namespace
 from itf_numpyro.columns import times
 from itf_numpyro.columns.digits import digits_of
 from itf_numpyro.columns.new_rows import read_literal
@@ -25,15 +27,16 @@ OPEN = 0.5
 _LONGEST = 200_000
 # An open quote runs to the end, so that no part of the text is searched twice.
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*+'?|"(?:\\.|[^"\\])*+"?|`((?:``|[^`])*+)(`?)""", re.DOTALL)
+_SINGLE = 3e-7  # the rounding error of the sampler's numbers
 _LISTED = 8  # numbers after `in`, beyond which they are looked up instead of compared in turn
-_ARITHMETIC: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
+_ARITHMETIC: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "mod",
+    ast.Pow: "power",
 }
 #: For each comparison, the signs of left − right that meet it.
 _SIGNS: dict[type, tuple[int, ...]] = {
@@ -44,19 +47,10 @@ _SIGNS: dict[type, tuple[int, ...]] = {
     ast.Gt: (1,),
     ast.GtE: (0, 1),
 }
-_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "log": np.log,
-    "log10": np.log10,
-    "exp": np.exp,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "round": np.round,
-    "min": np.minimum,
-    "max": np.maximum,
-    "days": lambda count: count * 86_400,
-}
+FUNCTIONS = (
+    *("abs", "sqrt", "log", "log1p", "log2", "log10", "exp", "sin", "cos"),
+    *("floor", "ceil", "round", "min", "max", "days"),
+)
 #: What arithmetic on dates and durations gives.
 _UNITS: dict[tuple[type, str, str], str] = {
     (ast.Add, "time", "span"): "time",
@@ -101,18 +95,15 @@ class Comparison:
     def sign(self, values: Values) -> np.ndarray:
         """Of left − right: zero within rounding error, and NaN where either has no value."""
         left, right = self.left.at(values), self.right.at(values)
-        error = sum(
-            x.precision * (np.abs(values[x.name]) + np.nan_to_num(np.abs(left), posinf=0))
-            for x in self.columns
-        )
-        return np.where(np.abs(left - right) <= error, 0, np.sign(left - right))
+        xp = namespace(left, right)
+        size, least = xp.nan_to_num(xp.abs(left), posinf=0), 0 if xp is np else _SINGLE
+        error = sum(max(x.precision, least) * (xp.abs(values[x.name]) + size) for x in self.columns)
+        return xp.where(xp.abs(left - right) <= error, 0, xp.sign(left - right))
 
     def at(self, values: Values) -> np.ndarray:
         if self in values:
             return values[self]
-        return np.where(
-            _unknown(self.columns, values), OPEN, np.isin(self.sign(values), self.signs)
-        )
+        return _among_signs(_unknown(self.columns, values), self.sign(values), self.signs)
 
 
 class Expression(NamedTuple):
@@ -121,17 +112,11 @@ class Expression(NamedTuple):
     formula: Comparison | None  # if the rule is one equality between a column and others
 
 
-def parse(text: str, lookup: Callable[[str], Scalar], strict: bool) -> Expression:
-    """`lookup` gives the column of a name. If `strict`, a date that reads two ways is refused."""
-    if len(text) > _LONGEST:
-        raise Unreadable(f"it is longer than {_LONGEST:,} characters. Split it.")
-    reader = _Reader(lookup, strict)
+@contextmanager
+def reading() -> Iterator[None]:
+    """Around a `Reader`'s work, so that Python's own errors come as `Unreadable`."""
     try:
-        tree = ast.parse(f"({_QUOTED.sub(reader.unquoted, text)}\n)", mode="eval").body
-        condition = reader.truth(reader.term(tree))
-        if on_other_clocks(condition.columns):
-            reader.comparisons, reader.in_utc = [], True
-            condition = reader.truth(reader.term(tree))
+        yield
     except (SyntaxError, ValueError, OverflowError):
         raise Unreadable(
             "it is not an expression. Write == for equality, text in quotes, and a name that has "
@@ -139,6 +124,16 @@ def parse(text: str, lookup: Callable[[str], Scalar], strict: bool) -> Expressio
         ) from None
     except (RecursionError, MemoryError):
         raise Unreadable("it is nested too deeply. Split it.") from None
+
+
+def parse(text: str, lookup: Callable[[str], Scalar], strict: bool) -> Expression:
+    """`lookup` gives the column of a name. If `strict`, a date that reads two ways is refused."""
+    reader = Reader(lookup, strict)
+    with reading():
+        condition = reader.truth(reader.term(tree := reader.tree(text)))
+        if on_other_clocks(condition.columns):
+            reader.comparisons, reader.in_utc = [], True
+            condition = reader.truth(reader.term(tree))
     if not condition.columns:
         raise Unreadable("it names no column.")
     formula = None
@@ -168,7 +163,20 @@ def spelt(value: object) -> str:
 
 
 def _unknown(columns: frozenset[Scalar], values: Values) -> Any:
-    return sum(np.isnan(values[x.name]) for x in columns) > 0
+    return sum(_apply("isnan", values[x.name]) for x in columns) > 0
+
+
+def _apply(name: str, *arrays: Any, **options: object) -> Any:
+    """NumPy's function of this name, or JAX's."""
+    return getattr(namespace(*arrays), name)(*arrays, **options)
+
+
+def _among_signs(unknown: Any, found: Any, signs: tuple[int, ...]) -> Any:
+    return _apply("where", unknown, OPEN, _apply("isin", found, np.array(signs)))
+
+
+def _looked_up(entries: np.ndarray, places: Any) -> Any:
+    return namespace(places).asarray(entries)[places]
 
 
 def _combined(kind: str, function: Callable[..., np.ndarray], *terms: Term) -> Term:
@@ -178,11 +186,13 @@ def _combined(kind: str, function: Callable[..., np.ndarray], *terms: Term) -> T
 
 def _by_level(kind: str, term: Term, table: Iterable[object], hole: float) -> Term:
     entries = np.array([*table, hole], float)
-    return _combined(kind, lambda codes: entries[np.nan_to_num(codes, nan=-1).astype(int)], term)
+    return _combined(
+        kind, lambda x: _looked_up(entries, _apply("nan_to_num", x, nan=-1).astype(int)), term
+    )
 
 
-def _all(terms: list[Term], join: np.ufunc = np.minimum) -> Term:
-    return _combined("truth", lambda *truths: reduce(join, truths), *terms)
+def _all(terms: list[Term], join: str = "minimum") -> Term:
+    return _combined("truth", lambda *truths: reduce(partial(_apply, join), truths), *terms)
 
 
 def _as_digits(term: Term) -> Term:
@@ -195,13 +205,22 @@ def _negated(term: Term) -> Term:
     return _combined("truth", lambda truth: 1 - truth, term)
 
 
-class _Reader:
+class Reader:
+    """From a text's syntax tree to `Term`s."""
+
+    subject = "a rule"
+
     def __init__(self, lookup: Callable[[str], Scalar], strict: bool) -> None:
         self.lookup, self.strict, self.comparisons = lookup, strict, list[Comparison]()
         self.aliases: dict[str, str] = {}
         self.in_utc = False  # whether local days are taken to instants, to be compared with those
 
-    def unquoted(self, found: re.Match[str]) -> str:
+    def tree(self, text: str) -> ast.expr:
+        if len(text) > _LONGEST:
+            raise Unreadable(f"it is longer than {_LONGEST:,} characters. Split it.")
+        return ast.parse(f"({_QUOTED.sub(self._unquoted, text)}\n)", mode="eval").body
+
+    def _unquoted(self, found: re.Match[str]) -> str:
         if not found[2]:
             return found[0]
         alias = f"_backticked_{len(self.aliases)}"
@@ -228,20 +247,21 @@ class _Reader:
                 return _negated(self.truth(self.term(operand)))
             case ast.BoolOp(operator, operands):
                 terms = [self.truth(self.term(operand)) for operand in operands]
-                return _all(terms, np.minimum if isinstance(operator, ast.And) else np.maximum)
+                return _all(terms, "minimum" if isinstance(operator, ast.And) else "maximum")
             case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
-                return self._arithmetic(type(operator), *map(self._quantity, (left, right)))
+                return self._arithmetic(type(operator), *map(self.quantity, (left, right)))
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
                 raise Unreadable("write `and` for &, `or` for | and `not` for ~.")
             case ast.Call(ast.Attribute(attr="isin" | "between")):
                 raise Unreadable("write `x in [1, 2]` for isin, and `1 <= x <= 2` for between.")
             case ast.Compare(left, operators, others):
                 return _all(list(map(self._comparison, [left, *others], operators, others)))
-            case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
-                return self._call(name, [self._quantity(x) for x in arguments])
+            case ast.Call(ast.Name(name), arguments, []) if name in FUNCTIONS:
+                return self._call(name, [self.quantity(x) for x in arguments])
         raise Unreadable(
-            f"{ast.unparse(node)[:60]} is not part of a rule. Use columns, numbers, quoted levels, "
-            f"arithmetic, comparisons, in, and, or, not, and the functions {', '.join(_FUNCTIONS)}."
+            f"{ast.unparse(node)[:60]} is not part of {self.subject}. Use columns, numbers, quoted "
+            "levels, arithmetic, comparisons, in, and, or, not, and the functions "
+            f"{', '.join(FUNCTIONS)}."
         )
 
     def truth(self, term: Term) -> Term:
@@ -251,10 +271,10 @@ class _Reader:
             return _by_level("truth", term, term.column.levels, OPEN)
         raise Unreadable("it, or a part that it joins, is not true or false. Write a comparison.")
 
-    def _quantity(self, node: ast.expr | Term) -> Term:
+    def quantity(self, node: ast.expr | Term) -> Term:
         term = node if isinstance(node, Term) else self.term(node)
         if term.kind == "truth":
-            return _combined("number", lambda x: np.where(x == OPEN, np.nan, x), term)
+            return _combined("number", lambda x: _apply("where", x == OPEN, np.nan, x), term)
         if term.kind == "text":
             raise Unreadable(f"the text {term.literal!r} stands where a number should.")
         if term.kind == "level" and term.column is not None:
@@ -275,10 +295,13 @@ class _Reader:
                 f"it mixes {_WORDS[left.kind]} and {_WORDS[right.kind]}. Write a duration as "
                 "days(30), and divide one by days(1) to make it a number."
             )
-        return _combined(kind, _ARITHMETIC[operator], left, right)
+        if operator is ast.Pow and right.literal in (2, 3):  # which compiles to products
+            return _combined(kind, lambda x: x ** int(right.literal), left)
+        return _combined(kind, partial(_apply, _ARITHMETIC[operator]), left, right)
 
     def _call(self, name: str, terms: list[Term]) -> Term:
-        function, kinds = _FUNCTIONS[name], {term.kind for term in terms}
+        function = partial(_apply, {"min": "minimum", "max": "maximum"}.get(name, name))
+        kinds = {term.kind for term in terms}
         if name in ("min", "max") and len(terms) > 1 and len(kinds) == 1:
             return _combined(terms[0].kind, lambda *x: reduce(function, x), *terms)
         if name == "round" and len(terms) == 2 and type(places := terms[1].literal) is int:
@@ -286,7 +309,9 @@ class _Reader:
         allowed = kinds == {"number"} or (name, kinds) == ("abs", {"span"})
         if name in ("min", "max") or len(terms) != 1 or not allowed:
             raise Unreadable(f"{name} cannot take these arguments.")
-        return _combined("span" if name == "days" else terms[0].kind, function, *terms)
+        if name == "days":
+            return _combined("span", lambda count: count * 86_400, *terms)
+        return _combined(terms[0].kind, function, *terms)
 
     def _comparison(self, first: ast.expr, operator: ast.cmpop, second: ast.expr) -> Term:
         left = self.term(first)
@@ -297,7 +322,7 @@ class _Reader:
             raise Unreadable("`in` takes a list, such as [1, 2, 3]; and `is` is written ==.")
         terms = [self.term(item) for item in listed]
         if left.kind == "level" and left.column and not any(term.columns for term in terms):
-            places = [_place(left.column, term.literal) for term in terms]
+            places = [place_of(left.column, term.literal) for term in terms]
             found = _by_level("truth", left, np.isin(range(len(left.column.levels)), places), OPEN)
         else:
             found = self._among(left, terms)
@@ -305,7 +330,7 @@ class _Reader:
 
     def _among(self, left: Term, terms: list[Term]) -> Term:
         start = len(self.comparisons)
-        found = _all([self._compared(left, term, (0,)) for term in terms], np.maximum)
+        found = _all([self._compared(left, term, (0,)) for term in terms], "maximum")
         own = self.comparisons[start:]
         alike = len(own) == len(terms) > _LISTED and len({x.left.kind for x in own}) == 1
         if not alike or any(x.right.columns for x in own):
@@ -313,7 +338,9 @@ class _Reader:
         del self.comparisons[start:]
         points, left = np.unique([x.right.at({}) for x in own]), own[0].left
         middles = points[:-1] / 2 + points[1:] / 2
-        nearest = _combined(left.kind, lambda x: points[np.searchsorted(middles, x)], left)
+        nearest = _combined(
+            left.kind, lambda x: _looked_up(points, _apply("searchsorted", middles, x)), left
+        )
         return Term("truth", Comparison(left, nearest, (0,)).at, left.columns)
 
     def _compared(self, left: Term, right: Term, signs: tuple[int, ...]) -> Term:
@@ -327,7 +354,7 @@ class _Reader:
             if self.strict and (doubt := times.doubt_about(right.literal, left.kind == "span")):
                 raise Unreadable(doubt)
             right = _in_seconds(right.literal, left, self.in_utc)
-        left, right = self._quantity(left), self._quantity(right)
+        left, right = self.quantity(left), self.quantity(right)
         if left.kind != right.kind:
             left, right = _as_digits(left), _as_digits(right)
         if left.kind != right.kind and (left.kind, right.literal) != ("span", 0):
@@ -343,7 +370,7 @@ def _of_levels(left: Term, right: Term, signs: tuple[int, ...]) -> Term | None:
     if right.literal is not None and (
         for_equality or (left.column.ordered and right.kind == "text")
     ):
-        ranks = np.sign(np.arange(len(levels)) - _place(left.column, right.literal))
+        ranks = np.sign(np.arange(len(levels)) - place_of(left.column, right.literal))
         return _by_level("truth", left, np.isin(ranks, signs), OPEN)
     other = right.column
     if right.kind != "level" or other is None:
@@ -354,13 +381,13 @@ def _of_levels(left: Term, right: Term, signs: tuple[int, ...]) -> Term | None:
     alike = _by_level("level", right, [places.get(x, -1) for x in other.levels], np.nan)
     return _combined(
         "truth",
-        lambda a, b: np.where(np.isnan(a - b), OPEN, np.isin(np.sign(a - b), signs)),
+        lambda a, b: _among_signs(_apply("isnan", a - b), _apply("sign", a - b), signs),
         left,
         alike,
     )
 
 
-def _place(column: Scalar, literal: object) -> int:
+def place_of(column: Scalar, literal: object) -> int:
     for levels, wanted in (
         (column.levels, literal),
         (tuple(map(str, column.levels)), str(literal)),

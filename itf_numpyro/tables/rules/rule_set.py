@@ -2,7 +2,7 @@
 
 import graphlib
 import unicodedata
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -46,18 +46,8 @@ class Rules:
             raise ValueError(f"The rule {text[:200]!r} cannot be read: {error}") from None
 
     def _lookup(self, text: str) -> Scalar:
-        names = {unicodedata.normalize("NFKC", str(x)): x for x in self.table.columns}
-        names |= {str(x): x for x in self.table.columns}
-        if text not in names:
-            raise Unreadable(
-                f"there is no column {text!r}. Put a level in quotes, and an odd name in "
-                f"`backticks`. The columns are {list(self.table.owners)[:50]}."
-            )
-        if (name := names[text]) not in self.table.owners:
-            raise Unreadable(f"{name!r} is left out of the model. Give it a kernel.")
-        if (column := self.columns.get(name) or scalar(self.table, name)) is None:
-            raise Unreadable(f"{name!r} holds neither numbers, dates nor levels.")
-        return self.columns.setdefault(name, column)
+        name = column_called(text, self.table.columns)
+        return self.columns.setdefault(name, self.columns.get(name) or modelled(self.table, name))
 
     def _check_equalities(self, rule: Rule) -> None:
         """No draw of an unrounded number meets an equality by chance, so it must be solved for."""
@@ -93,6 +83,26 @@ class Rules:
         """(rules, rows): 1 where a rule holds, 0 where it fails, and ½ where holes leave it
         open."""
         return np.reshape([rule.truth(values) for rule in self.rules], (len(self.rules), rows))
+
+
+def column_called(text: str, columns: Iterable[Hashable]) -> Hashable:
+    names = {unicodedata.normalize("NFKC", str(x)): x for x in columns}
+    names |= {str(x): x for x in columns}
+    if text not in names:
+        raise Unreadable(
+            f"there is no column {text!r}. Put a level in quotes, and an odd name in "
+            f"`backticks`. The columns are {list(columns)[:50]}."
+        )
+    return names[text]
+
+
+def modelled(table: Table, name: Hashable) -> Scalar:
+    """A column that an expression may name."""
+    if name not in table.owners:
+        raise Unreadable(f"{name!r} is left out of the model. Give it a kernel.")
+    if (column := scalar(table, name)) is None:
+        raise Unreadable(f"{name!r} holds neither numbers, dates nor levels.")
+    return column
 
 
 def _in_order(rules: list[Rule]) -> dict[Hashable, Comparison]:

@@ -39,6 +39,12 @@ class Scalar:
     def precision(self) -> float:
         return self.source.precision
 
+    @property
+    def identity(self) -> str:
+        """All that an expression reads of it, besides its values."""
+        how = self.source.convention
+        return repr((self.name, self.kind, self.levels, self.ordered, self.precision, how.style))
+
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """As they will be written: firsts of the month, say, or with the decimals of a text."""
         return values if self.kind == "level" else self.source.rounded(values)

@@ -84,6 +84,11 @@ def _open_log_likelihoods(view: View, cut: Cut, open_labels: Labels) -> ByCluste
     return lax.fori_loop(jnp.int32(0), blocks, fill, empty)
 
 
+def likelihood_of(view: View) -> Callable[..., ByCluster]:
+    """The function that the label step calls for a stack, as its family has it."""
+    return partial(_tied_log_likelihoods if view.stack.tied else _open_log_likelihoods, view)
+
+
 def relabel(key: Array, view: View, log_prior: ByCluster) -> Labels:
     """A network's own scan over its labels."""
 
@@ -115,10 +120,7 @@ def draw_row_labels(
     many labels each cell has open.
     """
     stacks = list(views(problem, chain))
-    likelihood_of = {
-        place: partial(_tied_log_likelihoods if view.stack.tied else _open_log_likelihoods, view)
-        for place, view in enumerate(stacks)
-    } | dict(given)
+    likelihoods_of = dict(enumerate(map(likelihood_of, stacks))) | dict(given)
     free = [view for view in stacks if not view.stack.tied]
     top_prior = once(log_top_weights - log_heights(chain.sizes.top, problem.head[0], problem.decay))
     lifts = -log_heights(chain.sizes.lower, problem.head[1], problem.decay)[None, :, None]
@@ -135,14 +137,14 @@ def draw_row_labels(
         for place, view in enumerate(stacks):
             if view.stack.tied:
                 if not view.stack.relational:
-                    scores += once(likelihood_of[place](cut))
+                    scores += once(likelihoods_of[place](cut))
                 continue
             if view.stack.relational:  # its labels stay put here
                 logs = jnp.log(jax.nn.one_hot(cut(view.labels), chain.sizes.lower, axis=1))
             else:
                 # A cell that no atom allows yet, as may happen early on, follows the weights.
                 open_labels = cut(open_lower[view.stack.span])
-                logs = jnp.maximum(likelihood_of[place](cut, open_labels), -1e30) + lifts
+                logs = jnp.maximum(likelihoods_of[place](cut, open_labels), -1e30) + lifts
                 logs = once(_where_open(logs, open_labels))
             likelihood, summed, _ = sum_out_labels(weights[view.stack.span], logs)
             likelihoods.append(likelihood)

@@ -40,16 +40,28 @@ class Rows(NamedTuple):
 
 
 def visit(
-    visits: Visits | None, shape: tuple[int, ...], step: Callable[[Array, Rows, T], T], start: T
+    visits: Visits | None,
+    shape: tuple[int, ...],
+    step: Callable[[Array, Rows, T], T],
+    start: T,
+    backwards: Array | None = None,
 ) -> T:
     """`step(variable, rows, carry)` for each chunk. `shape` is (variables, rows)."""
     variables, total = shape
+
+    def in_order(index: Array, count: Array | int) -> Array:
+        return index if backwards is None else jnp.where(backwards, count - 1 - index, index)
+
+    def whole(index: Array, carry: T) -> T:
+        return step(in_order(index, variables), Rows(None, total), carry)
+
     if visits is None:
-        return lax.fori_loop(0, variables, lambda j, x: step(j, Rows(None, total), x), start)
+        return lax.fori_loop(0, variables, whole, start)
 
     owners, rows, needed = map(jnp.asarray, visits)
 
     def chunk(index: Array, carry: T) -> T:
+        index = in_order(index, needed)
         return step(owners[index], Rows(rows[index], total), carry)
 
     return lax.fori_loop(jnp.int32(0), needed, chunk, start)

@@ -28,15 +28,20 @@ def move_holes_together(key: Array, problem: Problem, chain: Chain) -> tuple[Cha
         return chain, {}
     state, tallies = State.read(problem, chain).following(problem, chain), []
     for index, design in enumerate(problem.design.categories):
-        state, own = _move_stack(random.fold_in(key, index), state, index, design.holes)
+        state, own = move_stack(random.fold_in(key, index), state, index, design.holes)
         tallies.append(own)
+    return with_offsets(state).write(problem, chain), {"holes": sum(tallies[1:], tallies[0])}
+
+
+def with_offsets(state: State) -> State:
+    """With offsets that follow its levels."""
     numbers = tuple(x._replace(offsets=_offsets(x, state.categories)) for x in state.numbers)
-    return state._replace(numbers=numbers).write(problem, chain), {
-        "holes": sum(tallies[1:], tallies[0])
-    }
+    return state._replace(numbers=numbers)
 
 
-def _move_stack(key: Array, state: State, index: int, holes: Visits | None) -> tuple[State, Array]:
+def move_stack(
+    key: Array, state: State, index: int, holes: Visits | None, backwards: Array | None = None
+) -> tuple[State, Array]:
     categories, relatives = state.categories[index], Relatives.of(state.categories[index])
     tables = [Pairs.of(numbers, index, categories) for numbers in state.numbers]
     contexts = jnp.arange(categories.log_probs.shape[2])[:, None, None]
@@ -71,7 +76,7 @@ def _move_stack(key: Array, state: State, index: int, holes: Visits | None) -> t
 
     vectors = [[x.scores.swapaxes(0, 1), x.pulls.swapaxes(0, 1)] for x in state.numbers]
     start = categories.levels, vectors, jnp.zeros_like(categories.levels)
-    levels, vectors, marks = visit(holes, categories.levels.shape, step, start)
+    levels, vectors, marks = visit(holes, categories.levels.shape, step, start, backwards)
     stacks = list(state.categories)
     stacks[index] = categories._replace(levels=levels)
     numbers = tuple(

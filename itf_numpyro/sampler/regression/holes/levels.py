@@ -20,12 +20,14 @@ def draw_levels(key: Array, problem: Problem, state: State) -> tuple[State, list
     """
     chances = []
     for index, design in enumerate(problem.design.categories):
-        state, own = _draw_stack(random.fold_in(key, index), state, index, design.holes)
+        state, own = draw_stack(random.fold_in(key, index), state, index, design.holes)
         chances.append(own)
     return state, chances
 
 
-def _draw_stack(key: Array, state: State, index: int, holes: Visits | None) -> tuple[State, Array]:
+def draw_stack(
+    key: Array, state: State, index: int, holes: Visits | None, backwards: Array | None = None
+) -> tuple[State, Array]:
     categories, relatives = state.categories[index], Relatives.of(state.categories[index])
     tables = [Shifts.of(numbers, index) for numbers in state.numbers]
 
@@ -51,7 +53,7 @@ def _draw_stack(key: Array, state: State, index: int, holes: Visits | None) -> t
 
     shape, pulls = categories.levels.shape, [x.pulls.swapaxes(0, 1) for x in state.numbers]
     start = categories.levels, pulls, jnp.zeros((*shape, categories.width))
-    levels, pulls, chances = visit(holes, shape, step, start)
+    levels, pulls, chances = visit(holes, shape, step, start, backwards)
     pairs, stacks = zip(state.numbers, pulls, strict=True), list(state.categories)
     stacks[index] = categories._replace(levels=levels)
     moved = tuple(own._replace(pulls=pull.swapaxes(0, 1)) for own, pull in pairs)

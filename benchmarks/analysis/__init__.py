@@ -1,0 +1,1 @@
+"""Regressions whose covariates have holes: their bias and coverage, and their time."""

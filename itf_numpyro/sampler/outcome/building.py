@@ -1,0 +1,134 @@
+"""From a table's held columns, and from its analysis, to the arrays that a sweep reads."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from itf_numpyro.kernels._fitted import margins_of
+from itf_numpyro.kernels._units import affine
+from itf_numpyro.sampler.holding import Gaps, Holding, Likelihood, Source
+from itf_numpyro.sampler.layout import Layout
+from itf_numpyro.sampler.outcome.coefficients import Linear
+from itf_numpyro.sampler.outcome.values import SCORES
+from itf_numpyro.sampler.state import Problem
+from itf_numpyro.tables.analysis.families import Risks
+from itf_numpyro.tables.analysis.regression import Regression
+from itf_numpyro.tables.held import Held
+
+
+def holding(problem: Problem, layout: Layout, held: Held, likelihood: Likelihood) -> Problem:
+    """The problem in which this likelihood reads the held columns."""
+    if any(stack.relational for stack in problem.stacks):
+        raise ValueError(
+            "A network couples the rows, so their holes cannot be weighed one row at a time. "
+            "Leave the network out, or impute first and pool."
+        )
+    rows, stacks, sources, gaps = problem.num_rows, list(problem.stacks), [], []
+    first = held.at_random(np.random.default_rng(0))
+    for place, members in enumerate(layout.members):
+        variables = [layout.names[index] for index in members]
+        if not (names := [x for x in held.rows if held.table.owners[x] in variables]):
+            continue
+        sources.append(source := _source(held, place, variables, names, rows))
+        if place not in problem.design.places:
+            holes, cells = np.zeros((len(members), rows), bool), np.array(stacks[place].cells)
+            for name, variable in zip(names, source.variables, strict=True):
+                own, column = held.rows[name], held.columns[name]
+                start = held.table.kernel_of(name).encode(column.written(held.by_name(first)[name]))
+                holes[variable, own], cells[variable, own] = True, np.nan_to_num(start[own])
+            stack = stacks[place].with_cells(cells)
+            stacks[place] = stack.replace(observed=stack.observed | holes)
+            gaps.append(Gaps(place=place, holes=holes))  # type: ignore[arg-type]
+    rules, ruled = held.rules() or (None, None)
+    own = Holding(
+        likelihood=likelihood,
+        known=_floats(np.pad(first, ((0, 0), (0, rows - first.shape[1])), "edge")),
+        sources=tuple(sources),
+        gaps=tuple(gaps),
+        rules=rules,
+        ruled=None if ruled is None else _padded(ruled, rows),
+    )
+    # That move takes all rows' holes along with a covariance, and no outcome would follow it.
+    design = problem.design.replace(unseen=())
+    return problem.replace(stacks=tuple(stacks), design=design, holding=own)
+
+
+def _source(
+    held: Held, place: int, variables: list[Hashable], names: list[Hashable], rows: int
+) -> Source:
+    table, columns = held.table, np.array(list(map(list(held.columns).index, names)), np.int32)
+    axes = [table.columns_of(table.owners[x]).index(x) for x in names]
+    tables, lines, grids, support = [], [], [], []
+    for name, axis in zip(names, axes, strict=True):
+        kernel = table.kernel_of(name)
+        if margins := margins_of(kernel):
+            tables.append(replace(margins[axis], step=0.0).inverse(SCORES))
+            grids.append(_grid(margins[axis].step, margins[axis].origin))
+            support.append(margins[axis].inverse(SCORES[[0, -1]]))
+            lines.append((0.0, 1.0))
+        else:
+            lines.append(tuple(map(float, affine(kernel, ()))))
+            grids.append(_grid(0.0, 0.0))
+            support.append(np.array([-np.inf, np.inf]))
+    ends = held.ends[:, columns]
+    arrays: dict[str, Any] = {
+        "columns": columns,
+        "variables": np.array([variables.index(table.owners[x]) for x in names], np.int32),
+        "axes": np.array(axes, np.int32),
+        "holes": _padded(held.holes[columns], rows),
+        "tables": _floats(tables) if tables else None,
+        "affine": _floats(lines).T[..., None],
+        "grids": _floats(grids).T[..., None],
+        "support": _floats(support).T[..., None],
+        "ends": _floats(_padded(ends, rows)) if np.isfinite(ends).any() else None,
+        "spreads": _floats([[held.columns[x].spread] for x in names]),
+    }
+    return Source(place=place, **arrays)
+
+
+def _grid(step: float, origin: float) -> tuple[float, float, float]:
+    """Measured from near zero, and with a tenth as 1 / 10, its points are those that were typed."""
+    if not step:
+        return 0.0, 0.0, 1.0
+    origin = round(origin / step - round(origin / step), 6) * step
+    return (origin, step, 1.0) if step >= 1 else (origin, 1.0, 1 / step)
+
+
+def linear(regression: Regression, held: Held, rows: int) -> Linear:
+    response = regression.response
+    known = response.read(held.table.columns)
+    seen, outcome, risks = ~np.isnan(sum(known.values())), known[response.name], None
+    if response.family == "normal":
+        outcome = (response.modelled(outcome) - regression.centre) / regression.unit
+    elif response.family == "cox":
+        risks, outcome = Risks.of(_padded(outcome, rows)), known.get(response.event, 1)
+    places, *others = regression.others
+    arrays: dict[str, Any] = {
+        "outcome": _padded(np.where(seen, outcome, 0), rows),
+        "seen": _padded(seen, rows),
+        "means": regression.means,
+        "whitening": regression.whitening,
+        "shift": regression.shift,
+        "level": regression.centre * (response.family != "normal"),
+        "unit": regression.unit,
+    }
+    return Linear(
+        family=response.family,
+        design=regression.design(held),
+        risks=risks,
+        others=type(regression.others)(places, *map(_floats, others)),
+        **{name: _floats(x) for name, x in arrays.items()},
+    )
+
+
+def _padded(array: np.ndarray, rows: int) -> Any:
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, rows - array.shape[-1])])
+
+
+def _floats(values: object) -> Any:
+    """In JAX's precision, on the host."""
+    with np.errstate(over="ignore"):
+        return np.asarray(values, jnp.result_type(float))

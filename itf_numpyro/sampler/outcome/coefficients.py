@@ -1,0 +1,166 @@
+"""The likelihood of `fit(analysis=...)`, and the moves of its parameters given the holes.
+
+The coefficients take a short Hamiltonian path, whose mass matrix is their information. Their
+posterior is then nearly a standard normal, and a quarter of a turn gives nearly a fresh draw.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from itf_numpyro._numerics import Code, PerRow, once, random, static
+from itf_numpyro.results.chain import Matrix, Parameters
+from itf_numpyro.sampler.holding import Likelihood
+from itf_numpyro.sampler.state import Moves, tally
+from itf_numpyro.tables.analysis.families import Risks, log_likelihood
+from itf_numpyro.tables.analysis.regression import LEAST_NOISE, PRIOR_SCALE, Others
+
+Design = Float[Array, "terms rows"]
+#: One regression's whitened `coefficients`, its `noise`, its coefficients' prior `variances`, and
+#: the `pilot` coefficients at which the information is worked out.
+Fit = dict[str, Array]
+
+_LEAPS = 4
+_STEPS = 0.33, 0.46  # four of which make about a quarter of a turn
+_CAREFUL = 0.1  # the share of paths with far shorter steps, for where the information misleads
+_CATCHING_UP = 3  # paths after which the analysis has forgotten the last sweep's table
+
+
+class Linear(Likelihood):
+    """`Regression`, as arrays. A normal outcome is standardised, and so is its predictor."""
+
+    family: str = static()
+    design: Code = static()
+    outcome: PerRow  # for "cox", the event; 0 in a hole
+    seen: PerRow
+    risks: Risks | None
+    means: Array
+    whitening: Array
+    shift: Array
+    level: Array  # what the predictor has besides the terms and the offset
+    unit: Array
+    others: Others
+
+    def start(self) -> Parameters:
+        def fit(size: int) -> Fit:
+            zeros, variances = jnp.zeros(size), jnp.full(size, PRIOR_SCALE**2)
+            return {"coefficients": zeros, "pilot": zeros, "variances": variances, "noise": ones}
+
+        terms, more, ones = len(self.means), len(self.others.places), jnp.ones(())
+        found = {"own": fit(terms)} | ({"wider": fit(terms + more)} if more else {})
+        return found | ({} if self.risks is None else {"hazards": jnp.zeros_like(self.seen)})
+
+    def by_row(self, parameters: Parameters, values: Matrix) -> PerRow:
+        fit, (design, offset) = feeding(parameters), self.design.function(values)
+        own, more = jnp.split(fit["coefficients"], [len(self.means)])
+        predictor = (self.whitening @ own) @ (design - self.means[:, None]) + self.shift @ own
+        predictor += more @ self.others.at(values) + offset / self.unit + self.level
+        scale = parameters.get("hazards", fit["noise"])
+        # A term that is not finite spoils its row, even where the outcome is a hole.
+        return log_likelihood(self.family, self.outcome, predictor, scale) * self.seen + 0 * predictor
+
+    def update(
+        self, key: Array, parameters: Parameters, values: Matrix, warming: Array
+    ) -> tuple[Parameters, Moves]:
+        keys, (design, offset) = random.split(key, 4), self.design.function(values)
+        design = self.whitening.T @ (design - self.means[:, None]) + self.shift[:, None]
+        usable = jnp.isfinite(design.sum(0) + offset)
+        design, offset = once((jnp.where(usable[None], design, 0), jnp.where(usable, offset, 0)))
+        offset, own = offset / self.unit + self.level, self.replace(seen=self.seen * usable)
+        found, wider = dict(parameters), "wider" in parameters
+        paths = _CATCHING_UP if wider else 1
+        found["own"], moves = own._advance(keys[0], found["own"], design, offset, warming, paths)
+        if wider:
+            design = once(jnp.concatenate([design, self.others.at(values)]))
+            fit = self._with_variances(keys[1], found["wider"])
+            found["wider"], _ = own._advance(keys[2], fit, design, offset, warming, 1)
+        if self.risks is not None:
+            predictor = feeding(found)["coefficients"] @ design + offset
+            draws = -jnp.log(random.uniform(keys[3], offset.shape)) * own.outcome * own.seen
+            found["hazards"] = self.risks.hazards(predictor, own.seen, draws)
+        return found, {"coefficients": moves}
+
+    def _with_variances(self, key: Array, fit: Fit) -> Fit:
+        """A Cauchy prior is a normal one whose variance is inverse gamma."""
+        more = fit["coefficients"][len(self.means) :]
+        exponentials = -jnp.log(random.uniform(key, more.shape))
+        drawn = (self.others.prior_scale**2 + more**2) / (2 * exponentials)
+        return fit | {"variances": fit["variances"].at[len(self.means) :].set(drawn)}
+
+    def _terms(self, predictor: PerRow, noise: Array) -> PerRow:
+        """The rows' terms of the likelihood, with Cox's baseline hazard summed out."""
+        if self.risks is None:
+            return log_likelihood(self.family, self.outcome, predictor, noise) * self.seen
+        totals = self.risks.totals(predictor, self.seen)
+        return self.outcome * self.seen * (jnp.clip(predictor, -40, 40) - jnp.log(totals))
+
+    def _information(self, design: Design, pilot: PerRow) -> Array:
+        """Roughly, and for a normal outcome at unit noise."""
+        weights = self.seen
+        if self.family == "binomial":
+            weights *= jax.nn.sigmoid(pilot) * jax.nn.sigmoid(-pilot)
+        elif self.family == "poisson":
+            weights *= (self.outcome + jnp.exp(jnp.minimum(pilot, 40))) / 2
+        elif self.family == "cox":
+            weights *= self.outcome + 0.1 * self.outcome.mean()
+            design -= (design @ weights / weights.sum())[:, None]
+        return (design * weights[None]) @ design.T
+
+    def _advance(
+        self, key: Array, fit: Fit, design: Design, offset: PerRow, warming: Array, paths: int
+    ) -> tuple[Fit, Array]:
+        information = self._information(design, fit["pilot"] @ design + offset)
+        information *= 1 + 1e-5 * jnp.eye(len(design))  # its own rounding error
+
+        def terms(noise: Array, coefficients: Array) -> Array:
+            prior = -(coefficients**2) / (2 * fit["variances"])
+            return jnp.concatenate([self._terms(coefficients @ design + offset, noise), prior])
+
+        def one_path(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
+            (coefficients, noise), keys = carry, random.split(key)
+            if self.family == "normal":
+                squares = (self.outcome - coefficients @ design - offset) ** 2 @ self.seen
+                gamma = random.log_gamma_draws(keys[0], (self.seen.sum(keepdims=True) + 1) / 2)[0]
+                noise = jnp.sqrt((squares + LEAST_NOISE**2) / 2) * jnp.exp(-gamma / 2)
+            mass = information / noise**2 + jnp.diag(1 / fit["variances"])
+            moved, passed = _hamiltonian(keys[1], partial(terms, noise), coefficients, mass)
+            return (moved, noise), passed
+
+        start = fit["coefficients"], fit["noise"]
+        (coefficients, noise), passed = lax.scan(one_path, start, random.split(key, paths))
+        pilot = jnp.where(warming, 0.8 * fit["pilot"] + 0.2 * coefficients, fit["pilot"])
+        return fit | {"coefficients": coefficients, "noise": noise, "pilot": pilot}, tally(passed)
+
+
+def feeding(parameters: Parameters) -> Fit:
+    """The regression under which the holes are drawn."""
+    return parameters.get("wider", parameters["own"])
+
+
+def _hamiltonian(
+    key: Array, terms: Callable[[Array], Array], start: Array, mass: Array
+) -> tuple[Array, Array]:
+    """One path, and whether it was accepted. The log density comes as `terms`, whose differences
+    keep their digits where their sums would not."""
+    keys, root = random.split(key), jnp.linalg.cholesky(mass)
+    root = solve_triangular(root, jnp.eye(len(start)), lower=True)
+    size, care, test = random.uniform(keys[0], (3,))
+    step = (_STEPS[0] + (_STEPS[1] - _STEPS[0]) * size) * jnp.minimum(care / _CAREFUL, 1) ** 2
+
+    def leap(carry: tuple[Array, Array], shares: Array) -> tuple[tuple[Array, Array], Array]:
+        position = carry[0] + shares[0] * step * (carry[1] @ root)
+        found, pull_back = jax.vjp(terms, position)
+        gradient = pull_back(jnp.ones_like(found))[0]
+        return (position, carry[1] + shares[1] * step * (root @ gradient)), found
+
+    # The first leap does not move, so that the density is compiled once.
+    shares = jnp.array([[0, 0.5], *[[1, 1]] * (_LEAPS - 1), [1, 0.5]])
+    pushed = random.normal(keys[1], start.shape)
+    (end, left), found = lax.scan(leap, (start, pushed), shares)
+    passed = jnp.log(test) < (found[-1] - found[0]).sum() + (pushed**2 - left**2).sum() / 2
+    return jnp.where(passed, end, start), passed

@@ -1,0 +1,141 @@
+"""The columns that an outcome may read, and what is known of their holes beforehand.
+
+A hole is *held* if the chain keeps a value in it, and no move sums it out without asking the
+outcome. That is so in the regression, and in any kernel over one number or level.
+"""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax import Array
+
+from itf_numpyro._numerics import Code, namespace
+from itf_numpyro.kernels._fitted import period_of
+from itf_numpyro.kernels._local.parents import parents_of
+from itf_numpyro.kernels._transforms.margins import grid_within, tidy
+from itf_numpyro.tables.rules.deduction import Deduced
+from itf_numpyro.tables.rules.expression import Term
+from itf_numpyro.tables.rules.rule_set import Rules
+from itf_numpyro.tables.rules.scalars import Scalar, Values, scalar
+from itf_numpyro.tables.table import Table
+
+
+class Held:
+    """Its matrices are (columns, rows), with numbers in the data's units and levels by position."""
+
+    def __init__(self, table: Table, rules: Mapping[str, bool]) -> None:
+        self.table = table
+        found = ((name, scalar(table, name)) for name in table.owners)
+        self.columns: dict[Hashable, Scalar] = {
+            name: own for name, own in found if own is not None and self._can_hold(name)
+        }
+        rows = table.with_wild_ranges_closed(table.columns)
+        self.deduced = Deduced(Rules(table, rules), rows, also=self.columns)
+        self.known = self._matrix(self.deduced.values)
+        self.holes = np.isnan(self.known)
+        #: The rows of the holes, in each column that has any.
+        self.rows = {k: np.flatnonzero(x) for k, x in self.by_name(self.holes).items() if x.any()}
+
+    def _can_hold(self, name: Hashable) -> bool:
+        column, kernel = self.table.columns[name], self.table.kernel_of(name)
+        if not column.holes.any() or parents_of(kernel) is not None:
+            return True
+        return not (kernel.takes_several_columns or column.censored.any() or period_of(kernel))
+
+    def check(self, name: Hashable) -> None:
+        """Refuse a modelled column that an outcome cannot read."""
+        if name in self.columns:
+            return
+        if name not in self.table.owners or scalar(self.table, name) is None:
+            raise ValueError(
+                f"Column {name!r} holds neither numbers, dates nor levels, so it is no covariate. "
+                f"A linked object's scores are, such as '{name}[1]'."
+            )
+        raise ValueError(
+            f"The holes of {name!r} are summed out by its kernel, so no outcome can read them. "
+            "Leave its kernel and `local` at their defaults; or, unless it is an angle or is "
+            "censored, give it a kernel of its own, such as itf.kernels.Normal()."
+        )
+
+    def _matrix(self, values: Values) -> np.ndarray:
+        return np.reshape([values[x] for x in self.columns], (-1, self.table.num_rows))
+
+    def by_name(self, matrix: np.ndarray | Array) -> Values:
+        return dict(zip(self.columns, matrix, strict=True))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """(2, columns, rows): the least and the greatest value that each hole may take."""
+        found = np.zeros((2, *self.known.shape))
+        for place, (name, column) in enumerate(self.columns.items()):
+            ends = self.deduced.ends[name]
+            found[:, place] = grid_within(*ends, column.step, column.origin) if column.step else ends
+        return np.where(self.holes, found, [[[-np.inf]], [[np.inf]]])
+
+    def at_random(self, rng: np.random.Generator) -> np.ndarray:
+        """The matrix, with one of its column's known values in each hole."""
+        found = self.known.copy()
+        for own, holes in zip(found, self.holes, strict=True):
+            own[holes] = rng.choice(own[~holes], holes.sum()) if not holes.all() else 0
+        return np.clip(found, *self.ends)
+
+    def in_holes(self, matrix: np.ndarray | Array) -> list[np.ndarray | Array]:
+        """What a matrix has in the holes, for each column of `rows`."""
+        places = {name: place for place, name in enumerate(self.columns)}
+        return [matrix[places[name], rows] for name, rows in self.rows.items()]
+
+    def on_grid(self, name: Hashable, values: np.ndarray) -> np.ndarray:
+        """A chain's values for a column's holes, without the rounding error of its numbers."""
+        column, values = self.columns[name], np.asarray(values, float)
+        if column.step and name not in self.deduced.rules.formulas:
+            steps = np.round((values - column.origin) / column.step)
+            values = tidy(column.origin + column.step * steps, column.step, column.origin)
+        return np.clip(values, *self.ends[:, list(self.columns).index(name), self.rows[name]])
+
+    def rules(self) -> tuple[Code, np.ndarray] | None:
+        """The rules that holes could break, if any; and the rows in which each counts.
+
+        The code takes the matrix and those rows. It returns the matrix with its formulas worked
+        out, and how many rules each row breaks. No move meets an equation by chance, so one whose
+        total is known and has several missing parts is left to the queries.
+        """
+        rules, names = self.deduced.rules, list(self.columns)
+        defining = [x.expression.formula for x in rules.rules]
+        kept = [
+            place
+            for place, rule in enumerate(rules.rules)
+            if self.deduced.open[place].any() and self._can_trace(rule.expression.condition)
+        ]
+        formulas = {k: defining.index(x) for k, x in rules.formulas.items()}
+        formulas = {name: place for name, place in formulas.items() if place in kept}
+        conditions = [place for place in kept if place not in formulas.values()]
+        if not kept:
+            return None
+
+        def judge(matrix: Array, where: Array) -> tuple[Array, Array]:
+            values, xp = dict(zip(names, matrix, strict=True)), namespace(matrix)
+            for name, own in zip(formulas, where, strict=False):
+                values[name] = xp.where(own, rules.formulas[name].right.at(values), values[name])
+            truths = (rules.rules[x].expression.condition.at(values) for x in conditions)
+            pairs = zip(truths, where[len(formulas) :], strict=True)
+            return xp.stack(list(values.values())), sum((x < 1) & own for x, own in pairs)
+
+        texts = tuple(rules.rules[x].text for x in (*formulas.values(), *conditions))
+        where = [self.holes[names.index(x)] for x in formulas] + list(self.deduced.open[conditions])
+        return Code((texts, len(formulas), self.identity), judge), np.array(where)
+
+    def _can_trace(self, term: Term) -> bool:
+        """Rules on local clocks, and on dates as digits, run on the host alone."""
+        if any(x.name not in self.columns for x in term.columns):
+            return False
+        try:
+            jax.eval_shape(lambda x: term.at(self.by_name(x)), self.known[:, :1])
+        except jax.errors.TracerArrayConversionError:
+            return False
+        return True
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return tuple(column.identity for column in self.columns.values())
