@@ -10,6 +10,7 @@ _gc.disable()
 try:
     from itf_numpyro import _moved, datasets, distributions, kernels
     from itf_numpyro._warnings import ConvergenceWarning
+    from itf_numpyro.api.filled import filled
     from itf_numpyro.api.fitting import fit, from_mcmc, load
     from itf_numpyro.api.posterior import Posterior
     from itf_numpyro.model import mixture
@@ -32,6 +33,7 @@ __all__ = [
     "SliceGibbs",
     "datasets",
     "distributions",
+    "filled",
     "fit",
     "from_mcmc",
     "kernels",

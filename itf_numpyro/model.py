@@ -57,10 +57,14 @@ class Statement:
     cells: dict[Hashable, Floats] | None
     given: tuple[Hashable, ...] = ()
     prefix: str = ""  # that `numpyro.handlers.scope` would put before each site
+    source: Any = None  # of `filled`: the `Record` of the table that it models
 
     def site(self, *parts: Hashable) -> str:
         # A slash would be read as a path by xarray.
         return self.prefix + ".".join(str(part).replace("/", "_") for part in (self.name, *parts))
+
+    def hole_site(self, column: Hashable) -> str:
+        return self.prefix + hole_site(self.name, column)
 
     @property
     def tied(self) -> list[Hashable]:
@@ -84,6 +88,11 @@ class Statement:
     def units(self) -> np.ndarray:
         """Per variable, a number that tells which units its atoms are in."""
         return np.array(list(map(fingerprint, self.kernels.values())), np.int32)
+
+
+def hole_site(name: str, column: Hashable) -> str:
+    """The site with the values in a column's holes, where `filled` states the mixture."""
+    return f"{name}.{column}.holes".replace("/", "_")
 
 
 def is_tied(kernel: Kernel, prior: str) -> bool:
@@ -114,6 +123,14 @@ def interpreting(interpreter: Callable[[Statement], None]) -> Iterator[None]:
         yield
     finally:
         _interpreter.reset(token)
+
+
+def hand_over(call: Callable[[], object], source: object) -> bool:
+    """If a sampler is reading the model, give it this call's statement, with a `source`."""
+    if (interpreter := _interpreter.get()) is not None:
+        with interpreting(lambda statement: interpreter(replace(statement, source=source))):
+            call()
+    return interpreter is not None
 
 
 def mixture(

@@ -172,10 +172,12 @@ def load(
 def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
     """Turn a NumPyro run into a `Posterior`.
 
-    Each kept state goes with its own draw of the model's other latent sites. Where the mixture's
-    `obs` depend on those, give `predict`, `log_prob` and `simulate` the model's arguments by name,
-    and their answers hold what is unknown about the sites. A query that names the mixture's
-    variables sees the fitted rows at the sites' posterior mean.
+    Each kept state goes with its own draw of the model's other latent sites. If the model calls
+    `filled`, the completed tables are the chains' own, and so agree with its outcome.
+
+    Where a mixture's `obs` depend on the other sites, give `predict`, `log_prob` and `simulate` the
+    model's arguments by name, and their answers hold what is unknown about the sites. A query that
+    names the mixture's variables sees the fitted rows at the sites' posterior mean.
 
     :param mcmc: a finished `numpyro.infer.MCMC` whose sampler is `SliceGibbs`.
     :param num_states: how many of its draws to keep, evenly spaced, for queries to average over.
@@ -186,6 +188,12 @@ def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
     """
     found = results_of(mcmc, check_count("num_states", num_states))
     statement = found.statement
+    if statement.source is not None:
+        parts = {x: getattr(found, x) for x in ("trace", "moves", "states", "sites", "outcomes")}
+        planned = statement.source
+        return checked(
+            Record(planned.table, planned.prior, rules=planned.rules, **parts), found.model
+        )
     assert statement.obs is not None
     columns: dict[Hashable, object] = {}
     kernels = {}

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -20,7 +20,13 @@ from itf_numpyro.queries.clusters import partitions, profiles, shares
 from itf_numpyro.queries.clusters.grouping import Grouping, Groupings, as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence import effects, pairs, unlinked
-from itf_numpyro.queries.diagnostics import blind_spots, checks, object_checks, summaries
+from itf_numpyro.queries.diagnostics import (
+    blind_spots,
+    checks,
+    coefficients,
+    object_checks,
+    summaries,
+)
 from itf_numpyro.queries.diagnostics.advice import complaint
 from itf_numpyro.queries.diagnostics.verdicts import Verdicts
 from itf_numpyro.queries.imputation import filling, long_form, simulation
@@ -112,10 +118,16 @@ class Posterior:
     def model(self) -> Callable[[], object]:
         """The NumPyro model that was run, as a function without arguments.
 
+        With an analysis, it has the regression under which the holes are drawn.
+
         >>> sampler = itf.SliceGibbs(post.model)  # for numpyro.infer.MCMC
         """
         if self._model is None and self._record.settings is None:
             raise ValueError("This fit came from your own model, whose code a file does not hold.")
+        if self._record.analysis is not None:
+            from itf_numpyro.api.analysis_model import analysis_model
+
+            return partial(analysis_model, self._record)
         return self._model or self._record.model
 
     @property
@@ -173,9 +185,10 @@ class Posterior:
             "log_likelihood". `error` is the answer's Monte Carlo error as a share of its posterior
             standard deviation. `r_hat` is near 1 if each chain alone gives that answer. `reliable`
             asks for an error of at most 0.1 for imputations and 0.15 for dependence, which the
-            average of many chains can reach while R-hat is high. The last two rows need a low
+            average of many chains can reach while R-hat is high. The next two rows need a low
             R-hat too. If NUTS moved sites of your own model, `divergences` counts its divergences,
-            and any makes every answer unreliable.
+            and any makes every answer unreliable. With an analysis or `filled`, a last row judges
+            the "coefficients" by the largest of their errors, which may be 0.1.
 
         >>> list(post.diagnose())
         ['r_hat', 'error', 'reliable']
@@ -186,7 +199,8 @@ class Posterior:
         """Give ArviZ what its predictive checks and model comparisons need, at the kept states.
 
         :param column: by default, whole rows are scored and replicated. Name a column to score and
-            replicate it alone, given the others, in the rows where it is observed.
+            replicate it alone, given the others, in the rows where it is observed. An outcome is
+            named as a column is, or by its site or argument in your own model.
         :return: ArviZ's data with the groups `posterior`, `sample_stats`, `observed_data`,
             `log_likelihood`, `posterior_predictive` and, after `fit`, `prior_predictive`. Levels
             are numbered from 0, dates are in seconds, and objects are not replicated. A column
@@ -198,7 +212,8 @@ class Posterior:
         """
         from itf_numpyro.queries.diagnostics import arviz_rows
 
-        return arviz_rows.with_rows(self._predictive, column)
+        more = self._through.outcomes if self._through else {}
+        return arviz_rows.with_rows(self._predictive, column, more)
 
     def loo(self, given: Hashable | Sequence[Hashable] = None) -> Any:
         """Estimate how well the model predicts a new row, by leaving each row out in turn.
@@ -236,6 +251,25 @@ class Posterior:
             )
         total = self._record.num_draws + check_count("num_samples", num_samples)
         return checked(stretches.run(self._record, total, progress_bar, devices=devices))
+
+    def coefficients(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Give the result of `fit(table, analysis=...)`, with the holes' uncertainty in it.
+
+        After `from_mcmc`, the rows are the entries of your own model's latent sites.
+
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with a row for each term, under statsmodels' name for it: its posterior
+            `mean` and `sd`, the interval from `low` to `high`, and `r_hat`, which should be near 1.
+            They are log odds for "binomial", and log rates or hazards for "poisson" and "cox". The
+            draws, and those of a normal outcome's `sigma`, are in `idata`.
+
+        >>> table = itf.datasets.customers()[["satisfaction", "age", "plan"]]
+        >>> fitted = itf.fit(table, analysis="satisfaction ~ plan + age", progress_bar=False)
+        >>> list(fitted.coefficients().index)
+        ['Intercept', 'plan[T.family]', 'plan[T.premium]', 'age']
+        """
+        found = coefficients.coefficients(self._record, _check_prob(prob))
+        return self._heed(found, "coefficients")
 
     # Prediction.
 
@@ -407,7 +441,8 @@ class Posterior:
         """Draw new rows from the model.
 
         :param n: how many rows.
-        :param given: `{column: value}` that all of them share, and are conditional on.
+        :param given: `{column: value}` that all of them share, and are conditional on. An argument
+            of your own model may instead have `n` rows, one for each.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
         :return: a DataFrame of the modelled columns.
 
@@ -795,7 +830,10 @@ def checked(
     for message in blind_spots.complaints(posterior._blind_spots):
         warn(message)
     posterior._model, posterior._through = model, through
-    return posterior if record.states is None else posterior._heed(posterior, "imputations")
+    if record.states is None:
+        return posterior
+    unsettled = record.analysis is not None and not posterior._verdicts.on("coefficients").reliable
+    return posterior._heed(posterior, "coefficients" if unsettled else "imputations")
 
 
 def long_columns(

@@ -11,6 +11,7 @@ from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.dependence import effects, pairs, unlinked
 from itf_numpyro.queries.diagnostics import checks, object_checks, summaries
 from itf_numpyro.queries.diagnostics.blind_spots import blind_spots
+from itf_numpyro.queries.diagnostics.coefficients import coefficients
 from itf_numpyro.results.findings import Findings
 from itf_numpyro.show import report
 from itf_numpyro.storage.atomic import replacing
@@ -47,4 +48,5 @@ def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
         replicates=checks.replicate(predictive, first),
         summary=summaries.summary(record) if summaries.has_enough_draws(record) else None,
         acceptance=summaries.acceptance(record),
+        coefficients=coefficients(record, 0.95) if record.sites else None,
     )

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from itf_numpyro.cli import commands
 from itf_numpyro.cli.kernel_options import KERNELS, TYPE_WORDS
+from itf_numpyro.tables.analysis.request import FAMILIES
 
 _OVERVIEW = """\
 Fit one Bayesian model to a table of mixed columns with holes. It fills the holes and finds
@@ -26,6 +27,7 @@ Fit a table with a row per case and a column per measurement, and write in DIR:
   dependence.csv   how much each pair of columns tells about each other
   summary.csv      the sampler's diagnostics; r_hat should be near 1
   report.html      all of this on one page, with plots
+  coefficients.csv with --analysis: each term's mean, sd, 95% interval and r_hat
   imputations.csv  with --imputations M: M completed tables, in the long form, for spreadsheets
   imputations.dta  the same with each column's type, for R's mice and Stata's mi import
   fit.nc           the whole fit, for `resume`, `fill`, ArviZ and itf_numpyro.load
@@ -143,6 +145,13 @@ def _add_model(command: ArgumentParser) -> None:
         help='what every row obeys, such as "0 <= age <= 120"; may be repeated',
     )
     add("--no-find-rules", action="store_true", help="do not look for rules in the table")
+    add(
+        "--analysis",
+        metavar="FORMULA",
+        help='a regression to fit jointly with the holes, such as "y ~ dose * arm + I(age**2)"',
+    )
+    add("--family", choices=FAMILIES, help="of the analysis; by default it follows the outcome")
+    add("--event", metavar="COLUMN", help="for cox: 1 where the event was seen, and else 0")
 
 
 def _add_imputations(command: ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.api import planning
 from itf_numpyro.api.posterior import Posterior, long_columns, record_of
 from itf_numpyro.cli import kernel_options, left_out, new_rows
-from itf_numpyro.cli.description import describe, list_rules
+from itf_numpyro.cli.description import describe, list_coefficients, list_rules
 from itf_numpyro.cli.table_files.hints import Hints
 from itf_numpyro.cli.table_files.sheet import Sheet, Typing, read_sheet
 from itf_numpyro.cli.writing import write_filled, write_frame, write_long
@@ -23,9 +23,11 @@ from itf_numpyro.storage import stata
 from itf_numpyro.storage.atomic import check_writable, replacing
 from itf_numpyro.storage.checkpoints import left_behind
 from itf_numpyro.storage.records import load_with_source
+from itf_numpyro.tables.analysis.request import Analysis
 
 RESULTS = ("imputed.csv", "dependence.csv", "summary.csv", "report.html", "fit.nc")
 IMPUTATIONS = ("imputations.csv", "imputations.dta")
+COEFFICIENTS = "coefficients.csv"
 _OF_DEPENDENCE = ("dependence.csv", "report.html")
 INTERRUPTED = 130
 _HOW_TO_IMPORT = """\
@@ -63,7 +65,7 @@ def demo(options: Namespace) -> int:
 def resume(options: Namespace) -> int:
     path = _saved(options.fit)
     record, source = load_with_source(path)
-    out = options.out or path.parent
+    out, options.analysis = options.out or path.parent, record.analysis
     _prepare(out, options)
     _check_names(record.table.columns, options)
     asked = record.settings.num_samples if record.settings else 1
@@ -79,10 +81,10 @@ def fill(options: Namespace) -> int:
     _refuse_overwriting([options.out], [options.table, path])
     check_writable(options.out)
     table = record.table
-    sheet = read_sheet(options.table, new_rows.for_fit(_hints(options), table))
+    sheet = read_sheet(options.table, new_rows.for_fit(_hints(options), record))
     frame = sheet.frame
-    print(describe(sheet, Columns.of(frame), table.kernels))
-    new = new_rows.as_fitted(sheet, table)
+    print(describe(sheet, Columns.of(frame), table.kernels, record.outcome_columns))
+    new = new_rows.as_fitted(sheet, record)
     if new.shape[1] == 0:
         raise ValueError(f"{options.table} has none of the fit's columns, {list(table.owners)}.")
     if unknown := sorted(set(frame.columns) - set(map(str, table.columns))):
@@ -101,6 +103,11 @@ def _hints(options: Namespace) -> Hints:
 
 def _read(path: Path, options: Namespace) -> tuple[Sheet, planning.Request]:
     """The table, and what the options ask to be done with it."""
+    if options.analysis is None and (options.family or options.event):
+        raise ValueError('--family and --event describe a regression. Add --analysis "y ~ x + z".')
+    analysis = None
+    if options.analysis is not None:
+        analysis = Analysis(options.analysis, options.family, event=options.event)
     named = kernel_options.named_kernels(options.kernel, options.leave_out)
     types = kernel_options.named_types(options.type)
     sheet = read_sheet(path, kernel_options.for_columns(_hints(options), named, types))
@@ -112,12 +119,13 @@ def _read(path: Path, options: Namespace) -> tuple[Sheet, planning.Request]:
         default_model=options.default_model,
         rules=options.rule,
         find_rules=not options.no_find_rules,
+        analysis=analysis,
     )
     return sheet, request
 
 
 def _show(sheet: Sheet, record: Record) -> None:
-    print(describe(sheet, record.table.columns, record.table.kernels))
+    print(describe(sheet, record.table.columns, record.table.kernels, record.outcome_columns))
     print(list_rules(record.rules), end="", flush=True)
 
 
@@ -141,8 +149,8 @@ def _saved(path: Path) -> Path:
     return path / "fit.nc" if path.is_dir() else path
 
 
-def _results(imputations: int | None) -> tuple[str, ...]:
-    return (*RESULTS, *IMPUTATIONS) if imputations else RESULTS
+def _results(imputations: int | None, analysis: object) -> tuple[str, ...]:
+    return RESULTS + IMPUTATIONS * bool(imputations) + (COEFFICIENTS,) * bool(analysis)
 
 
 def _check_names(columns: Container[Hashable], options: Namespace) -> None:
@@ -154,8 +162,10 @@ def _prepare(out: Path, options: Namespace, inputs: Sequence[Path] = ()) -> None
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file. Give --out a folder.")
     out.mkdir(parents=True, exist_ok=True)
-    _refuse_overwriting([out / name for name in _results(options.imputations)], inputs)
-    for name in _results(options.imputations):
+    _refuse_overwriting(
+        [out / name for name in _results(options.imputations, options.analysis)], inputs
+    )
+    for name in _results(options.imputations, options.analysis):
         check_writable(out / name)
 
 
@@ -175,7 +185,12 @@ def _write_results(
     summary, record = posterior.summary(), record_of(posterior)
     table = record.table
     print(f"\n{posterior!r}\n", flush=True)
-    with _drafts(out, [x for x in _results(imputations) if x not in _OF_DEPENDENCE]) as drafts:
+    names = [x for x in _results(imputations, record.analysis) if x not in _OF_DEPENDENCE]
+    with _drafts(out, names) as drafts:
+        if record.analysis is not None:
+            found = posterior.coefficients().reset_index()
+            print(list_coefficients(found), flush=True)
+            write_frame(drafts[COEFFICIENTS], found, typing)
         own = table.own_columns
         write_filled(drafts["imputed.csv"], own.frame, posterior.impute(), typing)
         write_frame(drafts["summary.csv"], summary.reset_index(names="quantity"), typing)
@@ -191,6 +206,8 @@ def _write_results(
             f"An earlier run left {' and '.join(stale)} in {out}. Give --imputations M for "
             "this fit's imputations."
         )
+    if record.analysis is None and (out / COEFFICIENTS).exists():
+        warn(f"An earlier run left {COEFFICIENTS} in {out}. This fit has no --analysis.")
     for name in _OF_DEPENDENCE:  # an earlier fit's must not lie beside this one's files
         (out / name).resolve().unlink(missing_ok=True)
     with _drafts(out, _OF_DEPENDENCE) as drafts:

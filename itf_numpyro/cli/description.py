@@ -1,6 +1,6 @@
 """What the commands print."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import pandas as pd
 
@@ -11,9 +11,14 @@ from itf_numpyro.columns.text.styles import Reading, in_words
 from itf_numpyro.kernels import Kernel
 
 
-def describe(sheet: Sheet, read: Columns, kernels: Mapping[Hashable, Kernel]) -> str:
+def describe(
+    sheet: Sheet,
+    read: Columns,
+    kernels: Mapping[Hashable, Kernel],
+    outcomes: Collection[Hashable] = (),
+) -> str:
     """How the file and each of its columns were read, and the kernel that each column has."""
-    models: dict[str, str] = {}
+    models = {str(name): "outcome" for name in outcomes}
     for name, kernel in kernels.items():
         columns = kernel.columns or [name]
         together = f" of {len(columns)}" if len(columns) > 1 else ""
@@ -41,6 +46,11 @@ def describe(sheet: Sheet, read: Columns, kernels: Mapping[Hashable, Kernel]) ->
 def list_rules(rules: Mapping[str, bool]) -> str:
     lines = [f"  {'given' if x else 'found'}: {_brief(text, 200)}\n" for text, x in rules.items()]
     return "".join(["Rules that every filled row will obey:\n", *lines, "\n"]) if rules else ""
+
+
+def list_coefficients(found: pd.DataFrame) -> str:
+    shown = found.assign(term=[_brief(x, 60) for x in found["term"]]).set_index("term")
+    return shown.rename_axis(None).to_string(float_format="{:.4g}".format) + "\n"
 
 
 def _brief(value: object, most: int = 12) -> str:

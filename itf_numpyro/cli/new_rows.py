@@ -13,44 +13,46 @@ from itf_numpyro.columns.new_rows import meaning_of
 from itf_numpyro.columns.text.hints import Meaning
 from itf_numpyro.columns.text.styles import choice_in
 from itf_numpyro.kernels._fitted import levels_of
-from itf_numpyro.tables.table import Table
+from itf_numpyro.results.record import Record
 
 
-def for_fit(hints: Hints, table: Table) -> Hints:
+def _modelled(record: Record) -> dict[Hashable, tuple[Hashable, ...]]:
+    """Each column that the fit can fill, with its levels."""
+    table = record.table
+    return {x: levels_of(table.kernel_of(x)) for x in table.owners} | record.outcome_columns
+
+
+def for_fit(hints: Hints, record: Record) -> Hints:
     """A new file's columns are read as the fitted ones were, whatever few rows it has."""
+    table, modelled = record.table, _modelled(record)
     meanings: dict[Hashable, Meaning] = {}
     levels: dict[Hashable, Sequence[str]] = {}
     usual: dict[Hashable, str | None] = {}
-    for name in table.owners:
-        column, kernel = table.columns[name], table.kernel_of(name)
+    for name, own in modelled.items():
+        column = table.columns[name]
         meanings[str(name)] = meaning_of(column)
         usual[str(name)] = choice_in(column.convention.style)
         if meanings[str(name)] == "text":
-            levels[str(name)] = [str(x) for x in levels_of(kernel)]
-    codes: dict[Hashable, Codes] = {
-        str(x): table.columns[x].convention.missing for x in table.owners
-    }
+            levels[str(name)] = [str(x) for x in own]
+    codes: dict[Hashable, Codes] = {str(x): table.columns[x].convention.missing for x in modelled}
     return replace(
         hints,
         codes=codes,
         meanings=meanings,
         levels=levels,
         usual=usual,
-        first_years={
-            str(x): table.columns[x].convention.style.get("first_year") for x in table.owners
-        },
+        first_years={str(x): table.columns[x].convention.style.get("first_year") for x in modelled},
         others="text",
         cures=hints.cures._replace(century="Write the years in full."),
     )
 
 
-def as_fitted(sheet: Sheet, table: Table) -> pd.DataFrame:
+def as_fitted(sheet: Sheet, record: Record) -> pd.DataFrame:
     """The modelled columns under their fitted names, with levels such as True for their text."""
-    frame, columns = sheet.frame, {}
-    for column, name in table.owners.items():
+    frame, table, columns = sheet.frame, record.table, {}
+    for column, levels in _modelled(record).items():
         if str(column) in frame.columns:
             values = frame[str(column)]
-            levels = levels_of(table.kernels[name])
             spelt = {str(x).lower(): x for x in levels if not isinstance(x, str)}
             if spelt and values.dtype == object:
                 cells = [x if x in levels else spelt.get(str(x).lower(), x) for x in values]

@@ -147,3 +147,25 @@ class Effects(Distribution):
         return scales * jax.random.normal(normal_key, self.shape(sample_shape))
 
     log_prob = SweptFactors.log_prob
+
+
+class Unfitted(Distribution):
+    """A column's holes outside `SliceGibbs`. Its draws take their place, and without any they get
+    values that the column shows."""
+
+    support = constraints.independent(constraints.real, 1)
+
+    pytree_data_fields = ("values",)
+
+    def __init__(self, values: Floats) -> None:
+        self.values = values
+        super().__init__((), (len(values),))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jax.random.choice(key, jnp.asarray(self.values), self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        raise ValueError(
+            "This model calls itf.filled, whose holes only itf.SliceGibbs can sample. Use "
+            "MCMC(itf.SliceGibbs(model), ...), which gives the other sites to NUTS."
+        )

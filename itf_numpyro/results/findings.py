@@ -113,3 +113,4 @@ class Findings:
     replicates: list[Check]
     summary: pd.DataFrame | None  # None where the draws are too few
     acceptance: pd.Series
+    coefficients: pd.DataFrame | None = None

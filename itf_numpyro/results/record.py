@@ -1,9 +1,9 @@
 """Everything that a fit consists of, as plain host data."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from itf_numpyro.model import Concentration, mixture
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import States
 from itf_numpyro.tables.analysis.regression import Regression
-from itf_numpyro.tables.held import Held
+from itf_numpyro.tables.held import Held, left_out
 from itf_numpyro.tables.table import Table
 
 
@@ -37,13 +37,13 @@ class Settings:
 
 @dataclass(frozen=True)
 class Replicated:
-    """An outcome of a user's model at the kept states. Its entries are flattened."""
+    """An outcome at the kept states."""
 
     observed: np.ndarray  # with NaN in its holes
-    replicates: np.ndarray  # (states, entries, ...)
-    log_likelihoods: np.ndarray  # (states, entries), given the state's covariates
-    rows: np.ndarray  # that each entry belongs to, or −1
-    column: Hashable | None = None  # of the table, which the mixture left out, that it is
+    replicates: np.ndarray  # (states, ...)
+    log_likelihoods: np.ndarray  # (states, ...), given each state's values in the covariates' holes
+    rows: np.ndarray  # to whose log likelihood each of those terms adds, or −1
+    column: Hashable | None = None  # of the table, that it stands for
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,28 @@ class Record:
     @cached_property
     def held(self) -> Held:
         return Held(self.table, self.rules)
+
+    @property
+    def outcome_columns(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """The table's columns that an outcome's model fills, and the mixture does not; each with
+        its levels, if it has any."""
+        if self.analysis is not None:
+            return {x: self.analysis.response.levels_of(x) for x in self.analysis.response.columns}
+        names = (x.column for x in self.outcomes.values() if x.column is not None)
+        return {x: own[1] for x in names if (own := left_out(self.table.columns[x]))}
+
+    def at_states(self, places: np.ndarray) -> Self:
+        """With only these of the kept states."""
+        assert self.states is not None
+        outcomes = {
+            name: replace(
+                x, replicates=x.replicates[places], log_likelihoods=x.log_likelihoods[places]
+            )
+            for name, x in self.outcomes.items()
+        }
+        found = replace(self, states=self.states.select(places), outcomes=outcomes)
+        vars(found).update({name: x for name, x in vars(self).items() if name == "held"})
+        return found
 
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in vars(self).items() if name != "held"}

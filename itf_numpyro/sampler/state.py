@@ -54,7 +54,9 @@ class Stack(Pytree):
         return isinstance(self.family, Relational)
 
     def with_cells(self, cells: Array | np.ndarray) -> Self:
-        return self.replace(cells=cells, data=jax.vmap(type(self.family).prepare)(self.family, cells))
+        return self.replace(
+            cells=cells, data=jax.vmap(type(self.family).prepare)(self.family, cells)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from itf_numpyro.results.record import Record
 from itf_numpyro.show.words import counted, escape, html_table, plain
 
 _MODELS = {"itf": "ITF mixture", "dpm": "Dirichlet process mixture", "parafac": "PARAFAC mixture"}
+_FAMILIES = {"normal": "Linear", "binomial": "Logistic", "poisson": "Poisson", "cox": "Cox"}
 _SHOWN = 12
 VERDICTS = ["answer", "reliable", "R-hat", "Monte Carlo error"]
 
@@ -46,7 +47,7 @@ def verdict(diagnosis: pd.DataFrame | None) -> str:
         return f"Do not rely on any answer: NUTS diverged in {counted(count, 'draw')}."
     if np.isinf(diagnosis["r_hat"]).any():
         return f"Do not rely on {doubtful}: {NOT_FINITE}"
-    if diagnosis.loc[["imputations", "dependence"], "reliable"].all():
+    if diagnosis["reliable"].drop(["clusters", "log_likelihood"]).all():
         return (
             f"The chains differ on: {doubtful}. That is usual on real tables, and their average "
             "still settles the other answers."
@@ -99,6 +100,20 @@ def read_as(record: Record) -> str:
     return " ".join([*parts, "To overrule that, give `fit` their `types`."]) if parts else ""
 
 
+def analysis(record: Record) -> str:
+    """The regression, in words. It is empty without one."""
+    if (own := record.analysis) is None:
+        return ""
+    response = own.response
+    words = f"{_FAMILIES[response.family]} regression: {plain(own.formula, 200)}."
+    if response.levels:
+        what = "The event is" if response.family == "cox" else "It gives the log odds of"
+        words += f" {what} {plain(response.columns[-1])} = {plain(response.levels[1])}."
+    if count := len(set(own.others.places.tolist())):
+        words += f" The holes are also informed by {counted(count, 'other column')}."
+    return words
+
+
 def _abridged(record: Record) -> list[tuple[str, str]]:
     rows = variables(record)
     if len(rows) <= _SHOWN:
@@ -110,7 +125,7 @@ def as_text(record: Record, diagnosis: pd.DataFrame | None) -> str:
     rows = _abridged(record)
     width = max(len(kernel) for _, kernel in rows)
     lines = [f"  {kernel:<{width}}  {plain(columns, 84 - width)}" for columns, kernel in rows]
-    lines += textwrap.wrap(read_as(record), 88)
+    lines += textwrap.wrap(analysis(record), 88) + textwrap.wrap(read_as(record), 88)
     judged = verdict_lines(diagnosis)
     lines += [textwrap.fill(run(record), 88)]
     lines += ["  {:<16}{:<10}{:<7}{}".format(*x) for x in [VERDICTS, *judged] if judged]
@@ -124,7 +139,7 @@ def as_html(record: Record, diagnosis: pd.DataFrame | None) -> str:
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>Posterior:</strong> {escape(headline(record))}</p>"
         f"{html_table(['columns', 'kernel'], _abridged(record))}"
-        f"{f'<p>{escape(read)}</p>' if (read := read_as(record)) else ''}"
+        f"{''.join(f'<p>{escape(x)}</p>' for x in (analysis(record), read_as(record)) if x)}"
         f"<p>{escape(run(record))}</p>{html_table(VERDICTS, verdict_lines(diagnosis), 2)}"
         f"<p>{escape(verdict(diagnosis))}</p></div>"
     )

@@ -25,6 +25,7 @@ _styling = threading.Lock()  # Matplotlib has one style for all threads
 def render(findings: Findings) -> str:
     record = findings.record
     sections = {
+        "Coefficients": _coefficients,
         "Kernels": _kernels,
         "Objects": _objects,
         "Rules": _rules,
@@ -35,13 +36,18 @@ def render(findings: Findings) -> str:
         "Predictive checks": _checks,
         "Diagnostics": _diagnostics,
     }
+    if findings.coefficients is None:
+        del sections["Coefficients"]
     if findings.effects.empty:
         del sections["Effects"]
     if not record.rules:
         del sections["Rules"]
     if not findings.patterns:
         del sections["Objects"]
-    holed = any(record.table.columns[column].holes.any() for column in record.table.shown)
+    holed = any(
+        record.table.columns[column].holes.any()
+        for column in [*record.table.shown, *record.outcome_columns]
+    )
     if not (holed or findings.imputed):
         del sections["Holes"]
     title = overview.headline(record)
@@ -95,6 +101,19 @@ def _blind_spots(findings: Findings) -> Iterator[str]:
         yield _long_table(["column", "judged by", "holes", "far"], rows, 2, "column") + "</div>"
 
 
+def _coefficients(findings: Findings) -> Iterator[str]:
+    assert findings.coefficients is not None
+    yield paragraph(
+        f"{overview.analysis(findings.record) or 'These are the latent sites of your own model.'} "
+        "The intervals count what is unknown about the holes."
+    )
+    rows = [
+        [term, brief(mean), brief(sd), f"{brief(low)} to {brief(high)}", f"{r_hat:.2f}"]
+        for term, mean, sd, low, high, r_hat in findings.coefficients.itertuples()
+    ]
+    yield _long_table(["term", "mean", "sd", "95% interval", "R-hat"], rows, 1, "term")
+
+
 def _kernels(findings: Findings) -> Iterator[str]:
     table = findings.record.table
     yield paragraph(
@@ -116,7 +135,8 @@ def _kernels(findings: Findings) -> Iterator[str]:
     yield _long_table(["columns", "kernel", "missing"], rows, 2, "variable")
     if read := overview.read_as(findings.record):
         yield paragraph(read.replace("`", ""))
-    if left_out := [plain(c) for c in table.columns if c not in table.owners | table.embeddings]:
+    modelled = {*table.owners, *table.embeddings, *findings.record.outcome_columns}
+    if left_out := [plain(name) for name in table.columns if name not in modelled]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
 
 
@@ -183,7 +203,13 @@ def _dependence(findings: Findings) -> Iterator[str]:
     plots.dependence(pairs, figure := Figure())
     yield picture(figure, "Mutual information of each pair")
     rows = [
-        [x.a, x.b, f"{x.mi:.3f}", f"{x.mi_low:.3f} to {x.mi_high:.3f}", f"{x.latent_mi:.3f}"]
+        [
+            x.a,
+            x.b,
+            f"{x.mi:.3f}",
+            f"{x.mi_low:.3f} to {x.mi_high:.3f}",
+            f"{x.latent_mi:.3f}".replace("nan", "–"),
+        ]
         for x in found.itertuples()
     ]
     if rows:

@@ -12,14 +12,27 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import Code, namespace
+from itf_numpyro.columns.column import Column, places_among
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.kernels._local.parents import parents_of
 from itf_numpyro.kernels._transforms.margins import grid_within, tidy
+from itf_numpyro.kernels.categorical import in_order
 from itf_numpyro.tables.rules.deduction import Deduced
 from itf_numpyro.tables.rules.expression import Term
 from itf_numpyro.tables.rules.rule_set import Rules
 from itf_numpyro.tables.rules.scalars import Scalar, Values, scalar
 from itf_numpyro.tables.table import Table
+
+
+def left_out(column: Column) -> tuple[np.ndarray, tuple[Hashable, ...]] | None:
+    """A column that no kernel covers, as floats with NaN in its holes; and its levels, if those
+    floats are their positions. None for a column of objects."""
+    if column.holds_arrays or column.censored.any():
+        return None
+    if column.kind != "other" and not column.levels:
+        return column.numbers, ()
+    levels = column.levels or in_order(set(column.objects[~column.holes].tolist()))
+    return places_among(levels, column.objects), levels
 
 
 class Held:
@@ -71,7 +84,9 @@ class Held:
         found = np.zeros((2, *self.known.shape))
         for place, (name, column) in enumerate(self.columns.items()):
             ends = self.deduced.ends[name]
-            found[:, place] = grid_within(*ends, column.step, column.origin) if column.step else ends
+            found[:, place] = (
+                grid_within(*ends, column.step, column.origin) if column.step else ends
+            )
         return np.where(self.holes, found, [[[-np.inf]], [[np.inf]]])
 
     def at_random(self, rng: np.random.Generator) -> np.ndarray:

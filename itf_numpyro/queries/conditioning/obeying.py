@@ -5,7 +5,8 @@ out from its parts; where it is shown, one missing part is solved for, and weigh
 """
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
-from typing import NamedTuple
+from copy import copy
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -24,8 +25,6 @@ Variables = dict[Hashable, np.ndarray]  # per variable, its values as its kernel
 _BATCH = 2**16  # proposals at once
 _PILOT = 256  # that find how large a row's weights get
 _MOST_TRIES = 2**15  # for one row
-# The proposals for one row's answer, and the effective number below which it gets the next.
-_STAGES = {2**10: 900, 2**12: 20, _MOST_TRIES: 0}
 
 
 def columns_of(table: Table, variables: Variables, columns: Mapping[Hashable, Scalar]) -> Values:
@@ -102,6 +101,9 @@ class Weighted(NamedTuple):
 
 class Obeying:
     """Draws of some rows under the rules. `shift` moves drawn values before they are judged."""
+
+    #: The proposals for one row's answer, and the effective number below which it gets the next.
+    stages: ClassVar[dict[int, int]] = {2**10: 900, 2**12: 20, _MOST_TRIES: 0}
 
     def __init__(
         self,
@@ -238,7 +240,7 @@ class Obeying:
 
         A row gets more of them if few have any weight.
         """
-        for count, least in _STAGES.items():
+        for count, least in self.stages.items():
             poor = [rows[:0]]
             for found in self._batches(rows, count):
                 shares = found.weights / found.weights.sum(1, keepdims=True).clip(1e-300)
@@ -310,7 +312,7 @@ class Obeying:
         order = np.argsort(np.concatenate([done for done, _ in parts]))
         return {name: np.concatenate([x[name] for _, x in parts])[order] for name in parts[0][1]}
 
-    def _letting_off(self, row: int) -> "Obeying":
+    def _letting_off(self, row: int) -> Self:
         """Refuse a row whose proposals all fail; or, if the rule at fault was found, do without
         it."""
         known, unmet = self.known, np.zeros_like(self.known.unmet)
@@ -323,7 +325,8 @@ class Obeying:
         unmet[np.argmax(failures + known.open[:, row]), row] = True
         _refuse_or_warn(known, unmet, f" None of {_MOST_TRIES:,} draws from the model met it.")
         self.known = deduce(self.predictive, known.rows, known.waived | unmet, known.columns)
-        return Obeying(self.predictive, self.known, self.fitted, self.shift)
+        Obeying.__init__(other := copy(self), self.predictive, self.known, self.fitted, self.shift)
+        return other
 
 
 def for_answers(predictive: Predictive, known: Deduced, fitted: bool) -> Obeying:

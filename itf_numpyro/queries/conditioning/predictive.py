@@ -1,7 +1,6 @@
 """The posterior predictive distribution of rows, from the kept states."""
 
 from collections.abc import Collection, Hashable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -82,7 +81,7 @@ class Predictive:
         return self.components[name].observed(cells)
 
     def select(self, states: np.ndarray) -> "Predictive":
-        return Predictive(replace(self.record, states=self.states.select(states)))
+        return Predictive(self.record.at_states(states))
 
     def given(
         self, cells: Cells, rows: np.ndarray, fitted: bool, averaged: Collection[Hashable] = ()

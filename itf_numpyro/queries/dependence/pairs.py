@@ -16,7 +16,7 @@ from itf_numpyro.limits import check_memory
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries.conditioning.numbers.patterns import split_by
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.dependence import information
+from itf_numpyro.queries.dependence import information, outcome_information
 from itf_numpyro.queries.dependence import simulated_information as simulated
 from itf_numpyro.queries.dependence import summed_information as summed
 from itf_numpyro.queries.dependence.information import Information
@@ -90,6 +90,9 @@ class Columns:
         #: Per column outside local dependence: (states, top clusters, outcomes).
         self.values: dict[Hashable, np.ndarray] = {}
         self.labels: dict[Hashable, np.ndarray] = {}
+        self.responses = list(
+            predictive.record.outcome_columns if predictive.record.analysis else ()
+        )
         #: In the order asked for. A linked object stands for all its scores.
         self.names = self._names(predictive, asked)
         self.objects = {
@@ -104,6 +107,9 @@ class Columns:
             "List fewer columns at a time.",
         )
         for name in names:
+            if name in self.responses:
+                self.columns[name] = _Column(name, 0, ~table.columns[name].missing)
+                continue
             variable = table.variable_of(name)
             if variable in self.local_names:
                 axis, seen = table.columns_of(variable).index(name), ~table.columns[name].missing
@@ -139,11 +145,15 @@ class Columns:
         """
         table = predictive.table
         if asked is None:
-            asked = [*table.shown, *(name for name in table.kernels if not table.columns_of(name))]
+            shown = [x for x in table.columns if x in table.shown or x in self.responses]
+            asked = [*shown, *(name for name in table.kernels if not table.columns_of(name))]
         elif isinstance(asked, str | bytes) or not isinstance(asked, Iterable):
             raise TypeError(f"`columns` takes a list of two names or more, not {asked!r}.")
         names: list[Hashable] = []
         for name in asked:
+            if name in self.responses:
+                names.append(name)
+                continue
             variable = table.variable_of(name)
             columns = table.columns_of(variable)
             apart = variable in self.local_names or isinstance(self.outcomes[variable], Bins)
@@ -156,7 +166,9 @@ class Columns:
         return list(dict.fromkeys(names))
 
     def measure(self, sets: Sets) -> list[Measured]:
-        """Each set of columns, by the quickest of the three ways that suits it."""
+        """Each set of columns, by the quickest way that suits it."""
+        of_outcome = self._with_outcome([x for x in sets if set(x) & set(self.responses)])
+        asked, sets = sets, [names for names in sets if names not in of_outcome]
         found = {
             names: Measured(
                 self._of_values(names),
@@ -170,7 +182,36 @@ class Columns:
         with without_blas_threads():
             found |= self._summed(sets)
             found |= self._simulated([names for names in sets if names not in found])
-        return [found[names] for names in sets]
+        return list(map((found | of_outcome).__getitem__, asked))
+
+    def can_measure(self, names: Sequence[Hashable]) -> bool:
+        """An analysis's outcome is related to the held columns alone."""
+        if not set(names) & set(self.responses):
+            return True
+        return set(self._parts(names)) <= {*self.responses, *self.predictive.record.held.columns}
+
+    def _with_outcome(self, sets: Sets) -> dict[tuple[Hashable, ...], Measured]:
+        """An outcome has no clusters, and so no latent information."""
+        if not sets:
+            return {}
+        if unrelated := [names for names in sets if not self.can_measure(names)]:
+            raise ValueError(
+                f"Among {list(unrelated[0])}, the analysis relates its outcome only to numbers, "
+                "categories and linked objects. Fit without `analysis` to measure that set."
+            )
+        parts = self._parts(itertools.chain(*sets))
+        states, drawn = outcome_information.simulate(self.predictive, parts)
+        chains, most = self.predictive.states.chain[states], len(states) * outcome_information.ROWS
+        found = simulated.totals(self._with_objects(drawn, sets), sets)
+        return {
+            k: Measured(x, np.nan, chains, most // 100) for k, x in zip(sets, found, strict=True)
+        }
+
+    def _with_objects(
+        self, drawn: dict[Hashable, np.ndarray], sets: Sets
+    ) -> dict[Hashable, np.ndarray | Scores]:
+        named = self.objects.keys() & set(itertools.chain(*sets))
+        return {**drawn, **{k: Scores([drawn[x] for x in self.objects[k]]) for k in named}}
 
     def _variables(self, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
         return tuple(self.columns[name].variable for name in names)
@@ -202,9 +243,7 @@ class Columns:
             return {}
         places = self._places(self._parts(itertools.chain(*sets)))
         rows = simulated.Simulated(self.predictive, places, self.outcomes)
-        values: dict[Hashable, np.ndarray | Scores] = {**rows.values}
-        for name in self.objects.keys() & set(itertools.chain(*sets)):
-            values[name] = Scores([rows.values[x] for x in self.objects[name]])
+        values = self._with_objects(rows.values, sets)
         keys = list(dict.fromkeys(map(self._variables, sets)))
         latent = dict(zip(keys, simulated.totals(rows.labels, keys), strict=True))
         chains = self.predictive.states.chain[rows.states]
@@ -306,7 +345,7 @@ def pairs(predictive: Predictive, columns: Iterable[Hashable] | None, prob: floa
 
 
 def _pairs(asked: Columns, prob: float) -> pd.DataFrame:
-    sets = list(itertools.combinations(asked.names, 2))
+    sets = list(filter(asked.can_measure, itertools.combinations(asked.names, 2)))
     return pd.DataFrame(sets, columns=["a", "b"], dtype=object).join(asked.figures(sets, prob))
 
 

@@ -27,9 +27,7 @@ BINS = 32
 _CELLS = 2**11  # of a table that the rows fill well
 _BUNDLE = 64  # outcomes, at most, of columns that are counted as one
 #: Quantiles that lean towards the tails, but leave rows in every corner of a table.
-_QUANTILES = (
-    np.sin(np.linspace(0, np.pi / 2, BINS + 1)) ** 2 * 3 + np.linspace(0, 1, BINS + 1)
-) / 4
+QUANTILES = (np.sin(np.linspace(0, np.pi / 2, BINS + 1)) ** 2 * 3 + np.linspace(0, 1, BINS + 1)) / 4
 
 
 def states_of(predictive: Predictive) -> np.ndarray:
@@ -43,7 +41,7 @@ def edges_of(predictive: Predictive, variable: Hashable, axis: int) -> np.ndarra
     edges = np.unique(ends := ends[~np.isnan(ends)])
     if len(edges) < BINS:
         return edges
-    return np.unique(np.quantile(ends, _QUANTILES[1:-1], method="inverted_cdf"))
+    return np.unique(np.quantile(ends, QUANTILES[1:-1], method="inverted_cdf"))
 
 
 class Simulated:

@@ -5,13 +5,14 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from itf_numpyro.columns.column import Column
-from itf_numpyro.kernels import Kernel
+from itf_numpyro.kernels import Categorical, Kernel, Normal
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.evidence import empty_cells
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.diagnostics import object_checks
 from itf_numpyro.queries.imputation.filling import completed
+from itf_numpyro.queries.outcome.replicates import replicated
 from itf_numpyro.results.findings import Check
 from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
@@ -30,10 +31,15 @@ def replicate(predictive: Predictive, columns: Iterable[Hashable] | None) -> lis
     holes that fall unevenly do not look like misfit."""
     _check_listed(columns)
     table = predictive.table
+    outcomes = predictive.record.outcome_columns
     if columns is None:
         columns = [x for x in table.shown if table.variable_of(x) not in predictive.networks]
+        columns = [*outcomes, *columns]
     wanted: list[Hashable] = []
     for column in columns:
+        if column in outcomes:
+            wanted.append(column)
+            continue
         name = table.variable_of(column)
         if name in predictive.networks:
             raise ValueError(f"The network {name!r} has no marginal. Use `plot_network`.")
@@ -41,7 +47,20 @@ def replicate(predictive: Predictive, columns: Iterable[Hashable] | None) -> lis
     names = dict.fromkeys(table.owners[column] for column in wanted if column in table.owners)
     filled = uncensored(predictive, [x for name in names for x in table.columns_of(name)])
     checks = {check.column: check for name in names for check in _checks(predictive, name, filled)}
+    for own in replicated(predictive).values() if set(outcomes) & set(wanted) else ():
+        rows = np.flatnonzero(~np.isnan(own.observed))[:_ROWS]
+        drawn = own.replicates[predictive.states.spread(_REPLICATES)][:, rows]
+        if own.column in outcomes:
+            checks[own.column] = _of_outcome(predictive, own.column, own.observed[rows], drawn)
     return [checks.get(column) or object_checks.of_linked(predictive, column) for column in wanted]
+
+
+def _of_outcome(
+    predictive: Predictive, name: Hashable, observed: np.ndarray, drawn: np.ndarray
+) -> Check:
+    if levels := predictive.record.outcome_columns[name]:
+        return Check(name, Categorical(levels=levels), "category", observed, drawn)
+    return Check(name, Normal(), predictive.table.columns[name].kind, observed, drawn.astype(float))
 
 
 def _named(table: Table, name: Hashable) -> list[Hashable]:
@@ -104,7 +123,9 @@ def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[
     """For each column that has holes: its observed values, and draws of the rest."""
     _check_listed(columns)
     table = predictive.table
-    names = table.shown if columns is None else [x for k in columns for x in _named(table, k)]
+    outcomes = predictive.record.outcome_columns
+    asked = [*outcomes, *table.shown] if columns is None else list(columns)
+    names = [x for k in asked if k not in outcomes for x in _named(table, k)]
     plain = table.owners.keys() - table.scores
     holed = [
         x
@@ -115,6 +136,11 @@ def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[
         list(completed(predictive, _TABLES, None, None, np.random.default_rng(0))) if holed else []
     )
     found = []
+    if wanted := [x for x in outcomes if x in asked and table.columns[x].holes.any()]:
+        for own in (x for x in replicated(predictive).values() if x.column in wanted):
+            holes = np.isnan(own.observed)
+            drawn = own.replicates[predictive.states.spread(_TABLES)][:, holes]
+            found.append(_of_outcome(predictive, own.column, own.observed[~holes], drawn))
     for column in holed:
         seen = column.read(table.columns[column.name])
         drawn = np.array([column.read(each[column.name])[np.isnan(seen)] for each in tables])

@@ -19,12 +19,19 @@ from itf_numpyro.results.record import Record
 from itf_numpyro.results.traces import LIKELIHOOD
 
 #: The largest error of a reliable answer, as a share of its posterior standard deviation.
-LIMITS = {"imputations": 0.1, "dependence": 0.15, "clusters": 0.25, "log_likelihood": 0.1}
+LIMITS = {
+    "imputations": 0.1,
+    "dependence": 0.15,
+    "clusters": 0.25,
+    "log_likelihood": 0.1,
+    "coefficients": 0.1,
+}
 PART_LIMIT = 0.25  # the same for one column's holes, or one pair's information
 LEAST_DRAWS = 20
 #: The least sweep at the middle of the draws. Younger chains can agree on a wrong answer.
 LEAST_AGE = 150
 _MARGIN = 0.8  # a run that may go on stops only at this share of the limit
+_OF_COEFFICIENTS = 0.6  # likewise, since an interval's ends are less precise than a mean
 _PAIRED = 6  # columns whose pairs stand for all
 
 
@@ -88,6 +95,17 @@ def of_likelihood(record: Record) -> Verdict:
     return Verdict(r_hat, Error(error), r_hat <= 1.05 and error <= LIMITS["log_likelihood"])
 
 
+def of_coefficients(record: Record) -> Verdict:
+    """By the worst of an analysis's coefficients, or of the other sites of a user's model."""
+    if _is_broken(record):
+        return _BROKEN
+    if not record.sites:
+        return _NOTHING
+    traces = np.concatenate([x.reshape(*x.shape[:2], -1) for x in record.sites.values()], 2)
+    r_hat, error = (float(np.max(f(traces))) for f in (agreement.r_hat, agreement.relative_error))
+    return Verdict(r_hat, Error(error), error <= LIMITS["coefficients"] and not too_short(record))
+
+
 class Verdicts:
     """A fit's verdicts. Each is worked out when it is first asked for."""
 
@@ -102,6 +120,8 @@ class Verdicts:
     def on(self, answers: str, column: Hashable | None = None) -> Verdict:
         if answers == "clusters":
             return self.clusters(column)
+        if answers == "coefficients":
+            return of_coefficients(self.record)
         return self.imputations if answers == "imputations" else self.dependence
 
     def _by_error(
@@ -183,7 +203,9 @@ class Verdicts:
         levels = np.array(rows(*map(self.clusters, (None, *self.record.table.kernels))))
         clusters = Verdict(levels[:, 0].max(), Error(levels[:, 1].max()), all(levels[:, 2]))
         found = rows(self.imputations, self.dependence, clusters, of_likelihood(self.record))
-        table = pd.DataFrame(found, list(LIMITS), ["r_hat", "error", "reliable"])
+        if self.predictive.states.held is not None:
+            found += rows(of_coefficients(self.record))
+        table = pd.DataFrame(found, list(LIMITS)[: len(found)], ["r_hat", "error", "reliable"])
         if "diverging" in self.record.trace:
             table["divergences"] = divergences(self.record)
             table["reliable"] &= table["divergences"] == 0
@@ -197,6 +219,8 @@ def is_settled(record: Record) -> bool:
     reach the usual standard (Vehtari and others 2021), if that is within reach.
     """
     assert record.settings is not None
+    if _OF_COEFFICIENTS * LIMITS["coefficients"] < of_coefficients(record).error.total < np.inf:
+        return False
     r_hat, (error, *_), *_ = of_likelihood(record)
     within_reach = 300 * error**2 <= 2**record.settings.doublings
     if not all_local(record.table.kernels) and within_reach and (r_hat > 1.01 or error > 0.05):

@@ -10,6 +10,7 @@ from itf_numpyro._numerics import agreement
 from itf_numpyro.kernels._fitted import margins_of, takes_ranges
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.diagnostics.errors import Means, lag_of
+from itf_numpyro.queries.outcome.law import held_in_states
 
 WATCHED = 256  # rows, cells or pairs of rows
 #: The least posterior variance that an error is measured against, so that a hole which is nearly
@@ -55,7 +56,7 @@ class Watched:
     @cached_property
     def traces(self) -> Traces:
         kept = self.holed and set(self.holed) <= self.predictive.local.holes.keys()
-        drawn = self._kept if kept else self._fresh
+        drawn = self._kept if kept else self._held or self._fresh
         found = [_summaries(x.values[0], x.kind) for x in drawn.values()]
         each, rng = -(-WATCHED // max(len(found), 1)), np.random.default_rng(0)
         traces = (
@@ -90,7 +91,7 @@ class Watched:
         if self.all_summed:
             return
         chain = self.predictive.states.chain
-        for column, drawn in self._fresh.items():
+        for column, drawn in (self._held or self._fresh).items():
             if self.table.variable_of(column) not in self._with_sums:
                 traces = np.stack([agreement.by_chain(x, chain) for x in drawn.in_parts()])
                 yield column, _floored(Means.of(traces), drawn.kind)
@@ -129,6 +130,16 @@ class Watched:
         """What the kept states have in the holes."""
         holes = self.predictive.local.holes
         return self._by_column({k: x[None] for k, x in holes.items() if k in self.holed}, self.gaps)
+
+    @cached_property
+    def _held(self) -> dict[Hashable, Drawn]:
+        """Where an outcome reads the holes, what the kept states have in some of them."""
+        record, rng, found = self.predictive.record, np.random.default_rng(0), {}
+        for name, own in held_in_states(record).items() if self.predictive.states.held else ():
+            column, some = record.held.columns[name], rng.permutation(own.shape[1])[:WATCHED]
+            kind = "category" if column.kind == "level" else "number"
+            found[name] = Drawn(own[None, :, some], kind, column.spread)
+        return found
 
     @cached_property
     def _fresh(self) -> dict[Hashable, Drawn]:

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from itf_numpyro._warnings import warn
 from itf_numpyro.columns import times, writing
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
@@ -22,9 +23,11 @@ from itf_numpyro.queries.conditioning.obeying import (
     put_columns,
 )
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.imputation.held_holes import HeldHoles, has_outcome, with_outcome
 from itf_numpyro.queries.imputation.holes import Holes
+from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.tables.rules.deduction import take
-from itf_numpyro.tables.rules.scalars import Values, scalar
+from itf_numpyro.tables.rules.scalars import Scalar, Values, scalar
 
 Shift = float | datetime.timedelta | np.timedelta64 | str
 Shifts = Mapping[Hashable, Shift]
@@ -47,18 +50,28 @@ class _Rows:
     ) -> None:
         self.table, self.fitted = predictive.table, new is None
         self.given = self.table.columns if new is None else evidence.read(predictive, new)
+        self.predictive, record = predictive, predictive.record
+        held = (
+            record.held.columns
+            if has_outcome(predictive, None if new is None else self.given)
+            else None
+        )
+        if held is not None and new is not None:
+            self.given = Law(record).typed(self.given)
         aligned = self.given if new is None else self.table.align(self.given)
-        self.known = deduce(predictive, aligned, also=also)
+        self.known = deduce(predictive, aligned, also=[*also, *(held or ())])
         self.columns = self.known.columns
-        self.predictive = predictive
         shown = None if new is None else self.known.evidence(shifted, formulas=True)
-        self.holes = Holes(self.predictive, shown, [*self.given, *self.columns])
         #: (rows,): where the model's own draws do not answer to a formula or to a range.
         self.unsettled = np.zeros(self.given.num_rows, bool)
-        for formula in self.known.rules.formulas.values():
-            self.unsettled |= np.isnan(sum(self.known.shown[x.name] for x in formula.columns))
-        for censored in self.known.censored.values():
-            self.unsettled |= censored
+        if held is None:
+            self.holes = Holes(predictive, shown, [*self.given, *self.columns])
+            for formula in self.known.rules.formulas.values():
+                self.unsettled |= np.isnan(sum(self.known.shown[x.name] for x in formula.columns))
+        else:
+            self.holes = HeldHoles(predictive, self.known, shown, self.given)
+        for name, censored in self.known.censored.items():
+            self.unsettled |= censored & (name not in (held or ()))
 
     def with_known(self, variables: Variables) -> Values:
         """The rules' columns: what is known of them, and else what `variables` has."""
@@ -68,8 +81,11 @@ class _Rows:
     def filled(
         self, variables: Variables, values: Values, rng: np.random.Generator | None = None
     ) -> Columns:
+        record = self.predictive.record
+        outcome = {k: variables.pop(k) for k in record.outcome_columns if k in variables}
         put_columns(self.table, variables, self.columns, values)
-        return self.table.with_objects(self.table.filled(self.given, variables, values), rng)
+        rows = self.table.with_objects(self.table.filled(self.given, variables, values), rng)
+        return with_outcome(record, rows, outcome) if outcome else rows
 
     def rounded(self, values: Values) -> Values:
         """The values, rounded as the columns' types would round them."""
@@ -99,9 +115,8 @@ def impute(predictive: Predictive, new: TableLike | None) -> pd.DataFrame:
 
     obeying = for_answers(predictive, known, rows.fitted)
     examples = {name: own.copy() for name, own in values.items()}
-    if rows.holes.kept:
-        easy = doubtful[~rows.unsettled[doubtful]]
-        doubtful = np.setdiff1d(doubtful, _from_kept_draws(rows, obeying, easy, values, examples))
+    easy = doubtful[~rows.unsettled[doubtful]]
+    doubtful = np.setdiff1d(doubtful, _from_kept_draws(rows, obeying, easy, values, examples))
     for found in obeying.sample(doubtful):
         _summarise(obeying, found, values, examples)
 
@@ -122,11 +137,11 @@ def _from_kept_draws(
 ) -> np.ndarray:
     """Settle the rows in which enough of the chains' own draws obey the rules, and return them."""
     most = int(np.clip(2e7 // max(len(among) * len(rows.columns), 1), 40, _KEPT))
-    states = rows.predictive.states.spread(most)
-    each = [take(rows.with_known(rows.holes.in_state(state)), among) for state in states]
+    if not (each := [take(rows.with_known(x), among) for x in rows.holes.some(most)]):
+        return among[:0]
     draws = {name: np.stack([x[name] for x in each], 1) for name in rows.columns}
     obey = np.stack([obeying.judge(x, among)[2] for x in each], 1)
-    enough = np.flatnonzero(obey.sum(1) >= max(10, _ENOUGH * len(states)))
+    enough = np.flatnonzero(obey.sum(1) >= max(10, _ENOUGH * len(each)))
     batch, draws, obey = among[enough], take(draws, enough), obey[enough]
     before = take(values, batch)
     _summarise(obeying, Weighted(batch, draws, obey / obey.sum(1, keepdims=True)), values, examples)
@@ -170,7 +185,17 @@ def imputations(
     shift: Shifts | None,
     rng: np.random.Generator,
 ) -> list[pd.DataFrame]:
+    warn_of_repeats(predictive, count if new is None else 0)
     return [each.to_frame() for each in completed(predictive, count, new, shift, rng)]
+
+
+def warn_of_repeats(predictive: Predictive, count: int) -> None:
+    """Only the chains can draw the fitted holes given an outcome."""
+    if predictive.states.held and count > (states := len(predictive.states)):
+        warn(
+            f"The covariates of each completed table are those of a kept state, and there are "
+            f"{states}, so some of these {count} repeat. Keep more with num_states."
+        )
 
 
 def completed(
@@ -182,6 +207,7 @@ def completed(
 ) -> Iterator[Columns]:
     """Draw `count` completed tables. All rows of one table share a state of the chains."""
     shift = _checked_shift(predictive, amounts)
+    of_outcome = {k: shift.pop(k) for k in predictive.record.outcome_columns if k in shift}
     rows = _Rows(predictive, new, shift, shift)
     check_memory(
         8.0 * count * rows.given.frame.size, f"{count} imputations", "Ask for fewer at a time."
@@ -193,6 +219,8 @@ def completed(
         drawn = [rows.holes.in_state(state) for state in states]
     else:
         drawn = rows.holes.draws(rng, selected, count)
+    for variables in drawn:
+        variables |= {k: variables[k] + x for k, x in of_outcome.items() if k in variables}
     if not rows.columns:
         return (rows.filled(variables, {}, rng) for variables in drawn)
 
@@ -256,10 +284,13 @@ def _checked_shift(predictive: Predictive, shift: Shifts | None) -> dict[Hashabl
         raise TypeError(f"`shift` takes a dict {{column: amount}}, not {shift!r}.")
     table, found = predictive.table, {}
     for name, amount in shift.items():
-        table.variable_of(name)
-        if (
-            column := scalar(table, name) if name in table.owners else None
-        ) is None or column.kind == "level":
+        if name in predictive.record.outcome_columns:
+            own, levels = table.columns[name], predictive.record.outcome_columns[name]
+            column = Scalar(name, own, "level" if levels else own.kind)
+        else:
+            table.variable_of(name)
+            column = scalar(table, name) if name in table.owners else None
+        if column is None or column.kind == "level":
             raise ValueError(
                 f"Column {name!r} holds neither numbers nor dates, so it cannot be shifted."
             )

@@ -1,6 +1,6 @@
 """The model's means and draws for a table's holes, before any rule is applied."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 
@@ -24,22 +24,22 @@ class Holes:
     ) -> None:
         self.predictive, self.table, self.fitted = predictive, predictive.table, rows is None
         self.cells = predictive.fitted_cells if rows is None else evidence(predictive, rows)
-        gaps = {
-            name: unknown(x).any(1)
-            if takes_ranges(self.table.kernels[name])
-            else np.isnan(x).any(tuple(range(1, x.ndim)))
-            for name, x in self.cells.items()
-            if name in self.table.kernels and set(self.table.columns_of(name)) & set(wanted)
-        }
+        names = [x for x in self.table.kernels if set(self.table.columns_of(x)) & set(wanted)]
         #: Per variable with anything missing, its rows that have.
-        self.gaps = {name: np.asarray(x) for name, x in gaps.items() if x.any()}
+        self.gaps = {k: x for k in names if k in self.cells and (x := self._gaps(k)).any()}
+
+    def _gaps(self, name: Hashable) -> np.ndarray:
+        cells = self.cells[name]
+        if takes_ranges(self.table.kernels[name]):
+            return np.asarray(unknown(cells).any(1))
+        return np.asarray(np.isnan(cells).any(tuple(range(1, cells.ndim))))
 
     def _rows(self, names: Collection[Hashable]) -> np.ndarray:
         return np.flatnonzero(np.any([self.gaps[name] for name in names], axis=0))
 
     def _laid_out(self, name: Hashable, values: np.ndarray) -> np.ndarray:
         """What the chains kept for a local variable's holes, in its rows with gaps."""
-        if (cells := self.cells[name][self.gaps[name]]).ndim == 1:
+        if (cells := self.cells[name][self._gaps(name)]).ndim == 1:
             return values
         laid_out = np.zeros(cells.shape[:2])
         laid_out[np.isnan(cells[..., 0])] = values
@@ -50,8 +50,8 @@ class Holes:
         for name, pieces in parts.items():
             own = np.concatenate(pieces)
             hole = None if own.dtype == object else np.nan
-            variables[name] = np.full((len(self.gaps[name]), *own.shape[1:]), hole, own.dtype)
-            variables[name][self.gaps[name]] = own
+            variables[name] = np.full((len(self.cells[name]), *own.shape[1:]), hole, own.dtype)
+            variables[name][self._gaps(name)] = own
         return variables
 
     def means(self) -> Variables:
@@ -59,15 +59,11 @@ class Holes:
 
         The entries of observed cells are arbitrary.
         """
+        summed = self._summed(self.gaps)
         parts: dict[Hashable, list[Values]] = {name: [] for name in self.gaps}
-        record = self.predictive.record
-        if self.fitted and record.sums and record.settings:  # averages over every sweep
-            sweeps = record.num_draws * record.settings.sweeps_per_draw
-            for (name, kernel), sums in zip(self.table.kernels.items(), record.sums, strict=True):
-                if sums is not None and name in parts:
-                    means = self._laid_out(name, sums.mean(0) / sweeps)
-                    parts[name].append(kernel.decode_mean(self._as_shown(name, means)))
-        rest = [name for name, found in parts.items() if not found]
+        for name, means in summed.items():
+            parts[name].append(self.table.kernels[name].decode_mean(self._as_shown(name, means)))
+        rest = [name for name in parts if name not in summed]
         for chunk in self.predictive.given(self.cells, self._rows(rest), self.fitted, rest):
             for name in rest:
                 if (among := self.gaps[name][chunk.rows]).any():
@@ -75,6 +71,18 @@ class Holes:
                         self.table.kernels[name].decode_mean(chunk.mean(name, among))
                     )
         return self._in_all_rows(parts)
+
+    def _summed(self, names: Collection[Hashable]) -> dict[Hashable, np.ndarray]:
+        """The averages over every sweep, of those of these variables that have them."""
+        record = self.predictive.record
+        if not (self.fitted and record.sums and record.settings):
+            return {}
+        sweeps = record.num_draws * record.settings.sweeps_per_draw
+        return {
+            name: self._laid_out(name, sums.mean(0) / sweeps)
+            for name, sums in zip(self.table.kernels, record.sums, strict=True)
+            if sums is not None and name in names
+        }
 
     def _as_shown(self, name: Hashable, means: np.ndarray) -> np.ndarray:
         """The sweeps' means, worked out afresh where they rest on clusters of too few rows."""
@@ -90,6 +98,10 @@ class Holes:
     def kept(self) -> bool:
         """Whether each state holds a draw of every hole."""
         return self.fitted and self.gaps.keys() <= self.predictive.local.holes.keys()
+
+    def some(self, most: int) -> Iterable[Variables]:
+        """At most so many draws that cost nothing, since the chains have made them."""
+        return map(self.in_state, self.predictive.states.spread(most)) if self.kept else []
 
     def in_state(self, state: int) -> Variables:
         parts = {}

@@ -28,6 +28,7 @@ def drawn(
     predictive: Predictive, count: int, shift: filling.Shifts | None, rng: np.random.Generator
 ) -> Columns:
     check_names(predictive.table.columns)
+    filling.warn_of_repeats(predictive, count)
     return stacked(predictive.table, list(filling.completed(predictive, count, None, shift, rng)))
 
 

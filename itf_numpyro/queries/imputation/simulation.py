@@ -5,11 +5,18 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
+from itf_numpyro._warnings import warn
 from itf_numpyro.columns import writing
 from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.conditioning import evidence
-from itf_numpyro.queries.conditioning.obeying import Obeying, deduce
+from itf_numpyro.queries.conditioning.obeying import Obeying, Variables, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.imputation.held_holes import with_outcome
+from itf_numpyro.queries.outcome.law import Law
+from itf_numpyro.tables.rules.deduction import take
+from itf_numpyro.tables.rules.scalars import Values
+
+_POOL = 64  # rows that are drawn for each one that is to have a given outcome
 
 
 def simulate(
@@ -19,7 +26,9 @@ def simulate(
     check_memory(
         40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
     )
-    for column in given:
+    law = predictive.record.analysis and Law(predictive.record)
+    outcomes = law.response.columns if law else []
+    for column in given.keys() - outcomes:
         table.variable_of(column)
     shown = pd.DataFrame({column: pd.Series([value]) for column, value in given.items()}, index=[0])
     one = evidence.aligned(predictive, shown).take(np.arange(1), ["given"])
@@ -29,9 +38,15 @@ def simulate(
         )
     known = deduce(predictive, one)
     obeying = Obeying(predictive, known, fitted=False)
-    rows = one.only(table.owners.keys() | table.embeddings.keys())
+    rows = one.only({*table.owners, *table.embeddings, *outcomes})
     rows = rows.take(np.zeros(count, int), range(count))
-    rows = table.filled(rows, obeying.draw(rng, table.kernels, np.zeros(count, int)), known.columns)
+    if law is None:
+        variables = obeying.draw(rng, table.kernels, np.zeros(count, int))
+    else:
+        outcome = law.response.read(law.typed(evidence.read(predictive, shown)))
+        variables, outcome = _with_outcome(law, obeying, outcome, count, rng)
+        rows = with_outcome(predictive.record, rows, outcome)
+    rows = table.filled(rows, variables, known.columns)
     rows = rows.replacing(
         writing.in_type_of(rows[name], table.columns[name])
         for name in given.keys() & table.owners.keys()
@@ -39,3 +54,27 @@ def simulate(
     )
     objects = {x: np.fromiter([given.get(x)] * count, object) for x in table.embeddings}
     return table.with_objects(rows.with_values(objects), rng).to_frame()
+
+
+def _with_outcome(
+    law: Law, obeying: Obeying, given: Values, count: int, rng: np.random.Generator
+) -> tuple[Variables, Values]:
+    """The mixture's variables, and the outcome. If that is `given`, it picks among many rows."""
+    table, shown = law.held.table, ~np.isnan(np.concatenate(list(given.values())))
+    if shown.any() and not shown.all():
+        raise ValueError(f"Give both of {list(given)}, or neither.")
+    pool = int(np.clip(_POOL * count, 2**12, max(2**18, 2 * count))) if shown.any() else count
+    variables = obeying.draw(rng, table.kernels, row := np.zeros(pool, int))
+    values = columns_of(table, variables, law.held.columns)
+    for name, own in deduce(obeying.predictive, obeying.known.rows, also=values).values.items():
+        values[name] = np.where(np.isnan(own), values.get(name, own), own)
+    state, known = rng.integers(len(law.noise), size=pool), take(given, row)
+    predictor = law.predictor(np.array([values[x] for x in law.held.columns]), state)
+    logs = np.maximum(law.log_density(predictor, state, known), -1e30)
+    chosen, weights = np.arange(count), np.exp(logs - logs.max())
+    if not (weights == 1).all():
+        chosen = rng.choice(pool, count, p=weights / weights.sum())
+    if shown.any() and (effective := weights.sum() ** 2 / (weights**2).sum()) < count / 2:
+        warn(f"That outcome is rare, so these rows repeat some {effective:.0f} different ones.")
+    drawn = law.draw(rng, predictor[chosen], state[chosen], take(known, chosen))
+    return take(variables, chosen), drawn

@@ -14,7 +14,9 @@ from itf_numpyro.columns.wild import are_wild
 from itf_numpyro.queries.conditioning.evidence import aligned, encoded
 from itf_numpyro.queries.conditioning.obeying import Obeying, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.prediction import with_outcome
 from itf_numpyro.tables.rules.deduction import Deduced
+from itf_numpyro.tables.rules.scalars import Values
 from itf_numpyro.tables.table import Table
 
 _BLANKS = 2**13  # simulated rows, that say how likely the model is to obey the rules
@@ -51,6 +53,15 @@ def _log_density(predictive: Predictive, rows: Columns, quiet: bool = False) -> 
     return logs
 
 
+def _with_outcome(
+    predictive: Predictive, rows: Columns, outcome: Values, quiet: bool = False
+) -> np.ndarray:
+    """`_log_density`, with that of an analysis's outcome in the rows that are possible."""
+    logs = _log_density(predictive, rows, quiet)
+    own = {name: np.where(np.isfinite(logs), x, np.nan) for name, x in outcome.items()}
+    return logs + with_outcome.log_density(predictive, rows, own) if outcome else logs
+
+
 def _log_density_of_deduced(predictive: Predictive, known: Deduced) -> np.ndarray:
     logs = pointwise(predictive, known.evidence(), average=True) + known.log_factor
     return np.where(known.unmet.any(0), -np.inf, logs)
@@ -85,7 +96,9 @@ def conditioned_on(
     """The names that the fit was given and those in `given`; and the modelled columns of those."""
     table = predictive.table
     names = [*predictive.record.given, *([] if given is None else _listed(table, given))]
-    return names, {column for name in names for column in table.columns_named(name)}
+    outcomes = predictive.record.analysis.response.columns if predictive.record.analysis else []
+    each = ([name] if name in outcomes else table.columns_named(name) for name in names)
+    return names, {column for own in each for column in own}
 
 
 def log_prob(
@@ -99,9 +112,13 @@ def log_prob(
     ]:
         predictive = Predictive(replace(predictive.record, table=table.without_fences(wild)))
     rows = predictive.table.with_wild_ranges_closed(rows)
-    logs = _log_density(predictive, rows)
+    outcome = with_outcome.outcome_in(predictive, new)
+    logs = _with_outcome(predictive, rows, outcome)
     if names:
-        marginal = _log_density(predictive, rows.hiding(set(table.owners) - shown), quiet=True)
+        own = outcome if outcome.keys() <= shown else {}
+        marginal = _with_outcome(
+            predictive, rows.hiding(set(table.owners) - shown), own, quiet=True
+        )
         if np.isneginf(marginal).any():
             raise ValueError(
                 f"Row {rows.index[np.isneginf(marginal)].tolist()[0]!r} has a value in {names} "
@@ -111,5 +128,6 @@ def log_prob(
         logs = logs - marginal
     elif predictive.rules.rules:
         logs -= _log_chance_of_obeying(predictive, rows.blank([0]))
-        logs[_are_blank(rows)] = 0  # exactly, and not as the ratio of two estimates
+        blank = _are_blank(rows) & np.isnan(sum(outcome.values()) if outcome else np.nan)
+        logs[blank] = 0  # exactly, and not as the ratio of two estimates
     return pd.Series(logs, rows.index, name="log_prob")

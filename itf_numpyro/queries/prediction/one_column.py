@@ -7,6 +7,7 @@ import pandas as pd
 
 from itf_numpyro.columns import times
 from itf_numpyro.columns.collection import Columns
+from itf_numpyro.columns.column import Column
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.writing import from_numbers
 from itf_numpyro.kernels import Curve, Kernel
@@ -16,6 +17,7 @@ from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalCondi
 from itf_numpyro.queries.conditioning.evidence import aligned, evidence
 from itf_numpyro.queries.conditioning.obeying import deduce, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.prediction import with_outcome
 from itf_numpyro.tables.rules.deduction import Deduced, allowed_levels, take
 from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
@@ -26,7 +28,11 @@ _DRAWS = 1024  # per row, behind a predicted spread and interval
 def predict(
     predictive: Predictive, column: Hashable, new: TableLike | None, prob: float
 ) -> pd.DataFrame:
-    table = predictive.table
+    table, outcome = predictive.table, with_outcome.outcome_in(predictive, new)
+    if isinstance(column, Hashable) and column in outcome:
+        asked = table.columns if new is None else aligned(predictive, new)
+        found = with_outcome.of_outcome(predictive, column, asked, new is None, prob)
+        return _in_units(found, table.columns[column])
     name = table.variable_of(column)
     if column in predictive.record.given:
         raise ValueError(
@@ -47,11 +53,14 @@ def predict(
     known = deduce(predictive, shown, also=[column] * is_scalar)
     cells = evidence(predictive, known.evidence().hiding([column]))
     chunks = predictive.given(cells, np.arange(asked.num_rows), fitted, averaged=[name])
+    weighed = with_outcome.predictions(predictive, column, asked, outcome, fitted, prob)
     if kernel.kind == "category":
         levels = pd.Index(levels_of(kernel), name=column, tupleize_cols=False)
         odds = np.concatenate([np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)])
         if is_scalar:
             odds = (odds + 1e-300) * _acceptance(predictive, known, column, fitted)
+        for row, chances in weighed:
+            odds[row] = chances
         return pd.DataFrame(odds / odds.sum(1, keepdims=True), asked.index, levels)
 
     rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, prob)]
@@ -59,8 +68,14 @@ def predict(
         means = np.array([figures[0] for figures in rows], float)
         for row, figures in _under_rules(predictive, known, column, fitted, means, prob):
             rows[row] = figures
+    for row, own in weighed:
+        rows[row] = tuple(own)
     result = pd.DataFrame(rows, asked.index, ["mean", "sd", "low", "high"])
-    if (like := table.columns[column]).kind in ("time", "span"):
+    return _in_units(result, table.columns[column])
+
+
+def _in_units(result: pd.DataFrame, like: Column) -> pd.DataFrame:
+    if like.kind in ("time", "span"):
         for figure, seconds in result.items():
             own = seconds.to_numpy()
             result[figure] = (

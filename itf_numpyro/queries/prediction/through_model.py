@@ -5,7 +5,7 @@ Each kept state goes with its own draw of those sites. Rows are given as the mod
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from itf_numpyro.columns.frames import TableLike, as_frame
+from itf_numpyro.kernels._fitted import levels_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned
 from itf_numpyro.queries.conditioning.local import draw_labels
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.results.record import Replicated
 
 Arguments = dict[str, np.ndarray]
 _BLOCK = 16  # states that are handled at once
@@ -60,49 +62,79 @@ class ThroughModel:
             )
         return {name: np.array(list(column)) for name, column in frame.items()}, frame.index
 
-    def _observed(self, arguments: Arguments) -> dict[Hashable, np.ndarray]:
-        """Per variable, (states, rows, ...): the mixture's `obs`."""
+    def _observed(self, arguments: Arguments, step: int = 1) -> dict[Hashable, np.ndarray]:
+        """Per variable, (states, rows, ...): the mixture's `obs`, in every `step`th state."""
         states, sites = self.predictive.states, self.predictive.record.sites
         each = [
             self.observe(arguments, {name: x[chain, draw] for name, x in sites.items()})
-            for chain, draw in zip(states.chain, states.draw, strict=True)
+            for chain, draw in zip(states.chain[::step], states.draw[::step], strict=True)
         ]
         return {name: np.stack([np.asarray(x[name]) for x in each]) for name in each[0]}
+
+    @cached_property
+    def _variables(self) -> dict[str, Hashable]:
+        """The arguments that can be left out, each with the one variable that reads it. That is a
+        category, or else a shift of the argument, which is then a *response*."""
+        probe = partial(self._observed, step=-(-len(self.predictive.states) // 2))
+        before, found, kernels = probe({}), {}, self.predictive.table.kernels
+        for name, values in self.fitted.items():
+            # Other rows' values are sure to be ones that the model takes.
+            other = np.roll(values, 1, 0)
+            after = probe({name: other})
+            changed = [k for k, x in before.items() if not _same(x, after[k])]
+            if len(changed) != 1 or values.ndim != 1 or before[changed[0]].ndim != 2:
+                continue
+            old, new = before[changed[0]], after[changed[0]]
+            if kernels[changed[0]].kind == "category":
+                if _same(old, np.broadcast_to(values, old.shape)):
+                    found[name] = changed[0]
+            elif values.dtype.kind in "iuf" and old.dtype.kind == "f":
+                steps = other - values.astype(float)
+                tolerance = 1e-3 * np.nanstd(values) + 1e-6 * np.nanmax(np.abs(old))
+                if not (np.abs(new - old - steps) > tolerance).any():
+                    found[name] = changed[0]
+        return found
+
+    def _is_category(self, name: str) -> bool:
+        return self.predictive.table.kernels[self._variables[name]].kind == "category"
 
     def _responses(
         self, shown: Arguments, rows: int
     ) -> tuple[Any, dict[str, tuple[Hashable, np.ndarray]]]:
-        """The `obs` with the absent arguments as holes; and for each of those, the variable that
-        it shifts and that variable's values, (states, rows), where the argument is zero."""
-        absent = [name for name in self.fitted if name not in shown]
-        zeros = shown | {name: np.zeros((rows, *self.fitted[name].shape[1:])) for name in absent}
-        observed, found = self._observed(zeros), dict[str, Any]()
+        """The `obs` with the absent arguments as holes; and for each of those, its variable and
+        that variable's values, (states, rows), where a response is zero."""
+        absent, stand_ins = [name for name in self.fitted if name not in shown], {}
         for name in absent:
-            # Two steps, of the size of the argument's own values, tell a shift from anything else.
-            steps = [k * (np.nanmax(np.abs(self.fitted[name])) or 1.0) for k in (1, -0.37)]
-            moved = [self._observed(zeros | {name: zeros[name] + step}) for step in steps]
-            changed = [
-                k
-                for k, x in observed.items()
-                if x.dtype.kind == "f" and not np.array_equal(x, moved[0][k], True)
-            ]
-            shifts = (
-                len(changed) == 1
-                and observed[changed[0]].ndim == 2
-                and all(
-                    np.allclose(x[changed[0]] - observed[changed[0]], step, 1e-2)
-                    for x, step in zip(moved, steps, strict=True)
-                )
-            )
-            if not shifts or changed[0] in [variable for variable, _ in found.values()]:
+            taken = [self._variables[x] for x in stand_ins]
+            if name not in self._variables or self._variables[name] in taken:
                 raise ValueError(
                     f"The rows need the model's argument {name!r}. Only a response can be left out "
-                    f"or predicted: a vector that one variable of `obs` is a shift of, as in y - "
-                    f"slope * x."
+                    "or predicted: a vector that one variable of `obs` is a shift of, as in y - "
+                    "slope * x; or a category that nothing but its own variable reads."
                 )
-            found[name] = changed[0], observed[changed[0]]
+            own = self.fitted[name]
+            stand_ins[name] = np.resize(own, rows) if self._is_category(name) else np.zeros(rows)
+        observed = self._observed(shown | stand_ins)
+        found = {name: (self._variables[name], observed[self._variables[name]]) for name in absent}
         holes = {variable: np.full(zero.shape, np.nan) for variable, zero in found.values()}
         return observed | holes, found
+
+    @cached_property
+    def outcomes(self) -> dict[Hashable, Replicated]:
+        """Each response whose variable is a residual, given the rest of its row."""
+        table, whole, found = self.predictive.table, self.predictive.record.log_likelihoods, {}
+        for name, variable in self._variables.items():
+            shown = {k: x for k, x in self.fitted.items() if k != name}
+            if name in table.columns or self._is_category(name) or whole is None:
+                continue
+            observed, responses = self._responses(shown, table.num_rows)
+            if not responses[name][1].any():  # the variable is the argument, under another name
+                continue
+            drawn, _ = self._draws_given(np.random.default_rng(0), observed, responses, 1)
+            logs, rows = whole - self.log_likelihoods(observed), np.full(table.num_rows, -1)
+            values = self.fitted[name].astype(float)
+            found[name] = Replicated(values, drawn[name][..., 0], logs, rows, variable)
+        return found
 
     def _chunks(
         self, observed: Mapping[Hashable, np.ndarray]
@@ -140,7 +172,15 @@ class ThroughModel:
     ) -> tuple[Arguments, np.ndarray]:
         """The absent arguments, (states, rows, each), and the states' probabilities, (states,
         rows)."""
-        observed, responses = self._responses(shown, rows)
+        return self._draws_given(rng, *self._responses(shown, rows), each)
+
+    def _draws_given(
+        self,
+        rng: np.random.Generator,
+        observed: Mapping[Hashable, np.ndarray],
+        responses: Mapping[str, tuple[Hashable, np.ndarray]],
+        each: int,
+    ) -> tuple[Arguments, np.ndarray]:
         names, parts, logs = [variable for variable, _ in responses.values()], [], []
         for chunk, state in self._chunks(observed):
             parts.append(
@@ -154,8 +194,9 @@ class ThroughModel:
             values = self.predictive.table.kernels[variable].decode(
                 np.concatenate([x[variable] for x in parts])
             )
-            drawn[name] = values.reshape(*zero.shape, each) - zero[..., None]
-        return drawn, softmax(np.concatenate(logs).reshape(-1, rows), axis=0)
+            values = values.reshape(*zero.shape, each)
+            drawn[name] = values if self._is_category(name) else values - zero[..., None]
+        return drawn, softmax(np.concatenate(logs).reshape(len(self.predictive.states), -1), axis=0)
 
     def predict(self, column: Hashable, new: TableLike | None, prob: float) -> pd.DataFrame:
         if column not in self.fitted:
@@ -168,6 +209,10 @@ class ThroughModel:
         drawn, chances = self._draws(np.random.default_rng(0), shown, len(index), each)
         values = drawn[column].swapaxes(0, 1).reshape(len(index), -1)
         weights = np.repeat(np.ones(chances.T.shape) if new is None else chances.T, each, 1)
+        if self._is_category(name := str(column)):
+            levels = levels_of(self.predictive.table.kernels[self._variables[name]])
+            chances = [np.average(values == level, 1, weights) for level in levels]
+            return pd.DataFrame(np.transpose(chances), index, pd.Index(levels, name=column))
         mean = np.average(values, 1, weights)
         spread = np.sqrt(np.average((values - mean[:, None]) ** 2, 1, weights))
         low, high = np.quantile(
@@ -189,6 +234,12 @@ class ThroughModel:
     def simulate(
         self, count: int, given: Mapping[Hashable, object], rng: np.random.Generator
     ) -> pd.DataFrame:
+        """A value with an entry for each row, such as a design matrix, gives each its own."""
+        apart = [
+            k for k, x in given.items() if k in self.fitted and np.ndim(x) == self.fitted[k].ndim
+        ]
+        if apart:
+            return self._simulate_each(count, given, apart, rng)
         shown, _ = self._rows({name: [value] for name, value in given.items()})
         # Enough draws from each state that none is used twice, unless a few states have all the
         # weight.
@@ -198,3 +249,26 @@ class ThroughModel:
         turn = pd.Series(state).groupby(state).cumcount().to_numpy() % each
         columns = {name: [value] * count for name, value in given.items()}
         return pd.DataFrame(columns | {name: x[state, 0, turn] for name, x in drawn.items()})
+
+    def _simulate_each(
+        self,
+        count: int,
+        given: Mapping[Hashable, Any],
+        apart: list[Hashable],
+        rng: np.random.Generator,
+    ) -> pd.DataFrame:
+        if wrong := [name for name in apart if len(given[name]) != count]:
+            raise ValueError(
+                f"{wrong[0]!r} has {len(given[wrong[0]])} rows, and n is {count}. Make them equal, "
+                "or give one row for all."
+            )
+        columns = {k: list(np.asarray(x)) if k in apart else [x] * count for k, x in given.items()}
+        drawn, chances = self._draws(rng, self._rows(columns)[0], count, 1)
+        row = np.arange(count)
+        state = draw_labels(rng, chances.T, row)
+        return pd.DataFrame(columns | {name: x[state, row, 0] for name, x in drawn.items()})
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays are equal, holes and all."""
+    return bool(((first == second) | (pd.isna(first) & pd.isna(second))).all())

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from itf_numpyro._numerics import is_traced
 from itf_numpyro.model import Statement
 
 #: What NumPyro's handlers pass on about a site, and what a trace keeps of it.
@@ -35,6 +36,33 @@ def running_model() -> Iterator[None]:
     stack of handlers, and with products that a GPU or a TPU does not round."""
     with _stack, jax.default_matmul_precision("highest"):
         yield
+
+
+class MaskingHoles(Messenger):
+    """Once it is `on`, a NaN in an observed site is a hole, and has no term in the likelihood."""
+
+    on = False
+
+    def process_message(self, message: Message) -> None:
+        if not self.on or message["type"] != "sample" or not message["is_observed"]:
+            return
+        value, law, undone = message["value"], message["fn"], 0
+        value = value if isinstance(value, jax.Array) else np.asarray(value, float)
+        # What depends on other sites is no data, and its NaN is a fault.
+        if is_traced(value) or not (holes := np.isnan(np.asarray(value))).any():
+            return
+        while isinstance(law, dist.Independent):
+            law, undone = law.base_dist, undone + law.reinterpreted_batch_ndims
+        axes = tuple(range(-law.event_dim, 0))
+        if (holes.any(axes) != holes.all(axes)).any():
+            raise ValueError(
+                f"The site {message['name']!r} has a vector that is partly missing. Write its "
+                "entries as sites of their own, each given the earlier ones."
+            )
+        kind = int if law.support.is_discrete else float
+        message["observed"] = np.asarray(value)
+        message["value"] = np.nan_to_num(message["observed"]).astype(kind)
+        message["fn"] = law.mask(~holes.any(axes)).to_event(undone)
 
 
 def prefix_under(around: Sequence[Messenger], statement: Statement) -> str:

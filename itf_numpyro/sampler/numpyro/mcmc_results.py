@@ -17,9 +17,11 @@ from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._gaussian.regressed import Regressed
 from itf_numpyro.kernels._local.parents import parents_of
 from itf_numpyro.model import Statement
+from itf_numpyro.results.record import Replicated
 from itf_numpyro.results.states import Draw, States, is_kept, keep
 from itf_numpyro.sampler.numpyro.alarms import overflow_message
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.numpyro.replicates import replicated
 from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
 
 
@@ -32,6 +34,7 @@ class Results(NamedTuple):
     model: partial[object]
     #: The mixture's `obs`, given the model's arguments and the other sites' values.
     observe: Callable[[Mapping[str, object], Mapping[str, ArrayLike]], dict[Hashable, Values]]
+    outcomes: dict[str, Replicated]  # where the model calls `filled`
 
 
 def results_of(mcmc: MCMC, num_states: int) -> Results:
@@ -67,7 +70,12 @@ def results_of(mcmc: MCMC, num_states: int) -> Results:
     weights = ITF.factors(kept[statement.site("factors")])
     stacked = Draw(*weights, labels.top, labels.lower, atoms, effects, common)
     states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
-    others = {name: samples[name] for name in sites.others}
+    others, outcomes = {name: samples[name] for name in sites.others}, {}
+    if statement.source is not None:
+        holes = list(map(statement.hole_site, statement.source.held.rows))
+        states = replace(states, held=[kept[name] for name in holes])
+        values = {name: kept[name] for name in (*sites.initial, *holes)}
+        outcomes = replicated(sites, statement.source.table, values, len(states))
     trace = fields["scalars"]._asdict() | ({"diverging": fields["diverging"]} if others else {})
 
     def observe(
@@ -78,4 +86,4 @@ def results_of(mcmc: MCMC, num_states: int) -> Results:
         own = replace(sites, model=partial(model.func, *bound.args, **bound.kwargs))
         return own.run(values)[1].obs or {}
 
-    return Results(statement, trace, fields["moves"], states, others, model, observe)
+    return Results(statement, trace, fields["moves"], states, others, model, observe, outcomes)

@@ -17,13 +17,15 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.infer import init_to_median
+from numpyro.infer import init_to_median, init_to_uniform
 
-from itf_numpyro._numerics import is_traced
+from itf_numpyro._numerics import Code, is_traced
 from itf_numpyro._private import active_handlers
 from itf_numpyro.model import Concentration, Statement, interpreting
+from itf_numpyro.results.chain import Matrix
 from itf_numpyro.sampler.layout import Layout, make_problem
-from itf_numpyro.sampler.numpyro.handlers import Message, prefix_under, running_model
+from itf_numpyro.sampler.numpyro.handlers import MaskingHoles, Message, prefix_under, running_model
+from itf_numpyro.sampler.numpyro.row_terms import OwnModel, check_not_twice, rows_of_terms, terms_of
 from itf_numpyro.sampler.state import Prior
 from itf_numpyro.sampler.sweeps.target import Target
 
@@ -41,16 +43,19 @@ class ModelSites:
     initial: dict[str, Array]  # a value for each latent site
     alpha_site: str | None
     beta_sites: dict[str, tuple[int, ...]]  # the variables, as written, that each one covers
+    #: Where the model calls `filled`, as `OwnModel` has them.
+    rows: dict[str, np.ndarray] | None = None
 
     @classmethod
     def of(cls, model: Callable[[], object]) -> "ModelSites":
         with jax.ensure_compile_time_eval():
-            trace, _ = _run(model, {}, (0, init_to_median))
+            trace, statement = _run(model, {}, (0, init_to_median))
         initial = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
         for name in initial:
             if trace[name]["fn"].support.is_discrete:
                 raise ValueError(
                     f"The latent site {name!r} is discrete, and NUTS cannot move it. Sum it out."
+                    + " For an outcome's holes, leave NaN in `obs`." * bool(statement.source)
                 )
         roles = _probe(model, initial, list(initial), _roles) if initial else {}
         owned = {
@@ -59,7 +64,37 @@ class ModelSites:
             if _probe(model, initial, [name], partial(_serves_only, role=role))
         }
         alpha_site = next((name for name, role in owned.items() if role is None), None)
-        return cls(model, initial, alpha_site, {k: v for k, v in owned.items() if v is not None})
+        found = cls(model, initial, alpha_site, {k: v for k, v in owned.items() if v is not None})
+        return found if statement.source is None else found._with_rows(trace, statement)
+
+    def _with_rows(self, trace: Trace, statement: Statement) -> "ModelSites":
+        held = statement.source.held
+        check_not_twice(trace, held)
+        if self.others and _probe(self.model, self.initial, self.others, _reaches_mixture):
+            raise ValueError(
+                "The alpha and beta of itf.filled cannot depend on other sites. Give each a number "
+                "or a prior, such as numpyro.distributions.Gamma(2, 2)."
+            )
+        first = {x: trace[x]["value"] for x in map(statement.hole_site, held.rows)}
+        names = _probe(self.model, self.initial | first, list(first), _reached)
+        if not names:
+            return replace(self, rows={})
+
+        def draw(seed: int) -> dict[str, Array]:
+            return self.start(
+                jax.random.key(seed), partial(init_to_uniform, radius=2 / 3 ** (seed % 5))
+            )
+
+        with jax.ensure_compile_time_eval(), running_model():
+            return replace(
+                self, rows=rows_of_terms(partial(self._terms, statement, names), draw, held)
+            )
+
+    def _terms(
+        self, statement: Statement, names: list[str], values: dict[str, Array], matrix: Matrix
+    ) -> dict[str, Array]:
+        trace, _ = self.run(values | in_hole_sites(statement, matrix))
+        return {name: terms_of(trace[name]) for name in names}
 
     @property
     def others(self) -> list[str]:
@@ -94,7 +129,13 @@ class ModelSites:
         trace, statement = self.run(values)
         alpha = statement.alpha if self.alpha_site is None else trace[self.alpha_site]["fn"]
         betas = [(trace[name]["fn"], covers) for name, covers in self.beta_sites.items()]
-        return _target(statement, alpha, betas, head, rows)
+        target = _target(statement, alpha, betas, head, rows)
+        if self.rows is None:
+            return target
+        terms = Code(object(), partial(self._terms, statement, list(self.rows)))
+        likelihood = OwnModel(terms=terms, sites=values, rows=self.rows)
+        record = statement.source
+        return target.with_glimpses(record.table).holding(record.held, likelihood)
 
     def owned_values(self, layout: Layout, alpha: Array, beta: Array) -> dict[str, Array]:
         """The owned sites' values, from α and from β in the sampler's order."""
@@ -102,6 +143,12 @@ class ModelSites:
         for name, covers in self.beta_sites.items():
             values[name] = beta[layout.places[list(covers)]].reshape(jnp.shape(self.initial[name]))
         return values
+
+
+def in_hole_sites(statement: Statement, matrix: Matrix) -> dict[str, Array]:
+    """The values of `filled`'s sites, from the held columns."""
+    held = statement.source.held
+    return dict(zip(map(statement.hole_site, held.rows), held.in_holes(matrix), strict=True))
 
 
 def plain_target(model: Callable[[], object], head: np.ndarray, rows: int) -> Target:
@@ -163,15 +210,17 @@ def _run(
     start: tuple[Array | int, Strategy] | None = None,
 ) -> tuple[Trace, Statement]:
     """Sites that have no value get one from `start`, a key and an `init_strategy`."""
-    statements, depth = [], list[int]()
+    statements, depth, masking = [], list[int](), MaskingHoles()
 
     def record(statement: Statement) -> None:
         prefix = prefix_under(active_handlers()[depth[0] :], statement)
         statements.append(replace(statement, prefix=prefix))
+        masking.on = statement.source is not None
 
     def inside_our_handlers() -> None:
-        depth.append(len(active_handlers()))
-        model()
+        with masking:
+            depth.append(len(active_handlers()))
+            model()
 
     wrapped = handlers.substitute(inside_our_handlers, data=values)
     if start is not None:
@@ -184,7 +233,8 @@ def _run(
         trace = handlers.trace(wrapped).get_trace()
     if len(statements) != 1:
         raise ValueError(
-            f"SliceGibbs needs a model that calls itf.mixture once, not {len(statements)} times."
+            "SliceGibbs needs a model that calls itf.filled or itf.mixture once, not "
+            f"{len(statements)} times."
         )
     return trace, statements[0]
 
@@ -204,6 +254,16 @@ def _probe(
 
     jax.eval_shape(run, {name: values[name] for name in names})
     return seen[0]
+
+
+def _reached(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> list[str]:
+    """The sites whose log densities depend on the abstract ones."""
+    sampled = (name for name, site in trace.items() if site["type"] == "sample")
+    return [x for x in sampled if is_traced([trace[x][part] for part in ("fn", "value", "scale")])]
+
+
+def _reaches_mixture(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> bool:
+    return is_traced((statement.alpha, statement.beta))
 
 
 def _roles(trace: Trace, statement: Statement, abstract: dict[str, Array]) -> dict[str, Role]:

@@ -22,8 +22,8 @@ from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent
 from itf_numpyro.sampler.numpyro.alarms import OWN_SCALE, Alarm, listen_anew
 from itf_numpyro.sampler.numpyro.handlers import running_model
-from itf_numpyro.sampler.numpyro.model_sites import ModelSites, Strategy
-from itf_numpyro.sampler.numpyro.other_sites import conditional_model
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites, Strategy, in_hole_sites
+from itf_numpyro.sampler.numpyro.other_sites import conditional_model, summed_out
 from itf_numpyro.sampler.state import Problem, resize
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
 from itf_numpyro.sampler.sweeps.target import Target
@@ -71,8 +71,8 @@ class SliceGibbsState(NamedTuple):
 
 
 class SliceGibbs(MCMCKernel):
-    """An exact, untruncated slice sampler for a model that calls `itf.mixture`, to pass to
-    NumPyro's `MCMC`.
+    """An exact, untruncated slice sampler for a model that calls `itf.mixture` or `itf.filled`,
+    to pass to NumPyro's `MCMC`.
 
     Latent sites other than α and β get one step of NUTS in each sweep.
 
@@ -153,6 +153,8 @@ class SliceGibbs(MCMCKernel):
         model = partial(self._model, *model_args, **(model_kwargs or {}))
         if self._sites is None:
             self._sites = ModelSites.of(model)
+        if self._sites.rows is not None and self._scheme != "blocked":
+            raise ValueError('A model with itf.filled needs scheme="blocked". Leave `scheme` out.')
         return replace(self._sites, model=model)
 
     def _nuts(self, sites: ModelSites, start: dict[str, Array]) -> NUTS:
@@ -224,9 +226,11 @@ class SliceGibbs(MCMCKernel):
             others = {name: constrained[name] for name in others}
         target = sites.target(others, self._head)
         problem = target.problem
-        if others:
+        if others and problem.holding is None:
             chain = _adopt_concentrations(problem, chain, *target.concentrations())
-            chain = update_latent(random.adopt(latent_key), problem, chain, problem.design.places)
+            keys, given = random.split(random.adopt(latent_key)), range(len(problem.stacks))
+            chain = update_atoms(keys[0], problem, chain, set(given) - set(summed_out(problem)))
+            chain = update_latent(keys[1], problem, chain, problem.design.places)
 
         chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
         chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)
@@ -259,7 +263,7 @@ class SliceGibbs(MCMCKernel):
         sites = self._bind(model_args, model_kwargs)
 
         def postprocess(z: Sites) -> Sites:
-            trace, statement = sites.run({name: z[name] for name in sites.initial})
+            trace, statement = sites.run({name: z[name] for name in sites.initial} | _holes(z))
             derived = {
                 k: jnp.asarray(s["value"]) for k, s in trace.items() if s["type"] == "deterministic"
             }
@@ -267,6 +271,10 @@ class SliceGibbs(MCMCKernel):
             return {k: v for k, v in z.items() if k != _HIDDEN} | z[_HIDDEN] | derived
 
         return jax.jit(postprocess)
+
+
+def _holes(z: Sites) -> dict[str, Array]:
+    return {name: x for name, x in z[_HIDDEN].items() if name.endswith(".holes")}
 
 
 def _like(name: str, value: Array, site: Array) -> Array:
@@ -304,6 +312,8 @@ def _as_sites(
         if random_beta and has_beta(statement.kernels[name], statement.prior):
             where, value = (hidden, beta) if problem.beta_per_cluster else (z, beta[0])
             where[statement.site(name, "beta")] = value
+    if chain.filling is not None:
+        hidden |= in_hole_sites(statement, chain.filling.values)
     return z | {_HIDDEN: hidden}, Labels(draw.top_labels, draw.labels), scalars
 
 

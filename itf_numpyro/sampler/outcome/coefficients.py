@@ -62,7 +62,9 @@ class Linear(Likelihood):
         predictor += more @ self.others.at(values) + offset / self.unit + self.level
         scale = parameters.get("hazards", fit["noise"])
         # A term that is not finite spoils its row, even where the outcome is a hole.
-        return log_likelihood(self.family, self.outcome, predictor, scale) * self.seen + 0 * predictor
+        return (
+            log_likelihood(self.family, self.outcome, predictor, scale) * self.seen + 0 * predictor
+        )
 
     def update(
         self, key: Array, parameters: Parameters, values: Matrix, warming: Array
@@ -74,11 +76,11 @@ class Linear(Likelihood):
         offset, own = offset / self.unit + self.level, self.replace(seen=self.seen * usable)
         found, wider = dict(parameters), "wider" in parameters
         paths = _CATCHING_UP if wider else 1
-        found["own"], moves = own._advance(keys[0], found["own"], design, offset, warming, paths)
+        found["own"], moves = own.advance(keys[0], found["own"], design, offset, warming, paths)
         if wider:
             design = once(jnp.concatenate([design, self.others.at(values)]))
             fit = self._with_variances(keys[1], found["wider"])
-            found["wider"], _ = own._advance(keys[2], fit, design, offset, warming, 1)
+            found["wider"], _ = own.advance(keys[2], fit, design, offset, warming, 1)
         if self.risks is not None:
             predictor = feeding(found)["coefficients"] @ design + offset
             draws = -jnp.log(random.uniform(keys[3], offset.shape)) * own.outcome * own.seen
@@ -111,9 +113,10 @@ class Linear(Likelihood):
             design -= (design @ weights / weights.sum())[:, None]
         return (design * weights[None]) @ design.T
 
-    def _advance(
+    def advance(
         self, key: Array, fit: Fit, design: Design, offset: PerRow, warming: Array, paths: int
     ) -> tuple[Fit, Array]:
+        """One regression after so many paths, and their tally."""
         information = self._information(design, fit["pilot"] @ design + offset)
         information *= 1 + 1e-5 * jnp.eye(len(design))  # its own rounding error
 

@@ -67,7 +67,9 @@ def given_labels(
 
     def of_numbers(key: Array, _: Array, state: State) -> State:
         each = enumerate(zip(free, state.numbers, strict=True))
-        return state._replace(numbers=tuple(x.fresh(random.fold_in(key, k), y) for k, (x, y) in each))
+        return state._replace(
+            numbers=tuple(x.fresh(random.fold_in(key, k), y) for k, (x, y) in each)
+        )
 
     steps = [*(partial(of_levels, index) for index in range(count)), of_numbers]
 
@@ -88,7 +90,7 @@ def holes_together(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, M
     if not problem.design.categories:
         return chain, {}
     state, tallies = State.read(problem, chain).following(problem, chain), jnp.zeros(2)
-    rows = Weighed.of(problem, state, *chain.filling[1:])
+    rows = Weighed.of(problem, chain, state, chain.filling.parameters)
 
     def go(index: int, keys: Array, turn: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         holes = problem.design.categories[index].holes

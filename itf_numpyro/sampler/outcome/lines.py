@@ -35,7 +35,9 @@ def along_lines(key: Array, problem: Problem, rows: Weighed, free: list[Free]) -
         return rows
     keys, stacks = random.split(key, 3), list(zip(free, rows.state.numbers, strict=True))
     lines = [x.direction(random.fold_in(keys[0], k), y) for k, (x, y) in enumerate(stacks)]
-    least, most = zip(*(x.reach(y, z) for (x, y), z in zip(stacks, lines, strict=True)), strict=True)
+    least, most = zip(
+        *(x.reach(y, z) for (x, y), z in zip(stacks, lines, strict=True)), strict=True
+    )
     offset, height = random.uniform(keys[1], (2, problem.num_rows))
     moving = reduce(jnp.logical_or, (x.anywhere.any((0, 2)) for x in free))
 

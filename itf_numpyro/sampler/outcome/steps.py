@@ -23,11 +23,11 @@ def follow_outcome(
     """In place of `follow_labels`. The labels that `moved` has are only proposed."""
     assert problem.holding is not None
     assert chain.filling is not None
-    keys, (values, cells, parameters) = random.split(key, 8), chain.filling
+    keys, (values, _, parameters) = random.split(key, 8), chain.filling
     warming = chain.step < chain.num_warmup
     parameters, moves = problem.holding.likelihood.update(keys[0], parameters, values, warming)
 
-    rows = Weighed.of(problem, state, cells, parameters)
+    rows = Weighed.of(problem, chain, state, parameters)
     chain, rows = with_labels(keys[1], problem, chain, moved, rows, loose)
     stacks = (problem.stacks[x.place] for x in problem.design.numbers)
     free = list(map(Free.of, stacks, rows.state.numbers))

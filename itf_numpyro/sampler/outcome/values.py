@@ -1,6 +1,6 @@
 """A chain's holes as the values that an outcome reads, and the test that a proposal must pass."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ SCORES = _EVEN / (1 - np.abs(_EVEN) / _BEND)
 # outside the rules finds its way in, and too large for it ever to leave.
 _FINE = 1e4
 _IMPOSSIBLE = -1e30
+_HEAD_START = 40  # sweeps
 
 
 class Weighed(NamedTuple):
@@ -29,21 +30,30 @@ class Weighed(NamedTuple):
     state: State
     filling: Filling
     logs: PerRow
+    heeded: Array  # whether the outcome counts yet
 
     @classmethod
-    def of(
-        cls, problem: Problem, state: State, cells: tuple[Array, ...], parameters: Parameters
-    ) -> Self:
-        assert problem.holding is not None
-        values, faults = values_of(problem, state, cells)
-        logs = problem.holding.likelihood.by_row(parameters, values) - _FINE * faults
-        logs = jnp.where(jnp.isfinite(logs), logs, _IMPOSSIBLE)
-        return cls(state, Filling(values, cells, parameters), once(logs))
+    def of(cls, problem: Problem, chain: Chain, state: State, parameters: Parameters) -> "Weighed":
+        """Early in the warm-up the outcome's parameters are far off, and would drag the holes
+        after them."""
+        assert chain.filling is not None
+        heeded = chain.step >= jnp.minimum(chain.num_warmup >> 2, _HEAD_START)
+        filling = chain.filling._replace(parameters=parameters)
+        return cls(state, filling, jnp.zeros(problem.num_rows), heeded).at(problem, state)
 
-    def at(self, problem: Problem, state: State, cells: tuple[Array, ...] | None = None) -> Self:
-        """Other holes, under the same parameters."""
-        own = self.filling
-        return self.of(problem, state, own.cells if cells is None else cells, own.parameters)
+    def at(
+        self, problem: Problem, state: State, cells: tuple[Array, ...] | None = None
+    ) -> "Weighed":
+        """With these holes, under the same parameters."""
+        assert problem.holding is not None
+        cells, parameters = self.filling.cells if cells is None else cells, self.filling.parameters
+        values, faults = values_of(problem, state, cells)
+        logs = problem.holding.likelihood.by_row(parameters, values)
+        possible = jnp.isfinite(logs + faults)
+        logs = once(
+            jnp.where(possible, jnp.where(self.heeded, logs, 0) - _FINE * faults, _IMPOSSIBLE)
+        )
+        return Weighed(state, Filling(values, cells, parameters), logs, self.heeded)
 
     def accepting(self, key: Array, proposed: "Weighed") -> tuple["Weighed", Array]:
         """The rows after Metropolis's test of a reversible proposal, and which passed it."""
@@ -69,12 +79,13 @@ class Weighed(NamedTuple):
             jnp.where(rows, new.top_labels, old.top_labels),
         )
         filling = self.filling._replace(**picked(other.filling, self.filling, "values", "cells"))  # type: ignore[arg-type]
-        return Weighed(state, filling, jnp.where(rows, other.logs, self.logs))
+        return Weighed(state, filling, jnp.where(rows, other.logs, self.logs), self.heeded)
 
 
 def values_of(problem: Problem, state: State, cells: tuple[Array, ...]) -> tuple[Matrix, PerRow]:
     """The held columns, and how badly each row breaks the rules."""
-    assert (holding := problem.holding) is not None
+    holding = problem.holding
+    assert holding is not None
     drawn = [x.family.scores_in((x.scores, x.offsets, *x.more)) for x in state.numbers]
     drawn += [x.levels for x in state.categories]
     places = [*problem.design.places, *(x.place for x in holding.gaps)]
@@ -111,7 +122,8 @@ def _in_units(source: Source, drawn: Array) -> Array:
 
 
 def start_filling(problem: Problem, chain: Chain) -> Filling:
-    assert (holding := problem.holding) is not None
+    holding = problem.holding
+    assert holding is not None
     cells = tuple(problem.stacks[x.place].cells for x in holding.gaps)
     values, _ = values_of(problem, State.read(problem, chain), cells)
     return Filling(values, cells, holding.likelihood.start())

@@ -34,7 +34,9 @@ def draw_loose(key: Array, state: State, loose: list[Labels]) -> State:
         stiffness = once(diagonal(numbers.precisions)[labels, at])
         pull, low, high = once([_along(x, at) for x in (numbers.pulls, *numbers.room)])
         step = afresh(_cut(uniforms, -pull / stiffness, stiffness, low, high))
-        chosen = (axes[:, None] == jnp.arange(numbers.family.size)[None]) & (numbers.labels >= 0)[:, None]
+        chosen = (axes[:, None] == jnp.arange(numbers.family.size)[None]) & (numbers.labels >= 0)[
+            :, None
+        ]
         return numbers.scores + jnp.where(chosen, step[:, None], 0)
 
     numbers = (
@@ -51,7 +53,9 @@ def _along(values: Array, axes: Array) -> Array:
 def _cut(uniforms: Array, centre: Array, stiffness: Array, low: Array, high: Array) -> Array:
     """Draws of a normal that is cut to an interval."""
     root = jnp.sqrt(stiffness)
-    drawn = centre + truncated_normal(uniforms, (low - centre) * root, (high - centre) * root) / root
+    drawn = (
+        centre + truncated_normal(uniforms, (low - centre) * root, (high - centre) * root) / root
+    )
     return jnp.clip(drawn, low, high)
 
 
@@ -70,11 +74,15 @@ def _draw(numbers: Numbers, key: Array, first: Labels) -> tuple[Vectors, Vectors
         stiffness = once(diagonals.take(line, mode="clip"))
         centre = once(-_along(pulls, axes) / stiffness)
         uniforms = random.uniform(random.fold_in(key, turn), axes.shape)
-        step = afresh(jnp.where(numbers.labels < 0, 0, _cut(uniforms, centre, stiffness, low, high)))
+        step = afresh(
+            jnp.where(numbers.labels < 0, 0, _cut(uniforms, centre, stiffness, low, high))
+        )
         pulls += lines.take(line, 0, mode="clip") * step[:, None]
         return (pulls, jnp.where(turn == 0, step, opening)), (step, 2 * centre - step)
 
-    bounds = once([jnp.concatenate([_along(end, first)[None], end.T]) for end in once(numbers.room)])
+    bounds = once(
+        [jnp.concatenate([_along(end, first)[None], end.T]) for end in once(numbers.room)]
+    )
     start = numbers.pulls, jnp.zeros(first.shape)
     (pulls, opening), steps = lax.scan(redraw, start, (turns, *bounds))
     opened = numbers.scores + jnp.where(first[:, None] == turns[None, :-1], opening[:, None], 0)

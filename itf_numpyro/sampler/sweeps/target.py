@@ -20,10 +20,10 @@ from itf_numpyro.sampler.design import GlimpseDesign
 from itf_numpyro.sampler.holding import Likelihood
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.outcome.building import holding
-from itf_numpyro.tables.held import Held
 from itf_numpyro.sampler.state import Problem, known_as
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot
 from itf_numpyro.sampler.sweeps.transition import start_chain, starts_in_regions
+from itf_numpyro.tables.held import Held
 from itf_numpyro.tables.table import Table
 
 #: Per variable under local dependence, and else None: something for each of its holes.

@@ -50,7 +50,9 @@ class Terms(NamedTuple):
     def listed(self, terms: np.ndarray) -> str:
         names = [self.names[x] for x in terms]
         names = [x for x in names if x != "Intercept"] or names
-        return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (
+            len(names) > _NAMED
+        )
 
 
 def check_finite(text: str, factor: Factor, held: Held) -> None:
@@ -60,7 +62,9 @@ def check_finite(text: str, factor: Factor, held: Held) -> None:
     wrong &= ~np.isnan(sum(values[x.name] for x in factor.term.columns))
     if wrong.any():
         rows, row = held.table.columns, int(wrong.argmax())
-        shown = ", ".join(sorted(f"{x.name} is {rows[x.name].shown(row)}" for x in factor.term.columns))
+        shown = ", ".join(
+            sorted(f"{x.name} is {rows[x.name].shown(row)}" for x in factor.term.columns)
+        )
         raise Unreadable(
             f"{text} is not finite in row {rows.label(row)!r}, where {shown}. Change the term, as "
             "from log to log1p, or make the cell a hole."

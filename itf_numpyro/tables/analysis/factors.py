@@ -33,6 +33,7 @@ class FactorReader(Reader):
     def __init__(self, held: Held | None, refuse: Callable[[Hashable], None] | None = None) -> None:
         super().__init__(self._column, strict=True)
         self.held, self.refuse = held, refuse
+        self.constants: list[float] = []  # that it has taken from the table
 
     def _column(self, text: str) -> Scalar:
         assert self.held is not None
@@ -103,6 +104,7 @@ class FactorReader(Reader):
             known = np.ma.masked_invalid(inner.at(self.held.by_name(self.held.known)))
         centre = float(known.mean()) if known.count() else 0.0
         spread = float(known.std()) if name != "center" and known.count() else 1.0
+        self.constants += centre, spread
         return Term("number", lambda x: (inner.at(x) - centre) / (spread or 1), inner.columns)
 
     def factor(self, text: str) -> Factor:

@@ -55,5 +55,8 @@ class Risks(NamedTuple):
         leaves Cox's partial likelihood (Kalbfleisch 1978). `exponentials` are standard ones in the
         rows that have an event, and zero elsewhere.
         """
-        jumps = (exponentials / self.totals(predictor, seen))[self.order]
-        return namespace(jumps).cumsum(jumps[::-1])[::-1][self.first]
+        return self.summed(exponentials / self.totals(predictor, seen))
+
+    def summed(self, jumps: Any) -> Any:
+        """For each row, the sum over the rows whose times are no later than its own."""
+        return namespace(jumps).cumsum(jumps[self.order][::-1])[::-1][self.first]

@@ -31,7 +31,9 @@ def read_analysis(
         raise ValueError("The table has no column besides the outcome. Add the covariates.")
     meanings = dict.fromkeys(formula.categories, "text")
     for name in formula.columns:  # a dose or a week may run on as an identifier does
-        if columns[name].kind == "number" and is_identifier(name, np.asarray(columns[name].numbers)):
+        if columns[name].kind == "number" and is_identifier(
+            name, np.asarray(columns[name].numbers)
+        ):
             meanings.setdefault(name, "number")
     declared = (
         columns[k].under(replace(columns[k].convention, declared=x))  # type: ignore[arg-type]

@@ -74,9 +74,7 @@ class Regression:
         """From the held columns to the design, (terms, rows), and the offsets."""
         reader = FactorReader(held)
         factors, offsets = ([reader.factor(x) for x in own] for own in (self.factors, self.offsets))
-        # Centring takes its constants from the table, which no identity holds.
-        constants = _design(held, factors, offsets, self.products, np.ones((len(held.columns), 1)))
-        identity = self.factors, self.offsets, self.products, held.identity, repr(constants)
+        identity = self.factors, self.offsets, self.products, held.identity, *reader.constants
         return Code(identity, partial(_design, held, factors, offsets, self.products))
 
     def in_units(self, whitened: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:

@@ -102,6 +102,13 @@ class Response:
         with np.errstate(all="ignore"):
             return values if self.transform is None else getattr(np, self.transform)(values)
 
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        """Of `modelled`, for a density in the data's units."""
+        if self.transform is None:
+            return np.zeros(len(values))
+        step = 1e-6 * np.abs(values) + 1e-12
+        return np.log((self.modelled(values + step) - self.modelled(values)) / step)
+
     def restored(self, modelled: np.ndarray) -> np.ndarray:
         return modelled if self.transform is None else _INVERSES[self.transform](modelled)
 

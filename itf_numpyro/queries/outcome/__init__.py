@@ -1,0 +1,1 @@
+"""Rows whose holes are covariates of an outcome, and that outcome's own law."""
