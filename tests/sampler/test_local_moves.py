@@ -21,7 +21,7 @@ from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.design import GlimpseDesign, PairDesign
 from itf_numpyro.sampler.moves.weights.beta import beta_given_labels
 from itf_numpyro.sampler.regression import atoms, effects, likelihoods, probabilities
-from itf_numpyro.sampler.regression.glimpses import draw_glimpsed, pinned
+from itf_numpyro.sampler.regression.glimpses import draw_glimpsed
 from itf_numpyro.sampler.regression.holes._conditional import (
     MOST,
     conditional_steps,
@@ -34,7 +34,7 @@ from itf_numpyro.sampler.regression.holes.unseen_pairs import move_unseen_pairs
 from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.scores import draw_scores
 from itf_numpyro.sampler.regression.state import State
-from itf_numpyro.sampler.state import fits
+from itf_numpyro.sampler.state import fits, pinned
 from itf_numpyro.sampler.sweeps.transition import transition
 from tests.sampler.joint import (
     CONCENTRATION,

@@ -159,7 +159,7 @@ def _offsets(rng, scales):
     ]
 
 
-def _numbers(rng, draws):
+def _numbers(rng, draws, outcome):
     """(4, root's hole, child's hole, lower partitions): the scores' density, and that times the
     hole's mean, its mean tanh and its mean squared tanh."""
     dof = 4 + rng.gamma(2, 1 / 0.15, draws)
@@ -179,6 +179,10 @@ def _numbers(rng, draws):
         density, *hole = cluster(rows).given_half(residuals[-1][0], rng)
         mean, drawn = (x + offsets[-1][1] for x in hole)
         bounded = np.tanh(drawn)
+        if outcome is not None:
+            root, child = np.ogrid[:ROOT_LEVELS, :CHILD_LEVELS]
+            value = np.nanmean(NUMBERS[:, 1]) + np.nanstd(NUMBERS[:, 1]) * drawn
+            density, mean = density * outcome(root[..., None], child[..., None], value), drawn
         return density * np.stack(np.broadcast_arrays(1.0, mean, bounded, bounded**2))
 
     found = np.empty((4, ROOT_LEVELS, CHILD_LEVELS, len(PARTITIONS)))
@@ -191,15 +195,16 @@ def _numbers(rng, draws):
 
 
 @cache
-def _likelihoods(count=64, draws=4000):
+def _likelihoods(outcome, count=64, draws=4000):
     rng = np.random.default_rng(0)
-    return _categories(), np.stack([_numbers(rng, draws) for _ in range(count)], 1)
+    return _categories(), np.stack([_numbers(rng, draws, outcome) for _ in range(count)], 1)
 
 
-def replicates(trapped=None):
+def replicates(trapped=None, outcome=None):
     """{name: independent estimates of its posterior mean, on the first axis}.
 
     `trapped` is "top" or "lower" for the posterior given that this level uses two labels only.
+    `outcome(root, child, number)` is a further likelihood of the three holes.
     """
     all_rows, by_top_cluster = (
         np.ones((1, 1, ROWS), int),
@@ -207,7 +212,7 @@ def replicates(trapped=None):
     )
     (top,), (alpha,), (top_beyond,) = _labels(all_rows, ALPHA, trapped == "top")
     lower, beta, beyond = _labels(by_top_cluster, BETAS[0], trapped == "lower")
-    (levels, *betas), numbers = _likelihoods()
+    (levels, *betas), numbers = _likelihoods(outcome)
 
     # The axes: replicate, the root's hole, the child's hole, top partition and lower partition.
     prior = (levels * top)[..., None] * lower

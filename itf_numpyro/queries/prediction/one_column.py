@@ -33,6 +33,11 @@ def predict(
         asked = table.columns if new is None else aligned(predictive, new)
         found = with_outcome.of_outcome(predictive, column, asked, new is None, prob)
         return _in_units(found, table.columns[column])
+    if column in [*predictive.record.outcomes, *predictive.record.outcome_columns]:
+        raise ValueError(
+            f"{column!r} is an outcome of your own model. `to_arviz({column!r})` has its posterior "
+            "predictive, and so has numpyro.infer.Predictive(model, mcmc.get_samples())."
+        )
     name = table.variable_of(column)
     if column in predictive.record.given:
         raise ValueError(
