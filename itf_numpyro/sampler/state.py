@@ -53,7 +53,7 @@ class Stack(Pytree):
     def relational(self) -> bool:
         return isinstance(self.family, Relational)
 
-    def with_cells(self, cells: Array | np.ndarray) -> Self:
+    def with_cells(self, cells: Array) -> Self:
         return self.replace(
             cells=cells, data=jax.vmap(type(self.family).prepare)(self.family, cells)
         )

@@ -6,6 +6,7 @@ outcome. That is so in the regression, and in any kernel over one number or leve
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -83,10 +84,9 @@ class Held:
         """(2, columns, rows): the least and the greatest value that each hole may take."""
         found = np.zeros((2, *self.known.shape))
         for place, (name, column) in enumerate(self.columns.items()):
-            ends = self.deduced.ends[name]
-            found[:, place] = (
-                grid_within(*ends, column.step, column.origin) if column.step else ends
-            )
+            found[:, place] = low, high = self.deduced.ends[name]
+            if column.step:
+                found[:, place] = grid_within(low, high, column.step, column.origin)
         return np.where(self.holes, found, [[[-np.inf]], [[np.inf]]])
 
     def at_random(self, rng: np.random.Generator) -> np.ndarray:
@@ -96,7 +96,7 @@ class Held:
             own[holes] = rng.choice(own[~holes], holes.sum()) if not holes.all() else 0
         return np.clip(found, *self.ends)
 
-    def in_holes(self, matrix: np.ndarray | Array) -> list[np.ndarray | Array]:
+    def in_holes(self, matrix: np.ndarray | Array) -> list[Any]:
         """What a matrix has in the holes, for each column of `rows`."""
         places = {name: place for place, name in enumerate(self.columns)}
         return [matrix[places[name], rows] for name, rows in self.rows.items()]
@@ -129,7 +129,7 @@ class Held:
         if not kept:
             return None
 
-        def judge(matrix: Array, where: Array) -> tuple[Array, Array]:
+        def judge(matrix: Array, where: Array) -> tuple[Array, Array | int]:
             values, xp = dict(zip(names, matrix, strict=True)), namespace(matrix)
             for name, own in zip(formulas, where, strict=False):
                 values[name] = xp.where(own, rules.formulas[name].right.at(values), values[name])

@@ -20,7 +20,8 @@ def simulate(
     few, rng = predictive.select(states), np.random.default_rng(0)
     law, row = Law(few.record), np.zeros(ROWS, int)
     known = deduce(few, few.table.columns.blank([0]), also=law.held.columns)
-    obeying, found = Obeying(few, known, fitted=False), {name: [] for name in names}
+    obeying = Obeying(few, known, fitted=False)
+    found: dict[Hashable, list[np.ndarray]] = {name: [] for name in names}
     blank = dict.fromkeys(law.response.columns, np.full(ROWS, np.nan))
     edges: dict[Hashable, np.ndarray] = {}
     for state in range(len(states)):
@@ -31,8 +32,9 @@ def simulate(
         obeyed = np.flatnonzero((drawn.weights > 0) & ~np.isnan(predictor))
         kept = np.resize(obeyed if len(obeyed) else row, ROWS)
         for name, parts in found.items():
-            own = edges.setdefault(name, _edges(values[name][kept])) if not state else edges[name]
-            parts.append(np.searchsorted(own, values[name][kept]).astype(np.uint16))
+            if not state:
+                edges[name] = _edges(values[name][kept])
+            parts.append(np.searchsorted(edges[name], values[name][kept]).astype(np.uint16))
     return states, {name: np.stack(parts) for name, parts in found.items()}
 
 

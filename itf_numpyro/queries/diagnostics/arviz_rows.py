@@ -11,6 +11,7 @@ from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.diagnostics import arviz_outcomes
 from itf_numpyro.queries.diagnostics.checks import uncensored
 from itf_numpyro.queries.diagnostics.prior import from_prior
 from itf_numpyro.queries.outcome.replicates import replicated
@@ -51,14 +52,6 @@ def _log_likelihoods(
     if column is None and not given:
         return logs
     return logs - pointwise(predictive, _without(predictive, shown, column, given), average=False)
-
-
-def _by_rows(predictive: Predictive, outcomes: Mapping[Hashable, Replicated]) -> np.ndarray:
-    """(states, rows): the outcomes' log likelihoods."""
-    found = np.zeros((predictive.table.num_rows, len(predictive.states)))
-    for own in outcomes.values():
-        np.add.at(found, own.rows[own.rows >= 0], own.log_likelihoods[:, own.rows >= 0].T)
-    return found.T
 
 
 def _without(
@@ -112,52 +105,22 @@ def _name(column: Hashable) -> str:
     return text + "_" * (text in ("chain", "draw", "row", "rows"))
 
 
-def _at_states(predictive: Predictive) -> dict[str, xr.Dataset]:
-    draws = np.unique(predictive.states.draw)
-    return {name: x.sel(draw=draws) for name, x in datasets(predictive.record).items()}
-
-
-def _of_outcome(predictive: Predictive, name: str, own: Replicated) -> Any:
-    """Its first axis is taken for the rows, and those that show nothing are left out."""
-    observed, chain = np.atleast_1d(own.observed), predictive.states.chain
-    rows = np.flatnonzero(~np.isnan(observed).reshape(len(observed), -1).all(1))
-    axes = ("row", *(f"{name}_dim_{axis}" for axis in range(observed.ndim - 1)))
-    groups = _at_states(predictive)
-    coords = {"chain": np.unique(chain), "draw": np.unique(predictive.states.draw), "row": rows}
-    shown = _whole_if_possible(observed[rows], own.replicates)
-    groups["observed_data"] = xr.Dataset({name: (axes, shown)}, {"row": rows})
-    for group, x in (
-        ("log_likelihood", own.log_likelihoods),
-        ("posterior_predictive", own.replicates),
-    ):
-        if x.shape[1:2] == observed.shape[:1] or observed.size == 1:
-            x = agreement.by_chain(x.reshape(len(x), len(observed), *x.shape[2:])[:, rows], chain)
-            groups[group] = xr.Dataset({name: (("chain", "draw", *axes)[: x.ndim], x)}, coords)
-    return as_inference_data(groups)
-
-
-def _whole_if_possible(observed: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """ArviZ draws whole numbers as bars."""
-    whole = replicates.dtype.kind in "iu" and not np.isnan(observed).any()
-    return observed.astype(int) if whole else observed
-
-
 def with_rows(
     predictive: Predictive, column: Hashable | None, more: Mapping[Hashable, Replicated]
 ) -> Any:
     """`more` has outcomes that stand in for the variables that are their residuals."""
     table, record = predictive.table, predictive.record
-    outcomes = {} if column in table.owners else {**replicated(predictive, summed=True), **more}
-    of_outcomes = _by_rows(predictive, outcomes) if column is None else 0
-    for name, own in outcomes.items():
-        if column is not None and column in (name, *([own.column] * (name not in more))):
-            return _of_outcome(predictive, _name(column), own)
+    outcomes = {**({} if column in table.owners else replicated(predictive, summed=True)), **more}
+    for name, found in outcomes.items():
+        if column is not None and column in (name, found.column):
+            return arviz_outcomes.alone(predictive, _name(name), found)
+    of_outcomes = arviz_outcomes.by_rows(predictive, outcomes) if column is None else 0
     hidden = {*record.given, *(x.column for x in more.values())}
     names = [x for x in table.owners if x not in hidden] if column is None else [column]
-    outcomes = {
-        _name(name): own
-        for name, own in outcomes.items()
-        if column is None and own.observed.shape == (table.num_rows,)
+    beside = {
+        _name(name): x
+        for name, x in outcomes.items()
+        if column is None and x.observed.shape == (table.num_rows,)
     }
     if column is not None:
         table.variable_of(column)
@@ -175,9 +138,9 @@ def with_rows(
     observed = {
         _name(k): filled[k][rows] if k in filled else x.read(shown[k]) for k, x in columns.items()
     }
-    observed |= {name: own.observed for name, own in outcomes.items()}
+    observed |= {name: x.observed for name, x in beside.items()}
     seen = {name: ~np.isnan(x) for name, x in observed.items()}
-    groups = _at_states(predictive)
+    groups = arviz_outcomes.at_states(predictive)
     groups["observed_data"] = _where_seen(_by_row(observed, rows), seen)
     if filled:
         flags = _where_seen(_by_row({_name(k): shown[k].censored for k in filled}, rows), seen)
@@ -198,14 +161,11 @@ def with_rows(
     for group, source in sources.items():
         blank = _without(predictive, shown, column, record.given)
         drawn = _replicates(source, blank, columns) if columns else {}
-        drawn |= {name: own.replicates for name, own in outcomes.items() if source is predictive}
+        drawn |= {name: x.replicates for name, x in beside.items() if source is predictive}
         if drawn:
             groups[group] = _where_seen(_by_state(source, drawn, rows), seen)
-    for name, own in outcomes.items():
-        values = groups["observed_data"][name]
-        groups["observed_data"][name] = values.copy(
-            data=_whole_if_possible(values.data, own.replicates)
-        )
+    for name in (k for k, x in beside.items() if x.replicates.dtype.kind in "iu"):
+        groups["observed_data"][name] = groups["observed_data"][name].astype(int)
     for name, own in columns.items():
         if own.kind == "level":
             for group in ("observed_data", *sources):
@@ -223,7 +183,7 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
     for name in known & record.outcome_columns.keys():
         raise ValueError(f"{name!r} is the outcome, so it cannot be given. Take it out of `given`.")
     scores = _log_likelihoods(predictive, shown, None, known)
-    scores = scores + _by_rows(predictive, replicated(predictive, summed=True))
+    scores = scores + arviz_outcomes.by_rows(predictive, replicated(predictive, summed=True))
     logs = _by_state(predictive, {"y": scores}, np.arange(shown.num_rows))
     posterior = datasets(predictive.record)["posterior"].sel(draw=logs["draw"])
     data = as_inference_data({"posterior": posterior, "log_likelihood": logs})

@@ -147,7 +147,7 @@ def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[
         holds = "category" if column.kind == "level" else column.kind
         kernel = table.kernel_of(column.name)
         found.append(Check(column.name, kernel, holds, seen[~np.isnan(seen)], drawn))
-    return found + [own for name in names if (own := object_checks.completions(predictive, name))]
+    return found + list(filter(None, (object_checks.completions(predictive, x) for x in names)))
 
 
 def _numbers(

@@ -56,7 +56,7 @@ class Watched:
     @cached_property
     def traces(self) -> Traces:
         kept = self.holed and set(self.holed) <= self.predictive.local.holes.keys()
-        drawn = self._kept if kept else self._held or self._fresh
+        drawn = self._kept if kept else self._drawn
         found = [_summaries(x.values[0], x.kind) for x in drawn.values()]
         each, rng = -(-WATCHED // max(len(found), 1)), np.random.default_rng(0)
         traces = (
@@ -91,7 +91,7 @@ class Watched:
         if self.all_summed:
             return
         chain = self.predictive.states.chain
-        for column, drawn in (self._held or self._fresh).items():
+        for column, drawn in self._drawn.items():
             if self.table.variable_of(column) not in self._with_sums:
                 traces = np.stack([agreement.by_chain(x, chain) for x in drawn.in_parts()])
                 yield column, _floored(Means.of(traces), drawn.kind)
@@ -130,6 +130,11 @@ class Watched:
         """What the kept states have in the holes."""
         holes = self.predictive.local.holes
         return self._by_column({k: x[None] for k, x in holes.items() if k in self.holed}, self.gaps)
+
+    @property
+    def _drawn(self) -> dict[Hashable, Drawn]:
+        held = {self.table.owners[column] for column in self._held}
+        return self._held if held and held >= set(self.holed) else self._fresh | self._held
 
     @cached_property
     def _held(self) -> dict[Hashable, Drawn]:

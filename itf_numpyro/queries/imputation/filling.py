@@ -283,6 +283,7 @@ def _checked_shift(predictive: Predictive, shift: Shifts | None) -> dict[Hashabl
     if not isinstance(shift := {} if shift is None else shift, Mapping):
         raise TypeError(f"`shift` takes a dict {{column: amount}}, not {shift!r}.")
     table, found = predictive.table, {}
+    column: Scalar | None
     for name, amount in shift.items():
         if name in predictive.record.outcome_columns:
             own, levels = table.columns[name], predictive.record.outcome_columns[name]

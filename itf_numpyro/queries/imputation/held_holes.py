@@ -57,8 +57,8 @@ class HeldHoles(Holes):
         values = {name: self.known.values[name].copy() for name in self.held}
         for name, own in columns_of(self.table, variables, self.held).items():
             values[name] = np.where(np.isnan(values[name]), own, values[name])
-        for name, own in found.items():
-            values.setdefault(name, np.zeros(self.known.rows.num_rows))[own.rows] = parts[name]
+        for name, (rows, *_) in found.items():
+            values.setdefault(name, np.zeros(self.known.rows.num_rows))[rows] = parts[name]
         variables = variables | {k: x for k, x in values.items() if k not in self.held}
         owners = {self.table.owners[x] for x in self.held if np.isnan(self.known.shown[x]).any()}
         held = {name: values[name] for name in self.held if self.table.owners[name] in owners}

@@ -26,7 +26,7 @@ def simulate(
     check_memory(
         40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
     )
-    law = predictive.record.analysis and Law(predictive.record)
+    law = None if predictive.record.analysis is None else Law(predictive.record)
     outcomes = law.response.columns if law else []
     for column in given.keys() - outcomes:
         table.variable_of(column)

@@ -45,7 +45,7 @@ class Weighing(Obeying):
     @property
     def holes(self) -> np.ndarray:
         """(rows,): where a held column has one."""
-        return np.isnan([self.known.values[x] for x in self.law.held.columns]).any(0)
+        return np.isnan(sum(self.known.values[x] for x in self.law.held.columns))
 
     def _weighed(
         self, values: Values, weights: np.ndarray, row: np.ndarray, state: np.ndarray, each: int

@@ -103,7 +103,7 @@ class ThroughModel:
     ) -> tuple[Any, dict[str, tuple[Hashable, np.ndarray]]]:
         """The `obs` with the absent arguments as holes; and for each of those, its variable and
         that variable's values, (states, rows), where a response is zero."""
-        absent, stand_ins = [name for name in self.fitted if name not in shown], {}
+        absent, stand_ins = [name for name in self.fitted if name not in shown], Arguments()
         for name in absent:
             taken = [self._variables[x] for x in stand_ins]
             if name not in self._variables or self._variables[name] in taken:
@@ -122,10 +122,12 @@ class ThroughModel:
     @cached_property
     def outcomes(self) -> dict[Hashable, Replicated]:
         """Each response whose variable is a residual, given the rest of its row."""
-        table, whole, found = self.predictive.table, self.predictive.record.log_likelihoods, {}
+        table, whole = self.predictive.table, self.predictive.record.log_likelihoods
+        found: dict[Hashable, Replicated] = {}
         for name, variable in self._variables.items():
             shown = {k: x for k, x in self.fitted.items() if k != name}
-            if name in table.columns or self._is_category(name) or whole is None:
+            taken = name != variable and name in table.columns
+            if taken or self._is_category(name) or whole is None:
                 continue
             observed, responses = self._responses(shown, table.num_rows)
             if not responses[name][1].any():  # the variable is the argument, under another name
@@ -211,8 +213,8 @@ class ThroughModel:
         weights = np.repeat(np.ones(chances.T.shape) if new is None else chances.T, each, 1)
         if self._is_category(name := str(column)):
             levels = levels_of(self.predictive.table.kernels[self._variables[name]])
-            chances = [np.average(values == level, 1, weights) for level in levels]
-            return pd.DataFrame(np.transpose(chances), index, pd.Index(levels, name=column))
+            shares = [np.average(values == level, 1, weights) for level in levels]
+            return pd.DataFrame(np.transpose(shares), index, pd.Index(levels, name=column))
         mean = np.average(values, 1, weights)
         spread = np.sqrt(np.average((values - mean[:, None]) ** 2, 1, weights))
         low, high = np.quantile(
@@ -232,11 +234,11 @@ class ThroughModel:
         return pd.Series(of(shown) - below, index, name="log_prob")
 
     def simulate(
-        self, count: int, given: Mapping[Hashable, object], rng: np.random.Generator
+        self, count: int, given: Mapping[Hashable, Any], rng: np.random.Generator
     ) -> pd.DataFrame:
         """A value with an entry for each row, such as a design matrix, gives each its own."""
-        apart = [
-            k for k, x in given.items() if k in self.fitted and np.ndim(x) == self.fitted[k].ndim
+        apart: list[Hashable] = [
+            k for k, x in self.fitted.items() if np.ndim(given.get(k, 0)) == x.ndim
         ]
         if apart:
             return self._simulate_each(count, given, apart, rng)

@@ -39,10 +39,8 @@ def predictions(
     if record.analysis is None or not (is_outcome or column in record.held.columns):
         return
     if is_outcome:
-        outcome, rows = (
-            dict.fromkeys(outcome, np.full(asked.num_rows, np.nan)),
-            range(asked.num_rows),
-        )
+        rows = np.arange(asked.num_rows)
+        outcome = dict.fromkeys(outcome, np.full(len(rows), np.nan))
         levels = record.analysis.response.levels_of(column)
     else:
         asked, rows = asked.hiding([column]), np.flatnonzero(~np.isnan(sum(outcome.values())))
@@ -50,7 +48,7 @@ def predictions(
     if not len(rows):
         return
     weighing = Weighing.of(predictive, asked, fitted, outcome)
-    for found in weighing.samples(np.asarray(rows)):
+    for found in weighing.samples(rows):
         draws, means = weighing.with_outcome(found) if is_outcome else (found.values, found.values)
         for row, own, mean, weights in zip(
             found.rows, draws[column], means[column], found.weights, strict=True

@@ -105,7 +105,8 @@ class Chains:
         members = ends or tuple(map(start, range(settings.num_chains)))
         formed = teams.form(target.problem, members, devices, method)
         threads = len(devices) // shards if devices else programs.count_cores() if on_cpu() else 1
-        threads, analysed = 1 if method == "sequential" else threads, record.analysis and record
+        threads = 1 if method == "sequential" else threads
+        analysed = None if record.analysis is None else record
         return cls(target, settings.scheme, sizes, formed, threads, analysed)
 
     @property
@@ -246,7 +247,7 @@ class Chains:
                 team = team._replace(chains=tuple(each.chain for each in advanced))
                 snapshots, scalars = zip(*self._observe(team, advanced), strict=True)
                 tallies = (each.outcome.moves for each in advanced)
-                fits = (x.filling.parameters["own"] if x.filling else {} for x in team.chains)
+                fits = map(_own_fit, team.chains)
                 rows.append(jax.device_get([*zip(scalars, tallies, fits, strict=True)]))
                 own = self._sums(team, advanced)
                 totals = jax.tree.map(add, totals, own) if totals else own
@@ -277,7 +278,9 @@ class Chains:
         states = keep([chain], [draw], _stacked([own]), layout.tied, layout.families)
         if self.analysed is None or (filling := snapshot.chain.filling) is None:
             return states
-        fit = {name: feeding(filling.parameters)[name] for name in ("coefficients", "noise")}
+        fit: Parameters = {
+            name: feeding(filling.parameters)[name] for name in ("coefficients", "noise")
+        }
         held, outcome = _stacked([(self.analysed.held.in_holes(filling.values), fit)])
         return replace(states, held=held, outcome=outcome)
 
@@ -287,6 +290,11 @@ class Chains:
         lower = max((len(np.unique(own)) for own in labels), default=0)
         roomy = len(np.unique(top)) < self.sizes.top and lower < self.sizes.lower
         return self.sizes if roomy else chain.sizes
+
+
+def _own_fit(chain: Chain) -> Parameters:
+    """The parameters of an analysis, if there is one."""
+    return {} if chain.filling is None else chain.filling.parameters["own"]
 
 
 def _stacked(trees: Sequence[T]) -> T:

@@ -70,7 +70,8 @@ class ModelSites:
     def _with_rows(self, trace: Trace, statement: Statement) -> "ModelSites":
         held = statement.source.held
         check_not_twice(trace, held)
-        if self.others and _probe(self.model, self.initial, self.others, _reaches_mixture):
+        reached = _probe(self.model, self.initial, self.others, _reaches_mixture)
+        if reached:
             raise ValueError(
                 "The alpha and beta of itf.filled cannot depend on other sites. Give each a number "
                 "or a prior, such as numpyro.distributions.Gamma(2, 2)."

@@ -113,15 +113,19 @@ def check_not_twice(trace: Mapping[str, Message], held: Held) -> None:
     for name, site in trace.items():
         if site["type"] != "sample" or not site["is_observed"] or is_traced(site["value"]):
             continue
-        values = np.asarray(site["observed"] if "observed" in site else site["value"], float)
-        for column, known in (
-            held.by_name(held.known).items() if values.shape == held.holes.shape[1:] else ()
-        ):
-            both = ~np.isnan(values + known)
-            ranks = [np.unique(x[both], return_inverse=True)[1] for x in (values, known)]
-            if both.sum() >= 20 and ranks[0].any() and np.array_equal(*ranks):
+        values = np.asarray(site.get("observed", site["value"]), float)
+        for column, known in held.by_name(held.known).items():
+            if values.shape == known.shape and _are_alike(values, known):
                 raise ValueError(
                     f"The site {name!r} observes the column {column!r}, which itf.filled models "
                     f"too, so it would count twice. Give itf.filled kernels={{{column!r}: None}}, "
                     "or a table without that column."
                 )
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether, in too many rows for chance, they are equal or one is a transform of the other."""
+    both = ~np.isnan(first + second)
+    one, other = (np.unique(x[both], return_inverse=True)[1] for x in (first, second))
+    least = 20 if np.allclose(first[both], second[both]) else 200
+    return bool(both.sum() >= least and one.any() and np.array_equal(one, other))

@@ -13,7 +13,7 @@ from itf_numpyro.sampler.holding import Gaps, Holding, Likelihood, Source
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.outcome.coefficients import Linear
 from itf_numpyro.sampler.outcome.values import SCORES
-from itf_numpyro.sampler.state import Problem
+from itf_numpyro.sampler.state import Problem, Stack
 from itf_numpyro.tables.analysis.families import Risks
 from itf_numpyro.tables.analysis.regression import Regression
 from itf_numpyro.tables.held import Held
@@ -34,16 +34,10 @@ def holding(problem: Problem, layout: Layout, held: Held, likelihood: Likelihood
             continue
         sources.append(source := _source(held, place, variables, names, rows))
         if place not in problem.design.places:
-            holes, cells = np.zeros((len(members), rows), bool), np.array(stacks[place].cells)
-            for name, variable in zip(names, source.variables, strict=True):
-                own, column = held.rows[name], held.columns[name]
-                start = held.table.kernel_of(name).encode(column.written(held.by_name(first)[name]))
-                holes[variable, own], cells[variable, own] = True, np.nan_to_num(start[own])
-            stack = stacks[place].with_cells(cells)
-            stacks[place] = stack.replace(observed=stack.observed | holes)
-            gaps.append(Gaps(place=place, holes=holes))  # type: ignore[arg-type]
+            stacks[place], own = _with_gaps(stacks[place], source, held, names, first)
+            gaps.append(own)
     rules, ruled = held.rules() or (None, None)
-    own = Holding(
+    found = Holding(
         likelihood=likelihood,
         known=_floats(np.pad(first, ((0, 0), (0, rows - first.shape[1])), "edge")),
         sources=tuple(sources),
@@ -53,7 +47,22 @@ def holding(problem: Problem, layout: Layout, held: Held, likelihood: Likelihood
     )
     # That move takes all rows' holes along with a covariance, and no outcome would follow it.
     design = problem.design.replace(unseen=())
-    return problem.replace(stacks=tuple(stacks), design=design, holding=own)
+    return problem.replace(stacks=tuple(stacks), design=design, holding=found)
+
+
+def _with_gaps(
+    stack: Stack, source: Source, held: Held, names: list[Hashable], first: np.ndarray
+) -> tuple[Stack, Gaps]:
+    """A stack outside the regression, in whose held holes the `first` values count as seen."""
+    holes, cells = np.zeros(stack.observed.shape, bool), np.zeros(stack.cells.shape)
+    for name, variable in zip(names, np.asarray(source.variables), strict=True):
+        rows, values = held.rows[name], held.columns[name].written(held.by_name(first)[name])
+        start = held.table.kernel_of(name).encode(values[rows])
+        holes[variable, rows], cells[variable, rows] = True, np.nan_to_num(start)
+    where = np.expand_dims(holes, tuple(range(2, cells.ndim)))
+    stack = stack.with_cells(jnp.where(where, _floats(cells), stack.cells))
+    gaps = Gaps(place=source.place, holes=holes)  # type: ignore[arg-type]
+    return stack.replace(observed=stack.observed | holes), gaps
 
 
 def _source(
@@ -70,7 +79,8 @@ def _source(
             support.append(margins[axis].inverse(SCORES[[0, -1]]))
             lines.append((0.0, 1.0))
         else:
-            lines.append(tuple(map(float, affine(kernel, ()))))
+            shift, unit = affine(kernel, ())
+            lines.append((float(shift), float(unit)))
             grids.append(_grid(0.0, 0.0))
             support.append(np.array([-np.inf, np.inf]))
     ends = held.ends[:, columns]
@@ -104,7 +114,7 @@ def linear(regression: Regression, held: Held, rows: int) -> Linear:
     if response.family == "normal":
         outcome = (response.modelled(outcome) - regression.centre) / regression.unit
     elif response.family == "cox":
-        risks, outcome = Risks.of(_padded(outcome, rows)), known.get(response.event, 1)
+        risks, outcome = Risks.of(_padded(outcome, rows)), known.get(response.event, seen)
     places, *others = regression.others
     arrays: dict[str, Any] = {
         "outcome": _padded(np.where(seen, outcome, 0), rows),

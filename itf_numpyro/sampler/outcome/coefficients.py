@@ -142,7 +142,7 @@ class Linear(Likelihood):
 
 def feeding(parameters: Parameters) -> Fit:
     """The regression under which the holes are drawn."""
-    return parameters.get("wider", parameters["own"])
+    return parameters["wider" if "wider" in parameters else "own"]
 
 
 def _hamiltonian(

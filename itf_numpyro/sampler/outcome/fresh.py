@@ -71,7 +71,10 @@ def given_labels(
             numbers=tuple(x.fresh(random.fold_in(key, k), y) for k, (x, y) in each)
         )
 
-    steps = [*(partial(of_levels, index) for index in range(count)), of_numbers]
+    steps: list[Callable[..., State]] = [
+        *(partial(of_levels, index) for index in range(count)),
+        of_numbers,
+    ]
 
     def take_turn(turn: Array, state: State) -> State:
         which = count - jnp.abs(count - turn)

@@ -15,6 +15,9 @@ _LEAST = 2e-6  # of a column's size, that the others must leave for single preci
 _FIRST_ROWS = 2000  # if these are not separated, all the rows are not
 _NAMED = 6
 
+#: From some rows of some terms, and those rows' places, to the columns that are at fault.
+Finder = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 class Terms(NamedTuple):
     """The design in the rows that show the outcome."""
@@ -31,12 +34,19 @@ class Terms(NamedTuple):
         """Whether the complete rows alone give a fair picture of the design."""
         return len(own := self.complete) >= 5 * own.shape[1] and not len(_dependent(own))
 
-    def narrowed(self, find: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        """The terms that `find(matrix, rows)` blames in every row that shows them.
+    def fewest(self, find: Finder) -> np.ndarray:
+        """`narrowed`, less each term without which the fault remains."""
+        terms = self.narrowed(find, np.arange(len(self.names)))
+        for term in terms[: 2 * _NAMED][::-1]:
+            if term in terms and len(fewer := self.narrowed(find, terms[terms != term])):
+                terms = fewer
+        return terms
+
+    def narrowed(self, find: Finder, terms: np.ndarray) -> np.ndarray:
+        """Those of these terms that `find` blames in every row that shows them.
 
         It starts from the complete rows. A fault of those alone is none, since holes are filled.
         """
-        terms = np.arange(len(self.names))
         while len(terms):
             rows = np.flatnonzero(~np.isnan(self.matrix[:, terms]).any(1))
             if len(rows) <= len(terms):
@@ -74,7 +84,7 @@ def check_finite(text: str, factor: Factor, held: Held) -> None:
 def _dependent(matrix: np.ndarray, _: object = None) -> np.ndarray:
     """The first column that earlier ones determine, and those; or none."""
     scaled = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    upper = np.linalg.qr(scaled, mode="r")
+    upper = np.asarray(np.linalg.qr(scaled, mode="r"))
     for last in np.flatnonzero(np.abs(np.diag(upper)) < _LEAST)[:1]:
         weights = np.linalg.solve(upper[:last, :last], upper[:last, last])
         return np.r_[np.flatnonzero(np.abs(weights) > 1e-5), last]
@@ -93,7 +103,7 @@ def check_identified(terms: Terms) -> None:
             f"the term {terms.names[place]} cannot be identified, since no row that shows the "
             "outcome has it. Drop the term or the unused level, or pool rare levels."
         )
-    if len(blamed := terms.narrowed(_dependent)):
+    if len(blamed := terms.fewest(_dependent)):
         last, others = terms.names[blamed[-1]], terms.listed(blamed[:-1])
         cause = "does not vary" if others == "Intercept" else f"follows from {others}"
         raise Unreadable(
@@ -128,7 +138,7 @@ def warn_of_separation(terms: Terms, response: Response, values: np.ndarray) -> 
     if response.family == "normal" or (response.family == "cox" and response.event is None):
         return
     signs = np.where(values > 0, float(response.family == "binomial"), -1)
-    if len(blamed := terms.narrowed(lambda own, rows: _separating(own, signs[rows]))):
+    if len(blamed := terms.fewest(lambda own, rows: _separating(own, signs[rows]))):
         warn(
             f"There is separation: {terms.listed(blamed)} can foretell {response.columns[-1]!r} "
             "perfectly in some rows. The data give those coefficients a sign and no size, so "

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
+from itf_numpyro.columns.frames import as_frame
 from itf_numpyro.tables.analysis.factors import Factor, FactorReader
 from itf_numpyro.tables.rules.expression import Unreadable, quoted, reading
 from itf_numpyro.tables.rules.rule_set import column_called
@@ -141,10 +142,12 @@ def coded(formula: Formula, factors: Sequence[Factor], intercept: bool) -> dict[
     if not terms:
         return {}
     texts = [":".join(f"f{x}" for x in term) or "1" for term in terms]
-    two = {f"f{k}": pd.Categorical([0, 1]) if x.levels else [0.0, 1] for k, x in enumerate(factors)}
-    matrix = Parsed.from_spec(texts, ordering="none").get_model_matrix(
-        pd.DataFrame(two, [0, 1]), context={}
-    )
+    two = {
+        f"f{k}": np.array(["a", "b"], object) if x.levels else np.arange(2.0)
+        for k, x in enumerate(factors)
+    }
+    parsed = Parsed.from_spec(texts, ordering="none")
+    matrix = parsed.get_model_matrix(as_frame(two or {"f0": np.arange(2.0)}), context={})
     found = {}
     for part in (x for term in matrix.model_spec.structure for x in term.scoped_terms):
         places = [(int(x.factor.factor.expr[1:]), x.reduced) for x in part.factors]

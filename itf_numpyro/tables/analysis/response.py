@@ -1,6 +1,6 @@
 """The outcome's columns as the numbers that a family models."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +15,7 @@ from itf_numpyro.kernels.categorical import in_order
 from itf_numpyro.tables.analysis.formula import Formula
 from itf_numpyro.tables.analysis.request import Analysis
 
-_INVERSES = {
+_INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": np.exp,
     "log1p": np.expm1,
     "log2": np.exp2,

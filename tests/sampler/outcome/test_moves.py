@@ -119,5 +119,5 @@ def test_a_move_that_ignores_the_outcome_is_told_apart():
     outcome = problems.holding.likelihood
     deaf = problems.holding.replace(likelihood=outcome.replace(weight=0.8 * outcome.weight))
     moved = after_four(MOVES["lines"], problems.replace(holding=deaf), chains)
-    with pytest.raises(AssertionError, match="misfit|all"):
+    with pytest.raises(AssertionError, match=r"misfit|all"):
         assert_unchanged(measure(problems, chains), measure(problems, moved))
