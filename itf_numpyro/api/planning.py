@@ -11,6 +11,7 @@ from os import PathLike
 import jax
 
 from itf_numpyro import storage
+from itf_numpyro.api.piloting import piloted
 from itf_numpyro.api.posterior import Posterior, check_count, checked
 from itf_numpyro.columns import wild
 from itf_numpyro.columns.codes import Missing
@@ -178,6 +179,7 @@ def run(
     chain_method: str | None = None,
 ) -> Posterior:
     save = None if checkpoint is None else partial(storage.save, path=checkpoint)
+    record = piloted(record, progress_bar, devices, chain_method)
     return checked(
         stretches.run(record, None, progress_bar, save, devices, is_settled, chain_method)
     )

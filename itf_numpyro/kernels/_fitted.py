@@ -110,6 +110,15 @@ def with_transforms_of(kernel: Kernel, fitted: Kernel | None) -> Kernel:
     return kernel._with(**{name: getattr(fitted, name) for name in names})
 
 
+def without_transforms(kernel: Kernel) -> Kernel:
+    return kernel._with(_margins=None)
+
+
+def with_margins_of(kernel: Kernel, other: Kernel) -> Kernel:
+    """With the other's transforms, and with its own curves and priors."""
+    return kernel._with(_margins=margins_of(other)) if margins_of(kernel) else kernel
+
+
 def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kernel:
     """Regressed numbers' kernel, with transforms that suit these indicators of levels."""
     assert isinstance(kernel, _Numeric)

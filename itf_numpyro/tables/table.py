@@ -23,8 +23,10 @@ from itf_numpyro.kernels._fitted import (
     straightened,
     takes_ranges,
     vague_where_unseen,
+    with_margins_of,
     with_plain_scores,
     with_transforms_of,
+    without_transforms,
 )
 from itf_numpyro.kernels._local.parents import indicators, parents_of, with_contexts
 from itf_numpyro.limits import MAX_LEVELS
@@ -73,6 +75,19 @@ class Table:
                 design = indicators(local, name, cells.__getitem__)
                 local[name] = straightened(kernel, values[name], design)
         return cls(columns, local)
+
+    def with_transforms_for(self, completed: Mapping[Hashable, np.ndarray]) -> Self:
+        """With transforms that are fitted as if these columns' missing cells had these values."""
+        filled = []
+        for name, values in completed.items():
+            own = self.columns[name]
+            numbers = with_ranges(np.where(own.missing, values, self.tame(own).numbers), own.ends)
+            filled.append(Column.of(name, numbers, own.index).under(own.convention))
+        names = {self.owners[name] for name in completed}
+        fresh = {k: without_transforms(x) if k in names else x for k, x in self.kernels.items()}
+        fitted = self.resolve(self.columns.replacing(filled), fresh).kernels
+        kernels = {k: with_margins_of(x, fitted[k]) for k, x in self.kernels.items()}
+        return replace(self, kernels=kernels).with_plain_scores()
 
     def vague_where_unseen(self, named: Collection[Hashable]) -> Self:
         """With priors that leave open how numbers relate where the rows say little of it."""

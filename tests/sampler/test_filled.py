@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Predictive
+from scipy import stats
 
 import itf_numpyro as itf
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
@@ -25,7 +26,7 @@ WHOLE = pd.DataFrame(
     }
 )
 WHOLE["y"] = np.c_[np.ones(ROWS), WHOLE["dose"], WHOLE["dose"] * (WHOLE["arm"] == "drug")] @ SLOPES
-WHOLE["y"] += NOISE * RNG.normal(size=ROWS)
+WHOLE["y"] += NOISE * stats.zscore(RNG.normal(size=ROWS))
 TABLE = WHOLE.mask(RNG.random(WHOLE.shape) < 0.2)
 COVARIATES, Y = TABLE.drop(columns="y"), np.nan_to_num(TABLE["y"])
 
@@ -97,7 +98,7 @@ def model(y=None):
 
 @cache
 def run():
-    sampler = itf.SliceGibbs(model, max_clusters=16)
+    sampler = itf.SliceGibbs(model)
     lengths = {"num_warmup": 400, "num_samples": 300, "num_chains": 2}
     mcmc = MCMC(sampler, **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(jax.random.key(0), TABLE["y"].to_numpy())

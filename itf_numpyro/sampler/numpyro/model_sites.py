@@ -98,6 +98,10 @@ class ModelSites:
         return {name: terms_of(trace[name]) for name in names}
 
     @property
+    def filled_rows(self) -> int | None:
+        return None if self.rows is None else self.run({})[1].source.table.num_rows
+
+    @property
     def others(self) -> list[str]:
         return [k for k in self.initial if k != self.alpha_site and k not in self.beta_sites]
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.infer import NUTS, init_to_uniform, init_to_value
@@ -18,12 +17,12 @@ from numpyro.util import is_prng_key
 from itf_numpyro._numerics import random
 from itf_numpyro.model import has_beta
 from itf_numpyro.results.chain import Chain, Sizes
-from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent
 from itf_numpyro.sampler.numpyro.alarms import OWN_SCALE, Alarm, listen_anew
 from itf_numpyro.sampler.numpyro.handlers import running_model
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites, Strategy, in_hole_sites
 from itf_numpyro.sampler.numpyro.other_sites import conditional_model, summed_out
+from itf_numpyro.sampler.numpyro.room import Room, room_for
 from itf_numpyro.sampler.state import Problem, resize
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
 from itf_numpyro.sampler.sweeps.target import Target
@@ -80,11 +79,12 @@ class SliceGibbs(MCMCKernel):
     :param scheme: "blocked", which moves all rows at once and splits and merges clusters; or
         "paper", the paper's five steps.
     :param init: "one" (all rows in one top cluster), "spread", or None for either at random.
-    :param max_clusters: the room for clusters in sweeps and draws. A sweep that needs more is
-        redone with eight times the room. If even that is too little, or this many clusters are
-        occupied, the run is flagged and `from_mcmc` refuses it.
+    :param max_clusters: the room for clusters in sweeps and draws: by default 32, or 64 for
+        `itf.filled`. A sweep that needs more is redone with several times the room. If even that is
+        too little, or this many clusters are occupied, the run is flagged and `from_mcmc` refuses
+        it.
     :param head: how many labels are open to every row in the blocked scheme. It affects mixing
-        only. By default it nearly fills `max_clusters`.
+        only. Where `max_clusters` is given, it nearly fills that by default.
     :param init_strategy: how the other sites start, as for `NUTS`. By default each chain starts at
         its own random point.
     :param target_accept_prob: as for `NUTS`. Raise it if there are divergences.
@@ -106,7 +106,7 @@ class SliceGibbs(MCMCKernel):
         *,
         scheme: str = "blocked",
         init: str | None = None,
-        max_clusters: int = 32,
+        max_clusters: int | None = None,
         head: int | None = None,
         init_strategy: Strategy = init_to_uniform,
         target_accept_prob: float = 0.8,
@@ -114,14 +114,8 @@ class SliceGibbs(MCMCKernel):
         max_tree_depth: int | tuple[int, int] = 10,
     ) -> None:
         check_options(scheme, init)
-        if max_clusters < 4:
-            raise ValueError(f"max_clusters must be at least 4, not {max_clusters}.")
-        if head is not None and not 1 <= head < max_clusters:
-            raise ValueError(f"head must be from 1 to max_clusters − 1, not {head}.")
-        self._model, self._scheme, self._init, self.max_clusters = model, scheme, init, max_clusters
-        self._sizes = Sizes(max_clusters, max_clusters)
-        self._head = head_for(self._sizes) if head is None else np.full(2, head, np.int32)
-        self._spare = Sizes(8 * max_clusters, 8 * max_clusters)
+        self._model, self._scheme, self._init = model, scheme, init
+        self._asked, self._room = (max_clusters, head), room_for(max_clusters, head)
         self._sites: ModelSites | None = None
         self._init_strategy = init_strategy
         self._options = {
@@ -133,6 +127,10 @@ class SliceGibbs(MCMCKernel):
     @property
     def model(self) -> Callable[..., object]:
         return self._model
+
+    @property
+    def max_clusters(self) -> int:
+        return self._room.draws.top
 
     @property
     def sample_field(self) -> str:
@@ -153,6 +151,7 @@ class SliceGibbs(MCMCKernel):
         model = partial(self._model, *model_args, **(model_kwargs or {}))
         if self._sites is None:
             self._sites = ModelSites.of(model)
+            self._room = room_for(*self._asked, self._sites.filled_rows)
         if self._sites.rows is not None and self._scheme != "blocked":
             raise ValueError('A model with itf.filled needs scheme="blocked". Leave `scheme` out.')
         return replace(self._sites, model=model)
@@ -181,17 +180,18 @@ class SliceGibbs(MCMCKernel):
             given = {name: _like(name, x, sites.initial[name]) for name, x in given.items()}
             if sites.others:
                 given = sites.start(jax.random.fold_in(key, 1), self._init_strategy) | given
-            target = sites.target(given, self._head)
+            target = sites.target(given, self._room.head)
             problem = target.problem
             chain_key, spread_key, nuts_key, next_key = jax.random.split(key, 4)
             toss = jax.random.bernoulli(spread_key)
-            chain = target.start(chain_key, self._init, toss, num_warmup, self._sizes)
+            chain = target.start(chain_key, self._init, toss, num_warmup, self._room.sweeps)
             others = {name: (sites.initial | given)[name] for name in sites.others}
             _, outcome = transition.eval_shape(problem, chain, self._scheme)
             outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
-            shapes = jax.eval_shape(lambda: _as_sites(sites, target, Snapshot(chain, *outcome[:2])))
+            snapshot = partial(take_snapshot, problem, chain, outcome[:2], self._room.draws)
+            shapes = jax.eval_shape(lambda: _as_sites(sites, target, snapshot()))
             z, labels, scalars = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-            chain, nuts = resize(problem, chain, self._spare), None
+            chain, nuts = resize(problem, chain, self._room.spare), None
             if others:
                 chain = update_atoms(random.adopt(nuts_key), problem, chain)
                 nuts = self._nuts(sites, others).init(nuts_key, num_warmup, None, (chain,), {})
@@ -224,7 +224,7 @@ class SliceGibbs(MCMCKernel):
             nuts = kernel.sample(nuts, (chain,), {})
             constrained = kernel.get_constrain_fn((chain,), {})(nuts.z)
             others = {name: constrained[name] for name in others}
-        target = sites.target(others, self._head)
+        target = sites.target(others, self._room.head)
         problem = target.problem
         if others and problem.holding is None:
             chain = _adopt_concentrations(problem, chain, *target.concentrations())
@@ -233,7 +233,7 @@ class SliceGibbs(MCMCKernel):
             chain = update_latent(keys[1], problem, chain, problem.design.places)
 
         chain = chain.replace(key=jax.random.key_data(random.adopt(sweep_key)))
-        chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._sizes)
+        chain, snapshot, moves, fitted = _sweep(problem, chain, self._scheme, self._room)
         z, labels, scalars = _as_sites(sites, target, snapshot)
         kept = (chain.step != chain.num_warmup + 1).astype(float)
         tallies = {name: kept * state.tallies[name] + tally for name, tally in moves.items()}
@@ -327,19 +327,19 @@ def _adopt_concentrations(problem: Problem, chain: Chain, alpha: Array, beta: Ar
 
 
 def _sweep(
-    problem: Problem, chain: Chain, scheme: str, sizes: Sizes
+    problem: Problem, chain: Chain, scheme: str, room: Room
 ) -> tuple[Chain, Snapshot, dict[str, Array], Array]:
-    """A sweep in buffers of `sizes` or, if they are too small, in the chain's own."""
+    """A sweep in the usual buffers or, if they are too small, in the chain's own."""
 
     def attempt(within: Sizes) -> tuple[tuple[Chain, Snapshot, dict[str, Array]], Array]:
         moved, outcome = transition(problem, resize(problem, chain, within), scheme)
-        snapshot = take_snapshot(problem, moved, outcome[:2], sizes)
+        snapshot = take_snapshot(problem, moved, outcome[:2], room.draws)
         return (resize(problem, moved, chain.sizes), snapshot, outcome.moves), outcome.needs
 
     def larger(tried: Sizes, _: Array) -> Sizes | None:
-        return chain.sizes if tried == sizes else None
+        return chain.sizes if tried == room.sweeps else None
 
-    found, _, fitted = redo_overflow(attempt, sizes, larger)
+    found, _, fitted = redo_overflow(attempt, room.sweeps, larger)
     moved, snapshot, moves = found
     largest = jnp.maximum(snapshot.chain.top_labels.max(), snapshot.chain.labels.max(initial=0))
-    return moved, snapshot, moves, fitted & (largest < sizes.top - 1)
+    return moved, snapshot, moves, fitted & (largest < room.draws.top - 1)
