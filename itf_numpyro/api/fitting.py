@@ -222,10 +222,8 @@ def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
             *found.model.args, **found.model.keywords
         )
         through = ThroughModel(Predictive(record), arguments.arguments, found.observe)
-        record = replace(
-            record,
-            log_likelihoods=None if through.predictive.networks else through.log_likelihoods(),
-        )
+        if not through.predictive.networks:
+            record = replace(record, log_likelihoods=through.log_likelihoods())
     return checked(record, found.model, through)
 
 

@@ -11,12 +11,14 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer.hmc import hmc
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import itf_numpyro as itf
 from itf_numpyro.sampler.numpyro.handlers import prefix_under
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.numpyro.other_sites import with_finite_masses
 from tests.tools import cases
 from tests.tools.compiling import assert_unrounded
 from tests.tools.monte_carlo import LIMIT, assert_mean, batch_means
@@ -145,6 +147,17 @@ def test_chains_start_their_other_sites_apart_unless_told_otherwise():
     default = inspect.signature(itf.SliceGibbs).parameters["init_strategy"].default
     assert len({float(sites.start(key, default)["slope"]) for key in keys}) == 4
     assert sites.start(keys[0], init_to_value(values={"slope": 7.0}))["slope"] == 7
+
+
+def test_a_site_that_stands_still_in_the_warm_up_keeps_its_mass():
+    start, step = hmc(lambda x: x @ x / 2)
+    old = start(np.ones(2), 20, regularize_mass_matrix=False)
+    stuck = jax.jit(lambda x: step(x._replace(potential_energy=-1e6)))  # so nothing is accepted
+    plain = guarded = old
+    for _ in range(20):
+        plain, guarded = stuck(plain), with_finite_masses(stuck(guarded), guarded)
+    assert (plain.adapt_state.inverse_mass_matrix == 0).all()
+    assert (guarded.adapt_state.inverse_mass_matrix == 1).all()
 
 
 def scaled():

@@ -122,7 +122,8 @@ class ThroughModel:
     @cached_property
     def outcomes(self) -> dict[Hashable, Replicated]:
         """Each response whose variable is a residual, given the rest of its row."""
-        table, whole = self.predictive.table, self.predictive.record.log_likelihoods
+        table = self.predictive.table
+        whole = None if self.predictive.networks else self.log_likelihoods()
         found: dict[Hashable, Replicated] = {}
         for name, variable in self._variables.items():
             shown = {k: x for k, x in self.fitted.items() if k != name}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array
 from numpyro import handlers
+from numpyro.infer.hmc import HMCState
 
 from itf_numpyro.kernels._core import Atoms, Conjugate, Data, Family, Relational
 from itf_numpyro.kernels._core.family import num_clusters, occupied
@@ -60,6 +61,15 @@ def summed_out(problem: Problem) -> list[int]:
     """The stacks of plain normals. Given their clusters' means, a slope whose covariate is not
     centred could hardly move."""
     return [place for place, x in enumerate(problem.stacks) if type(x.family) is Gaussian]
+
+
+def with_finite_masses(new: HMCState, old: HMCState) -> HMCState:
+    """A window of the warm-up in which a site never moved says nothing of the mass matrix."""
+    names = "inverse_mass_matrix", "mass_matrix_sqrt", "mass_matrix_sqrt_inv"
+    now, before = ({name: getattr(x.adapt_state, name) for name in names} for x in (new, old))
+    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(now)]).all()
+    kept = jax.tree.map(lambda x, y: jnp.where(finite, x, y), now, before)
+    return new._replace(adapt_state=new.adapt_state._replace(**kept))
 
 
 def _log_labels(chain: Chain, alpha: Array, beta: Array, scheme: str) -> Array:

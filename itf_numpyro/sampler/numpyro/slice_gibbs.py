@@ -21,7 +21,11 @@ from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent
 from itf_numpyro.sampler.numpyro.alarms import OWN_SCALE, Alarm, listen_anew
 from itf_numpyro.sampler.numpyro.handlers import running_model
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites, Strategy, in_hole_sites
-from itf_numpyro.sampler.numpyro.other_sites import conditional_model, summed_out
+from itf_numpyro.sampler.numpyro.other_sites import (
+    conditional_model,
+    summed_out,
+    with_finite_masses,
+)
 from itf_numpyro.sampler.numpyro.room import Room, room_for
 from itf_numpyro.sampler.state import Problem, resize
 from itf_numpyro.sampler.sweeps.snapshot import Scalars, Snapshot, measure, take_snapshot
@@ -122,6 +126,8 @@ class SliceGibbs(MCMCKernel):
             "target_accept_prob": target_accept_prob,
             "dense_mass": dense_mass,
             "max_tree_depth": max_tree_depth,
+            # That adds some 10⁻⁵ to each variance, which can be many times a slope's own.
+            "regularize_mass_matrix": bool(dense_mass),
         }
 
     @property
@@ -221,7 +227,7 @@ class SliceGibbs(MCMCKernel):
             kernel = self._nuts(sites, sites.initial)
             kernel.init(nuts_key, self._num_warmup, nuts.z, (chain,), {})
             nuts = kernel.refresh(nuts._replace(rng_key=nuts_key), (chain,), {})
-            nuts = kernel.sample(nuts, (chain,), {})
+            nuts = with_finite_masses(kernel.sample(nuts, (chain,), {}), nuts)
             constrained = kernel.get_constrain_fn((chain,), {})(nuts.z)
             others = {name: constrained[name] for name in others}
         target = sites.target(others, self._room.head)
