@@ -42,6 +42,7 @@ class Covariates(Mapping[Hashable, Array]):
     def __getitem__(self, column: Hashable) -> Array:
         if column not in self._held.columns:
             return self._left_out(column)[0]  # type: ignore[return-value]
+        self._held.check(column)
         values = jnp.asarray(self._known[column], float)
         if column in self._holes:
             values = values.at[self._held.rows[column]].set(self._holes[column])

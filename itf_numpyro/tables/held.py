@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import Code, namespace
+from itf_numpyro.columns import wild
 from itf_numpyro.columns.column import Column, places_among
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.kernels._local.parents import parents_of
@@ -61,6 +62,13 @@ class Held:
     def check(self, name: Hashable) -> None:
         """Refuse a modelled column that an outcome cannot read."""
         if name in self.columns:
+            for row in np.flatnonzero(self.wild(name)):
+                rows = self.table.columns
+                raise ValueError(
+                    f"Column {name!r}, row {rows.label(row)!r} has {rows[name].shown(row)}, so far "
+                    "from the rest that it alone would decide a slope. Correct it or make it "
+                    f"missing. If it is right, give types={{{name!r}: 'number'}}."
+                )
             return
         if name not in self.table.owners or scalar(self.table, name) is None:
             raise ValueError(
@@ -72,6 +80,11 @@ class Held:
             "Leave its kernel and `local` at their defaults; or, unless it is an angle or is "
             "censored, give it a kernel of its own, such as itf.kernels.Normal()."
         )
+
+    def wild(self, name: Hashable) -> np.ndarray:
+        """Which of a column's known values the table's model passes over."""
+        column = self.table.columns[name]
+        return wild.are_wild(column, column) & ~column.holes
 
     def _matrix(self, values: Values) -> np.ndarray:
         return np.reshape([values[x] for x in self.columns], (-1, self.table.num_rows))

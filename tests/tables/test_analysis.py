@@ -7,6 +7,7 @@ from statsmodels.formula.api import ols
 
 import itf_numpyro as itf
 from itf_numpyro.api import planning
+from itf_numpyro.kernels._fitted import margins_of
 
 pytestmark = pytest.mark.both_stacks
 ROWS = 80
@@ -182,3 +183,34 @@ def test_the_family_follows_the_outcome():
     assert family(itf.Analysis("dose ~ age", event="smokes")).family == "cox"
     with pytest.warns(UserWarning, match='give family="binomial"'):
         family("one ~ dose", table(one=lambda x: 1 * x["smokes"]))
+
+
+def test_a_transform_that_is_fitted_again_reaches_the_hidden_tail_and_keeps_its_grid():
+    rng = np.random.default_rng(0)
+    whole = rng.lognormal(0, 0.8, 600).round(2) + 0.01
+    hidden = rng.random(600) < 0.95 * (whole > 1.5)
+    data = pd.DataFrame({"y": rng.normal(size=600), "x": np.where(hidden, np.nan, whole)})
+    request = planning.Request({}, analysis="y ~ x")
+    before = planning.model_of(planning.read(data, request), request).table
+    tables = before, before.with_transforms_for({"x": whole})
+    old, new = (margins_of(x.kernel_of("x"))[0] for x in tables)
+    spreads = [x.forward(whole)[0].std() for x in (old, new)]
+    assert spreads[0] > 1.2
+    assert spreads[1] == pytest.approx(1, abs=0.05)
+    assert new.step == old.step == 0.01
+    assert tables[1].columns["x"].missing.sum() == hidden.sum()
+
+
+@pytest.mark.filterwarnings("ignore:.*wild cell")
+def test_a_wild_covariate_is_refused_unless_its_type_vouches_for_it():
+    data = table()
+    data.loc[3, "dose"], data.loc[:9, "age"] = 1e9, np.nan
+
+    def plan(formula, **options):
+        request = planning.Request({}, analysis=formula, **options)
+        return planning.model_of(planning.read(data, request), request).analysis
+
+    with pytest.raises(ValueError, match=r"'dose', row 3 has 1000000000.*types="):
+        plan("y ~ dose + age")
+    assert "dose" in plan("y ~ dose + age", types={"dose": "number"}).terms
+    assert plan("y ~ age").others.bounds.max() < 20

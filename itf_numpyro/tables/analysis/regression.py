@@ -172,7 +172,7 @@ def _others(held: Held, named: set[Hashable], seen: np.ndarray) -> Others:
     """Where nothing is missing, there is no hole for them to matter to."""
     found = []
     for place, (name, column) in enumerate(held.columns.items()):
-        known = held.known[place][~held.holes[place]]
+        known = held.known[place][~held.holes[place] & ~held.wild(name)]
         if name in named or not len(known) or (seen.all() and not held.rows):
             continue
         if column.kind != "level":
