@@ -62,7 +62,7 @@ class Held:
     def check(self, name: Hashable) -> None:
         """Refuse a modelled column that an outcome cannot read."""
         if name in self.columns:
-            for row in np.flatnonzero(self.wild(name)):
+            for row in np.flatnonzero(self.wild(name)).tolist():
                 rows = self.table.columns
                 raise ValueError(
                     f"Column {name!r}, row {rows.label(row)!r} has {rows[name].shown(row)}, so far "
