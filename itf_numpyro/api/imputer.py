@@ -18,6 +18,7 @@ from itf_numpyro.columns.frames import TableLike, as_frame
 from itf_numpyro.columns.writing import with_placeholder
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.model import Concentration
+from itf_numpyro.tables.analysis.request import Analysis
 from itf_numpyro.tables.defaults import Betas
 
 _base = require("sklearn.base", "sklearn", "itf.Imputer")
@@ -43,6 +44,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
 
     # For one that an earlier release pickled.
     default_model: int = 1
+    analysis: Analysis | str | None = None
     types: Mapping[Any, str] | None = None
     missing: Mapping[Any, object] | Sequence[Hashable] | None = None
     devices: Sequence[jax.Device] | None = None
@@ -52,6 +54,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         self,
         kernels: Mapping[Any, Kernel | None] | None = None,
         *,
+        analysis: Analysis | str | None = None,
         types: Mapping[Any, str] | None = None,
         missing: Mapping[Any, object] | Sequence[Hashable] | None = None,
         prior: str = "itf",

@@ -112,7 +112,7 @@ def test_a_very_informative_outcome_fills_the_holes_and_has_its_own_filled():
     assert list(found.index) == ["b[0]", "b[1]", "b[2]", "noise"]
     assert ((found["low"] < [*SLOPES, NOISE]) & (found["high"] > [*SLOPES, NOISE])).all()
     assert found["r_hat"].max() < 1.05
-    assert post.diagnose()["reliable"]["imputations"]
+    assert post.diagnose()["reliable"]["coefficients"]
     for table in (post.impute(), *post.imputations(5, seed=0)):
         pd.testing.assert_frame_equal(table.where(seen), TABLE)
         assert not table.isna().any().any()
@@ -128,9 +128,19 @@ def test_a_very_informative_outcome_fills_the_holes_and_has_its_own_filled():
 
 
 @pytest.mark.long
+def test_each_chain_crosses_between_two_narrow_accounts_of_an_outcome():
+    """It is a low dose of the drug, or three times as much of the placebo."""
+    rows = TABLE[TABLE["arm"].isna()]
+    open_ = (rows["dose"].isna() & rows["y"].between(2.8, 4)).to_numpy()
+    arms = np.asarray(run()[0].get_samples(group_by_chain=True)["own/x.arm.holes"])[..., open_]
+    assert open_.sum() >= 3
+    assert (np.abs(np.diff(arms, axis=1)).sum(1) >= 2).all()
+
+
+@pytest.mark.long
 def test_the_outcome_has_a_posterior_predictive_and_the_fit_saves(tmp_path):
     (mcmc, post), seen = run(), TABLE["y"].notna()
-    samples = mcmc.get_samples()
+    samples = jax.device_get(mcmc.get_samples())
     drawn = Predictive(model, samples)(jax.random.key(1))["y"]
     assert np.std(drawn - samples["mean"]) == pytest.approx(samples["noise"].mean(), rel=0.05)
     post.save(tmp_path / "fit.nc")

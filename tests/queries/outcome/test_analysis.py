@@ -64,7 +64,7 @@ def test_the_coefficients_are_the_whole_tables_and_the_imputations_agree_with_th
 
 def test_a_column_outside_the_formula_informs_the_holes_and_does_not_count_twice():
     whole, holed = tables()
-    post = quick_fit(holed, analysis=FORMULA, **LENGTHS | {"sweeps_per_draw": 12})
+    post = itf.fit(holed, analysis=FORMULA, progress_bar=False)  # which goes on until it settles
     assert_recovers(post.coefficients(), ols(FORMULA, whole).fit())
     errors = [(x.impute()["y"] - whole["y"])[holed["y"].isna()].std() for x in (post, fitted())]
     assert errors[0] < 0.75 * errors[1]
