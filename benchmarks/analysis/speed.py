@@ -2,7 +2,7 @@
 
 The table has 2,000 rows, seven numbers and three categories, each with a fifth of its cells hidden.
 Each timing is of a whole process, first with an empty compile cache and then with that one's. Run
-it on an idle machine.
+it on an idle machine. NumPyro's chains run in turn, or at once given JAX_NUM_CPU_DEVICES=4.
 """
 
 import argparse
@@ -54,18 +54,19 @@ def regression(x, y) -> None:
 
 def run(what: str) -> None:
     whole, holed = tables()
+    method = "parallel" if jax.device_count() >= LENGTHS["num_chains"] else "sequential"
     y, covariates = holed["y"].to_numpy(), holed.drop(columns="y")
     if what == "plain":
         itf.fit(holed, progress_bar=False).impute()
     elif what == "analysis":
         itf.fit(holed, analysis=FORMULA, progress_bar=False).coefficients()
     elif what == "nuts":
-        mcmc = MCMC(NUTS(regression), chain_method="sequential", **LENGTHS)
+        mcmc = MCMC(NUTS(regression), chain_method=method, **LENGTHS)
         mcmc.run(jax.random.key(0), coded(whole), y)
         jax.block_until_ready(mcmc.get_samples())
     else:
         sampler = itf.SliceGibbs(lambda: regression(itf.filled("x", covariates), y))
-        mcmc = MCMC(sampler, chain_method="sequential", **LENGTHS)
+        mcmc = MCMC(sampler, chain_method=method, **LENGTHS)
         mcmc.run(jax.random.key(0))
         itf.from_mcmc(mcmc).coefficients()
 
@@ -83,6 +84,8 @@ def main() -> None:
             caches = {"ITF_CACHE_DIR": cache}
             if what in ("nuts", "filled"):
                 caches["JAX_COMPILATION_CACHE_DIR"] = cache
+            else:
+                caches["JAX_NUM_CPU_DEVICES"] = "1"
             for turn in ("first", "second"):
                 began, command = time.perf_counter(), [sys.executable, "-m", __spec__.name]
                 subprocess.run([*command, "--only", what], env=os.environ | caches, check=True)
