@@ -16,6 +16,10 @@ class Likelihood(Pytree, ABC):
     def by_row(self, parameters: Parameters, values: Matrix) -> PerRow:
         """Each row's log likelihood, less any terms that its values do not change."""
 
+    def tries(self, rows: int) -> int:
+        """How many fresh proposals a row's holes get in each sweep."""
+        return 1
+
     def start(self) -> Parameters:
         """The parameters that the sweep is to move."""
         return {}

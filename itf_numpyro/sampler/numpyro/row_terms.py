@@ -24,6 +24,7 @@ Sites = dict[str, Array]
 #: From the latent sites' values and the held columns, to each site's log densities.
 Terms = Callable[[Sites, Matrix], Sites]
 _ROUNDS = 16  # each with other parameters and other values
+_PROPOSALS, _MOST_TRIES = 2000, 8  # in a sweep: for all rows, and for one
 _FAR = 30.0  # of a column's spreads, which even a median or a maximum notices
 
 
@@ -36,6 +37,10 @@ class OwnModel(Likelihood):
         found, count = self.terms.function(self.sites, values), values.shape[1]
         each = (segment_sum(found[k].ravel(), x.ravel(), count) for k, x in self.rows.items())
         return reduce(jnp.add, each, jnp.zeros(count))
+
+    def tries(self, rows: int) -> int:
+        """On a small table they cost little beside the step of NUTS."""
+        return int(np.clip(_PROPOSALS // rows, 1, _MOST_TRIES))
 
 
 def terms_of(site: Message) -> Array:

@@ -31,7 +31,7 @@ def follow_outcome(
     chain, rows = with_labels(keys[1], problem, chain, moved, rows, loose)
     stacks = (problem.stacks[x.place] for x in problem.design.numbers)
     free = list(map(Free.of, stacks, rows.state.numbers))
-    rows, tallies = given_labels(keys[2], problem, rows, free)
+    rows, tallies = _several_tries(keys[2], problem, rows, free)
     rows = along_lines(keys[3], problem, rows, free)
 
     # The rest moves no value: a rounded number's score stays within its interval.
@@ -43,6 +43,19 @@ def follow_outcome(
     chances = [jax.nn.one_hot(x.levels, x.width) for x in state.categories]
     chain = state.write(problem, chain).replace(filling=rows.filling)
     return chain, by_stack(problem, means, chances), moves | tallies
+
+
+def _several_tries(
+    key: Array, problem: Problem, rows: Weighed, free: list[Free]
+) -> tuple[Weighed, Moves]:
+    """Only a fresh proposal takes a row between narrow modes, and few of them are accepted."""
+    assert problem.holding is not None
+    if (tries := problem.holding.likelihood.tries(problem.num_rows)) == 1:
+        return given_labels(key, problem, rows, free)
+    rows, tallies = jax.lax.scan(
+        lambda x, own: given_labels(own, problem, x, free), rows, random.split(key, tries)
+    )
+    return rows, {name: x.sum(0) for name, x in tallies.items()}
 
 
 def _with_holes_seen(problem: Problem, state: State, free: list[Free]) -> tuple[Problem, State]:
