@@ -3,10 +3,13 @@
 import io
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import itf_numpyro as itf
+from itf_numpyro.results.chain import Sizes
+from itf_numpyro.sampler.layout import head_for
 from itf_numpyro.storage.package_forms import SAVED_CLASSES
 from itf_numpyro.tables.table import Table
 
@@ -44,6 +47,14 @@ def test_a_pickled_imputer_from_before_types_has_its_parameters():
     imputer = itf.Imputer()
     del imputer.types, imputer.missing
     assert imputer.get_params() == itf.Imputer().get_params()
+
+
+@pytest.mark.parametrize("head", [head_for(Sizes(16, 16)), np.full(2, 5)])
+def test_a_pickled_sampler_keeps_its_room_and_its_head(head):
+    sampler = itf.SliceGibbs.__new__(itf.SliceGibbs)
+    sampler.__setstate__({"max_clusters": 16, "_head": head})
+    assert sampler.max_clusters == 16
+    assert sampler._room.head.tolist() == head.tolist()
 
 
 def test_a_pickled_table_that_held_a_frame_gets_its_columns():

@@ -152,6 +152,13 @@ class SliceGibbs(MCMCKernel):
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_sites": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "max_clusters" in state:  # the pickle of an earlier release
+            top, lower = state.pop("_head").tolist()  # which differ only by default
+            state["_asked"] = state.pop("max_clusters"), top if top == lower else None
+            state["_room"] = room_for(*state["_asked"])
+        self.__dict__.update(state)
+
     def _bind(self, model_args: Arguments, model_kwargs: Keywords) -> ModelSites:
         """The sites found by `init`, on these arguments, which `MCMC` may be tracing."""
         model = partial(self._model, *model_args, **(model_kwargs or {}))
