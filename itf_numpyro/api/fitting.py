@@ -222,8 +222,7 @@ def from_mcmc(mcmc: MCMC, *, num_states: int = 400) -> Posterior:
             *found.model.args, **found.model.keywords
         )
         through = ThroughModel(Predictive(record), arguments.arguments, found.observe)
-        if not through.predictive.networks:
-            record = replace(record, log_likelihoods=through.log_likelihoods())
+        record = replace(record, log_likelihoods=through.fitted_log_likelihoods)
     return checked(record, found.model, through)
 
 

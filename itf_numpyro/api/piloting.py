@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from itf_numpyro.kernels._fitted import minds_tails
 from itf_numpyro.queries.outcome.law import held_in_states
 from itf_numpyro.results.record import Record
-from itf_numpyro.sampler.driver import stretches
+from itf_numpyro.sampler.driver import stretches, teams
 
 _ROUNDS, _SWEEPS = 3, 75  # six rounds left as much bias as three
 _LEAST_HOLES, _LEAST_SHARE = 10, 0.02
@@ -37,7 +37,7 @@ def piloted(
     if not names:
         return record
     # Where chains run as one program, another number of them would be compiled anew.
-    batched = devices or method == "vectorized" or jax.default_backend() != "cpu"
+    batched = devices or teams.batches(method)
     chains = settings.num_chains if batched else min(2, settings.num_chains)
     short = replace(settings, num_chains=chains, num_samples=1, states_per_chain=1, doublings=0)
     for turn in tqdm(range(_ROUNDS), "pilot runs", leave=False, disable=not progress_bar):

@@ -122,8 +122,7 @@ class ThroughModel:
     @cached_property
     def outcomes(self) -> dict[Hashable, Replicated]:
         """Each response whose variable is a residual, given the rest of its row."""
-        table = self.predictive.table
-        whole = None if self.predictive.networks else self.log_likelihoods()
+        table, whole = self.predictive.table, self.fitted_log_likelihoods
         found: dict[Hashable, Replicated] = {}
         for name, variable in self._variables.items():
             shown = {k: x for k, x in self.fitted.items() if k != name}
@@ -134,7 +133,7 @@ class ThroughModel:
             if not responses[name][1].any():  # the variable is the argument, under another name
                 continue
             drawn, _ = self._draws_given(np.random.default_rng(0), observed, responses, 1)
-            logs, rows = whole - self.log_likelihoods(observed), np.full(table.num_rows, -1)
+            logs, rows = whole - self._log_likelihoods(observed), np.full(table.num_rows, -1)
             values = self.fitted[name].astype(float)
             found[name] = Replicated(values, drawn[name][..., 0], logs, rows, variable)
         return found
@@ -159,9 +158,14 @@ class ThroughModel:
             ):
                 yield chunk, chunk.rows // rows
 
-    def log_likelihoods(self, observed: Mapping[Hashable, np.ndarray] | None = None) -> np.ndarray:
-        """(states, rows), of the fitted rows unless `observed` is given."""
-        observed, kernels = observed or self._observed({}), self.predictive.table.kernels
+    @cached_property
+    def fitted_log_likelihoods(self) -> np.ndarray | None:
+        """A network's rows have none of their own."""
+        return None if self.predictive.networks else self._log_likelihoods(self._observed({}))
+
+    def _log_likelihoods(self, observed: Mapping[Hashable, np.ndarray]) -> np.ndarray:
+        """(states, rows)"""
+        kernels = self.predictive.table.kernels
         logs = np.concatenate(
             [chunk.log_likelihood_in(state) for chunk, state in self._chunks(observed)]
         )
@@ -227,7 +231,7 @@ class ThroughModel:
         shown, index = self._rows(new)
 
         def of(arguments: Arguments) -> np.ndarray:
-            logs = self.log_likelihoods(self._responses(arguments, len(index))[0])
+            logs = self._log_likelihoods(self._responses(arguments, len(index))[0])
             return logsumexp(logs, axis=0) - np.log(len(logs))
 
         names = [given] if isinstance(given, str) or not isinstance(given, Collection) else given

@@ -75,6 +75,11 @@ def shards(num_chains: int, devices: Sequence[jax.Device] | None, method: str | 
     return count // math.gcd(count, num_chains)
 
 
+def batches(method: str | None) -> bool:
+    """Whether the chains on one device run as one program."""
+    return method == "vectorized" or (method is None and not on_cpu())
+
+
 def form(
     problem: Problem,
     chains: Sequence[Chain],
@@ -83,7 +88,7 @@ def form(
 ) -> tuple[Team, ...]:
     width = shards(len(chains), devices, method)
     places = [devices[i : i + width] for i in range(0, len(devices), width)] if devices else [None]
-    batched = width == 1 and (method == "vectorized" or (method is None and not on_cpu()))
+    batched = width == 1 and batches(method)
     share, teams = len(chains) // len(places), []
     spare = method in ("sequential", "vectorized") or len(chains) < programs.count_cores()
     large = problem.num_rows * sum(stack.size for stack in problem.stacks) >= _SMALL
