@@ -28,6 +28,7 @@ from itf_numpyro.sampler.numpyro.handlers import MaskingHoles, Message, prefix_u
 from itf_numpyro.sampler.numpyro.row_terms import OwnModel, check_not_twice, rows_of_terms, terms_of
 from itf_numpyro.sampler.state import Prior
 from itf_numpyro.sampler.sweeps.target import Target
+from itf_numpyro.tables.table import Table
 
 T = TypeVar("T")
 Trace = dict[str, Message]
@@ -98,8 +99,8 @@ class ModelSites:
         return {name: terms_of(trace[name]) for name in names}
 
     @property
-    def filled_rows(self) -> int | None:
-        return None if self.rows is None else self.run({})[1].source.table.num_rows
+    def filled(self) -> Table | None:
+        return None if self.rows is None else self.run({})[1].source.table
 
     @property
     def others(self) -> list[str]:

@@ -84,9 +84,9 @@ class SliceGibbs(MCMCKernel):
         "paper", the paper's five steps.
     :param init: "one" (all rows in one top cluster), "spread", or None for either at random.
     :param max_clusters: the room for clusters in sweeps and draws: by default 32, or 64 for
-        `itf.filled`. A sweep that needs more is redone with several times the room. If even that is
-        too little, or this many clusters are occupied, the run is flagged and `from_mcmc` refuses
-        it.
+        `itf.filled`. A sweep that needs more is redone with several times the room, except by
+        default for a small table of `itf.filled`. If the room is too little, or this many clusters
+        are occupied, the run is flagged and `from_mcmc` refuses it.
     :param head: how many labels are open to every row in the blocked scheme. It affects mixing
         only. Where `max_clusters` is given, it nearly fills that by default.
     :param init_strategy: how the other sites start, as for `NUTS`. By default each chain starts at
@@ -164,7 +164,7 @@ class SliceGibbs(MCMCKernel):
         model = partial(self._model, *model_args, **(model_kwargs or {}))
         if self._sites is None:
             self._sites = ModelSites.of(model)
-            self._room = room_for(*self._asked, self._sites.filled_rows)
+            self._room = room_for(*self._asked, self._sites.filled)
         if self._sites.rows is not None and self._scheme != "blocked":
             raise ValueError('A model with itf.filled needs scheme="blocked". Leave `scheme` out.')
         return replace(self._sites, model=model)
@@ -350,7 +350,7 @@ def _sweep(
         return (resize(problem, moved, chain.sizes), snapshot, outcome.moves), outcome.needs
 
     def larger(tried: Sizes, _: Array) -> Sizes | None:
-        return chain.sizes if tried == room.sweeps else None
+        return None if tried == chain.sizes else chain.sizes
 
     found, _, fitted = redo_overflow(attempt, room.sweeps, larger)
     moved, snapshot, moves = found
