@@ -17,6 +17,7 @@ try:
     from itf_numpyro.pooling.rubin import pool
     from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
     from itf_numpyro.tables.analysis.request import Analysis
+    from itf_numpyro.tables.groups.request import Groups
 finally:
     if not _gc.get_freeze_count():  # this moves them to the oldest generation, unsearched
         _gc.freeze()
@@ -29,6 +30,7 @@ _moved.keep_old_paths()
 __all__ = [
     "Analysis",
     "ConvergenceWarning",
+    "Groups",
     "Posterior",
     "SliceGibbs",
     "datasets",

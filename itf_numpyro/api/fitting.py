@@ -28,6 +28,7 @@ from itf_numpyro.sampler.sweeps.transition import check_options
 from itf_numpyro.storage.checkpoints import left_behind
 from itf_numpyro.tables import defaults
 from itf_numpyro.tables.analysis.request import Analysis
+from itf_numpyro.tables.groups.request import Groups
 from itf_numpyro.tables.table import Table
 
 
@@ -36,6 +37,7 @@ def fit(
     kernels: Mapping[Any, Kernel | None] | None = None,
     *,
     analysis: Analysis | str | None = None,
+    groups: Groups | Hashable | None = None,
     types: Mapping[Any, str] | None = None,
     missing: Mapping[Any, object] | Sequence[Hashable] | None = None,
     prior: str = "itf",
@@ -71,6 +73,9 @@ def fit(
     :param analysis: a regression to fit jointly with the holes, as a formula such as
         "y ~ dose * arm + I(age**2)" or as an `Analysis`. The imputations then agree with it, and
         `Posterior.coefficients` gives its result.
+    :param groups: the column that says which group each row is in, such as its school or its
+        patient; or a `Groups`, to ask for slopes that vary by group too. A column that is constant
+        within groups then gets one value in each, and the others vary by group.
     :param types: `{column: type}`, to overrule or settle how a column is read: "number", "date" or
         "category"; or, where its text is ambiguous, "decimal point", "decimal comma", "day first"
         or "month first". For years of two digits, a date's type may end as "date from 1930" does.
@@ -137,6 +142,7 @@ def fit(
         default_model=default_model,
         given=given,
         analysis=analysis,
+        groups=groups,
         rules=rules,
         find_rules=find_rules,
         alpha=alpha,

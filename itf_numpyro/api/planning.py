@@ -13,13 +13,13 @@ import jax
 from itf_numpyro import storage
 from itf_numpyro.api.piloting import piloted
 from itf_numpyro.api.posterior import Posterior, check_count, checked
-from itf_numpyro.columns import wild
 from itf_numpyro.columns.codes import Missing
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.columns.roles import as_number
 from itf_numpyro.columns.text.styles import Style
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.kernels._fitted import minding_tails, minds_tails
+from itf_numpyro.kernels._fitted import minding_tails
 from itf_numpyro.model import Concentration
 from itf_numpyro.queries.diagnostics.verdicts import is_settled
 from itf_numpyro.results.record import Record, Settings
@@ -30,9 +30,12 @@ from itf_numpyro.tables import defaults
 from itf_numpyro.tables.analysis.reading import check_outcome_is_free, read_analysis
 from itf_numpyro.tables.analysis.regression import regression_of
 from itf_numpyro.tables.analysis.request import Analysis
-from itf_numpyro.tables.choose import Named, choose_kernels, linked_by_default, read_table
-from itf_numpyro.tables.covariates import check_given
+from itf_numpyro.tables.choose import Named, choose_kernels, fenced, linked_by_default, read_table
+from itf_numpyro.tables.covariates import check_given, listed
 from itf_numpyro.tables.embeddings import with_scores
+from itf_numpyro.tables.groups import finding
+from itf_numpyro.tables.groups.building import Builder
+from itf_numpyro.tables.groups.request import Groups
 from itf_numpyro.tables.rules.in_force import rules_in_force, searchable
 from itf_numpyro.tables.table import Table
 
@@ -52,6 +55,7 @@ class Request:
     default_model: int = 2
     given: Sequence[Hashable] = ()
     analysis: Analysis | str | None = None
+    groups: Groups | Hashable | None = None
     rules: Sequence[str] | None = None
     find_rules: bool = True
     alpha: Concentration | None = None
@@ -111,6 +115,22 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         raise ValueError(f"default_model must be 1 or 2, not {request.default_model!r}.")
     if request.analysis is not None:
         return _with_analysis(columns, request, checkpoint)
+    if request.groups is not None:
+        return _in_groups(columns, request, checkpoint)
+    finding.hint_at_groups(columns, _covered(request.kernels))
+    return _of_rows(columns, request, checkpoint)
+
+
+def _covered(kernels: Named) -> set[Hashable]:
+    return {x for name, kernel in kernels.items() for x in (kernel and kernel.columns) or [name]}
+
+
+def _of_rows(
+    columns: Columns,
+    request: Request,
+    checkpoint: Checkpoint | None,
+    groups: Builder | None = None,
+) -> Record:
     second = request.default_model == 2 and (not checkpoint or checkpoint.allows_second_model)
     earlier = checkpoint.record.table if checkpoint else None
     allows_local = (request.prior, request.scheme) == ("itf", "blocked")
@@ -126,17 +146,18 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         columns,
         named,
         join=request.group,
-        apart=apart,
+        apart=() if groups else apart,
         centred=not request.beta_per_cluster,
         local=request.local and allows_local,
         second=second,
         bound=[x.names for k, x in embeddings.items() if x.readings(columns[k].objects)],
         scores=scores,
+        whole=groups is not None,
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
-    columns = _fenced(columns, chosen, scores)
-    table = replace(Table.resolve(columns, chosen, earlier, second), embeddings=embeddings)
+    columns, peers = fenced(columns, chosen, scores), groups.peers if groups else None
+    table = replace(Table.resolve(columns, chosen, earlier, second, peers), embeddings=embeddings)
     table = table.with_plain_scores().vague_where_unseen(named) if second else table
     given = check_given(table, request.given)
     searched = searchable(table, named) if request.find_rules else []
@@ -144,31 +165,50 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
     return Record(table, request.prior, given=given, rules=rules)
 
 
+def _in_groups(columns: Columns, request: Request, checkpoint: Checkpoint | None) -> Record:
+    """The rows' mixture leaves out the groups' columns, and is conditional on the slopes'."""
+    for name in ("prior", "group", "local", "default_model", "beta_per_cluster", "scheme"):
+        if getattr(request, name) != getattr(Request, name):
+            raise ValueError(f"Groups need the default model. Leave `{name}` out.")
+    asked = request.groups if isinstance(request.groups, Groups) else Groups(request.groups)
+    named, left_out = _covered(request.kernels), [k for k, x in request.kernels.items() if not x]
+    if asked.name in named and asked.name not in left_out:
+        raise ValueError(f"Column {asked.name!r} has the groups' labels. Drop its kernel.")
+    groups = finding.check_groups(asked, columns, named)
+    own = finding.group_columns(
+        asked, columns.only(set(columns) - set(left_out) | {asked.name}), groups, named
+    )
+    if set(columns) <= {asked.name, *own, *left_out}:
+        raise ValueError(
+            f"No column varies within the groups of {asked.name!r}. Keep one row of each, and "
+            "leave `groups` out."
+        )
+    builder = Builder(asked, columns, groups, own)
+    rules, of_groups = builder.split_rules(request.rules)
+    given = [x for x in (*listed(request.given), *asked.slopes) if x not in (asked.name, *own)]
+    kernels = {**request.kernels, **dict.fromkeys([asked.name, *own])}
+    columns = columns.replacing(as_number(columns[name]) for name in asked.slopes)
+    record = _of_rows(
+        columns, replace(request, kernels=kernels, rules=rules, given=given), checkpoint, builder
+    )
+    earlier = checkpoint.record.table if checkpoint else None
+    return replace(
+        record, table=builder.nest(record.table, named, of_groups, request.find_rules, earlier)
+    )
+
+
 def _with_analysis(columns: Columns, request: Request, checkpoint: Checkpoint | None) -> Record:
     """The mixture leaves the outcome to the regression."""
     if request.scheme != "blocked":
         raise ValueError('An analysis needs scheme="blocked". Leave `scheme` out.')
     assert request.analysis is not None
+    if request.groups is not None:
+        raise NotImplementedError
     columns, formula, response = read_analysis(request.analysis, columns, request.kernels)
     check_outcome_is_free(response, request.rules, request.given)
     kernels = {**request.kernels, **dict.fromkeys(response.columns)}
     record = model_of(columns, replace(request, kernels=kernels, analysis=None), checkpoint)
     return replace(record, analysis=regression_of(formula, response, record.held))
-
-
-def _fenced(
-    columns: Columns, kernels: Mapping[Hashable, Kernel], scores: Sequence[Hashable]
-) -> Columns:
-    """The columns, with fences around the default model's numbers. A type vouches for one."""
-    names = [x for k, own in kernels.items() if minds_tails(own) for x in own.columns or [k]]
-    found = [
-        wild.fenced(columns[name])
-        for name in names
-        if name not in scores and columns[name].convention.declared is None
-    ]
-    for column in found:
-        wild.warn_of_wild(column)
-    return Columns(columns.frame, {**columns.by_name, **{x.name: x for x in found}})
 
 
 def run(

@@ -3,6 +3,7 @@
 import datetime
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -46,6 +47,14 @@ def is_identifier(name: Hashable, numbers: np.ndarray) -> bool:
         return False
     running = np.ptp(seen) < 1.05 * len(numbers) and len(seen) > len(numbers) / 2  # holes are gaps
     return bool(running) or is_named_as_id(name)
+
+
+def as_number(column: Column) -> Column:
+    """The column, vouched for as a quantity if it would pass for an identifier, as a dose or a
+    week may."""
+    if column.kind == "number" and is_identifier(column.name, column.numbers):
+        return column.under(replace(column.convention, declared="number"))
+    return column
 
 
 def is_named_as_id(name: Hashable) -> bool:

@@ -22,6 +22,7 @@ from itf_numpyro.kernels.document import Document
 from itf_numpyro.kernels.normal import MultivariateNormal, _Numeric
 
 _ONE_SIDED = 0.5  # the correlation of a number with another's holes
+_BETWEEN_GROUPS = 0.8
 
 
 def levels_of(kernel: Kernel | None) -> tuple[Hashable, ...]:
@@ -123,6 +124,18 @@ def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kern
     """Regressed numbers' kernel, with transforms that suit these indicators of levels."""
     assert isinstance(kernel, _Numeric)
     return kernel._straightened(values, indicators)
+
+
+def typical_scores(kernel: Kernel, values: Values) -> np.ndarray:
+    """(rows, coordinates): transformed numbers' scores, with NaN in the holes."""
+    assert isinstance(kernel, _Numeric)
+    return kernel._typical_scores(values)
+
+
+def between_groups(kernel: Kernel) -> Kernel:
+    """A kernel for the table of groups. Those are often few, so a prior that expected several tight
+    clusters would shrink their variances, which are what a mixed model is asked for."""
+    return kernel._with(_within=_BETWEEN_GROUPS) if takes_ranges(kernel) else kernel
 
 
 def with_plain_scores(kernel: Kernel, axes: Collection[int]) -> Kernel:

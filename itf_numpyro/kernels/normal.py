@@ -45,6 +45,7 @@ class _Numeric(Kernel):
     _unseen_effects: tuple[tuple[Hashable, int], ...] = derived(())  # a parent and a coordinate
     _minds_tails: bool = derived(False)  # as the second default model does
     _drivers: tuple[int, ...] = derived(())  # coordinates that shift the others along curves
+    _within: float = derived(_WITHIN)  # of transformed numbers
     _loadings: np.ndarray | None = derived()  # (coordinates, factors), where the chains start
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: np.ndarray | Pending = derived()
@@ -167,7 +168,7 @@ class _Numeric(Kernel):
                 origin=(self._origin - self._shift) / self._unit,
                 rounded=bool(np.any(resolution > 0)),
             )
-        scatter = _WITHIN * (dof - size + 1) * np.eye(size)
+        scatter = self._within * (dof - size + 1) * np.eye(size)
         start = {"scatter": scatter, "kappa": 0.2, "spare": 8.0}
         common |= {
             "centre": np.zeros(size),

@@ -51,4 +51,5 @@ class Chain(Pytree):
     #: Per stack of regressed numbers, and within that per stack of local categories.
     effects: tuple[tuple[Effects, ...], ...] = ()
     filling: Filling | None = None
+    groups: "Chain | None" = None  # of the groups' table, in the same buffers
     sizes: Sizes = static()

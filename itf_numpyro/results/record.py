@@ -9,7 +9,9 @@ import numpy as np
 
 from itf_numpyro.model import Concentration, mixture
 from itf_numpyro.results.chain import Chain, Sizes
+from itf_numpyro.results.placing import Placing
 from itf_numpyro.results.states import States
+from itf_numpyro.tables import defaults
 from itf_numpyro.tables.analysis.regression import Regression
 from itf_numpyro.tables.held import Held, left_out
 from itf_numpyro.tables.table import Table
@@ -63,6 +65,7 @@ class Record:
     head: np.ndarray | None = None
     #: Per variable under local dependence, and else None: each hole's expected value, or its
     #: levels' probabilities, summed over all sweeps after warm-up. (chains, holes, ...)
+    #: The variables of the groups' table follow the rows'.
     sums: list[Any] | None = None
     #: The same over the last `warm_sweeps` of the warm-up, which are about half of it.
     warm_sums: list[Any] | None = None
@@ -81,6 +84,33 @@ class Record:
     analysis: Regression | None = None
     #: After `from_mcmc`, by name: the outcomes of the user's model.
     outcomes: dict[str, Replicated] = field(default_factory=dict)
+    #: In place of the fitted groups, those of some new rows. It is never saved.
+    placed: Placing | None = None
+
+    @cached_property
+    def placing(self) -> Placing | None:
+        if self.placed is not None or self.table.nesting is None or self.states is None:
+            return self.placed
+        return Placing.of_fitted(self.table, self.states)
+
+    @property
+    def of_groups(self) -> "Record | None":
+        """The same run, as a fit of the groups' table. Its traces are still the rows'."""
+        if self.table.nesting is None:
+            return None
+        table, count = self.table.of_groups_unseen, len(self.table.kernels)
+        alpha, beta = defaults.concentrations(table, None, None)
+        return replace(
+            self,
+            table=table,
+            states=self.states and self.states.groups,
+            settings=self.settings and replace(self.settings, alpha=alpha, beta=beta),
+            sums=self.sums and self.sums[count:],
+            warm_sums=self.warm_sums and self.warm_sums[count:],
+            rules=self.table.nesting.rules,
+            given=(),
+            placed=None,
+        )
 
     @cached_property
     def held(self) -> Held:
@@ -104,12 +134,13 @@ class Record:
             )
             for name, x in self.outcomes.items()
         }
-        found = replace(self, states=self.states.select(places), outcomes=outcomes)
+        placed = self.placed and self.placed._replace(values=self.placed.values[places])
+        found = replace(self, states=self.states.select(places), outcomes=outcomes, placed=placed)
         vars(found).update({name: x for name, x in vars(self).items() if name == "held"})
         return found
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: x for name, x in vars(self).items() if name != "held"}
+        return {name: x for name, x in vars(self).items() if name not in ("held", "placing")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"outcomes": {}} | state)  # which an earlier release's pickle lacks

@@ -58,6 +58,7 @@ class States:
     #: has any; and the whitened `coefficients` and the `noise` under which an analysis drew them.
     held: list[np.ndarray] | None = None
     outcome: dict[str, np.ndarray] | None = None
+    groups: "States | None" = None  # of the groups' table, whose holes have the effects too
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -85,8 +86,13 @@ for _container in (VariableStates, States):
     jax.tree_util.register_dataclass(_container)
 
 
-def join(parts: Sequence[States], families: Sequence[Family]) -> States:
+def join(
+    parts: Sequence[States], families: Sequence[Family], of_groups: Sequence[Family] = ()
+) -> States:
     """All the states, in the order of their draws."""
+    if groups := [part.groups for part in parts if part.groups is not None]:
+        rows = join([replace(part, groups=None) for part in parts], families)
+        return replace(rows, groups=join(groups, of_groups))
     tops, sizes = zip(*map(_sizes, parts), strict=True)
     padded = [_sized(part, families, max(tops), np.max(sizes, 0).tolist()) for part in parts]
     joined = jax.tree.map(lambda *x: np.concatenate(x), *padded)

@@ -2,17 +2,18 @@
 
 No shape here depends on the parents or the holes, so one program serves every fold of a table.
 Only a table with columns that are hardly ever seen together has a part that others lack, or
-one with partly seen objects.
+one with partly seen objects or with groups.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from itf_numpyro._numerics import Pytree, is_traced, on_cpu, static
+from itf_numpyro._numerics import Pytree, add_up, is_traced, on_cpu, once, static
 from itf_numpyro._numerics.seldom import seldom_pairs
 
 
@@ -123,6 +124,46 @@ class GlimpseDesign(Pytree):
         return self.variable, self.rows[:, None], self.axes[None]
 
 
+class GroupDesign(Pytree):
+    """What the effects, which are numbers in the groups' table, do to the groups' rows.
+
+    Those on the rows' numbers come first. In a table of places among the effects, their number
+    stands for none.
+    """
+
+    place: int = static()  # of the numbers among the groups' stacks; they are its only variable
+    axes: Int[Array, " effects"]  # in that variable
+    others: Int[Array, " own"]  # the axes of the groups' own numbers
+    centres: Float[Array, " effects"]
+    units: Float[Array, " effects"]
+    members: Int[Array, " rows"]  # each row's group
+    terms: Float[Array, "rows terms"]  # a one, and the covariates of the slopes
+    #: Which of the rows' stacks of numbers, and which variable; and each effect's term and axis.
+    numbers: tuple[int, int] | None = static()
+    targets: Int[Array, "on_numbers 2"]
+    by_axis: Int[Array, "terms coordinates"]
+    covariates: Int[Array, " slopes"]  # their axes
+    #: Which of the rows' stacks of categories; and each effect's category and level.
+    categories: int | None = static()
+    cells: Int[Array, "on_levels 2"]
+    by_level: Int[Array, "categories levels"]
+
+    def effects(self, scores: Float[Array, "groups coordinates"]) -> Array:
+        """(groups, effects + 1), from the groups' numbers. The last is zero."""
+        own = self.centres[None] + self.units[None] * scores.take(self.axes, 1, mode="clip")
+        return once(jnp.pad(own, ((0, 0), (0, 1))))
+
+    def lifts(self, effects: Array) -> Float[Array, "rows coordinates"]:
+        """What `effects` add to the rows' numbers."""
+        by_term = once(effects.take(self.by_axis, 1, mode="clip"))
+        by_row = by_term.take(self.members, 0, mode="clip") * self.terms[..., None]
+        return once(add_up(by_row.swapaxes(0, 1)))
+
+    def tilts(self, effects: Array) -> Float[Array, "categories groups levels"]:
+        """What they add to the levels' log odds."""
+        return once(effects.take(self.by_level, 1, mode="clip").swapaxes(0, 1))
+
+
 class Design(Pytree):
     """The first two parts are empty in a model without local dependence."""
 
@@ -130,6 +171,7 @@ class Design(Pytree):
     categories: tuple[CategoryDesign, ...] = ()
     unseen: tuple[PairDesign, ...] = ()
     glimpses: tuple[GlimpseDesign, ...] = ()
+    groups: GroupDesign | None = None
 
     @property
     def places(self) -> Sequence[int]:

@@ -118,6 +118,7 @@ class Problem(Pytree):
     #: The devices that rows are sharded over, if they are.
     mesh: jax.sharding.Mesh | None = static(default=None)
     holding: Holding | None = None  # where an outcome reads the holes
+    groups: "Problem | None" = None  # of the groups' table
 
     @property
     def num_rows(self) -> int:
@@ -140,7 +141,12 @@ class Outcome(NamedTuple):
     log_weights: Lower  # ψ of the free variables
     needs: Array  # (2,): the buffers that the sweep asked for
     moves: Moves
-    expected: Expected = ()
+    expected: Expected = ()  # those of the groups' table come last
+    of_groups: tuple[Array, ...] = ()  # that table's two log weights
+
+    @property
+    def log_weights_by_level(self) -> tuple[Array, ...]:
+        return self.log_top_weights, self.log_weights, *self.of_groups
 
 
 class View(NamedTuple):
@@ -182,16 +188,31 @@ def pinned(problem: Problem, chain: Chain) -> Problem:
     scores of partly seen objects, and the held holes outside the regression."""
     stacks = list(problem.stacks)
     for own in problem.design.glimpses:
-        stack, at = stacks[own.place], own.at
-        scores = chain.latent[own.place][0][at]
-        stacks[own.place] = stack.replace(
-            cells=jnp.asarray(stack.cells).at[(*at, 0)].set(scores),
-            data=stack.data._replace(low=jnp.asarray(stack.data.low).at[at].set(scores)),
-        )
+        stacks[own.place] = _showing(stacks[own.place], own.at, chain.latent[own.place][0])
     if problem.holding is not None and chain.filling is not None:
         for gaps, cells in zip(problem.holding.gaps, chain.filling.cells, strict=True):
             stacks[gaps.place] = stacks[gaps.place].with_cells(cells)
     return problem.replace(stacks=tuple(stacks))
+
+
+def _showing(stack: Stack, at: tuple[int | slice | Array, ...], scores: Array) -> Stack:
+    return stack.replace(
+        cells=jnp.asarray(stack.cells).at[(*at, 0)].set(scores[at]),
+        data=stack.data._replace(low=jnp.asarray(stack.data.low).at[at].set(scores[at])),
+    )
+
+
+def of_groups(problem: Problem, chain: Chain) -> tuple[Problem, Chain]:
+    """The groups' table at this step. Its own moves take the present effects as seen."""
+    design, own = problem.design.groups, chain.groups
+    assert design is not None
+    assert own is not None
+    assert problem.groups is not None
+    stacks, scores = list(problem.groups.stacks), own.latent[design.place][0]
+    at = 0, jnp.arange(scores.shape[1])[:, None], design.axes[None]
+    stacks[design.place] = _showing(stacks[design.place], at, scores)
+    found = problem.groups.replace(stacks=tuple(stacks), head=problem.head)
+    return found, own.replace(step=chain.step, num_warmup=chain.num_warmup)
 
 
 def views(problem: Problem, chain: Chain) -> Iterator[View]:
@@ -254,6 +275,8 @@ def rename(labels: Labels, new_label: Array) -> Labels:
 
 def resize(problem: Problem, chain: Chain, sizes: Sizes) -> Chain:
     """The chain in other buffers. What fills new room is drawn afresh before it is used."""
+    if problem.groups is not None and chain.groups is not None:
+        chain = chain.replace(groups=resize(problem.groups, chain.groups, sizes))
     top = np.minimum(np.arange(sizes.top), chain.sizes.top - 1)
     lower = np.minimum(np.arange(sizes.lower), chain.sizes.lower - 1)
     chain = take_top(problem, chain, jnp.asarray(top))

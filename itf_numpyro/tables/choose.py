@@ -8,6 +8,7 @@ import numpy as np
 
 from itf_numpyro import kernels as library
 from itf_numpyro._warnings import warn
+from itf_numpyro.columns import wild
 from itf_numpyro.columns.codes import Missing
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.column import Column
@@ -17,7 +18,7 @@ from itf_numpyro.columns.reading import Need, check_types, read_columns
 from itf_numpyro.columns.roles import Role, has_own_times, role_of
 from itf_numpyro.columns.text.styles import Style
 from itf_numpyro.kernels import Kernel
-from itf_numpyro.kernels._fitted import is_centred, with_levels
+from itf_numpyro.kernels._fitted import is_centred, minds_tails, with_levels
 from itf_numpyro.kernels._local.levels import MOST_CHILD_LEVELS
 from itf_numpyro.kernels._local.parents import parents_of, within
 from itf_numpyro.kernels.categorical import LevelKernel
@@ -98,6 +99,7 @@ def choose_kernels(
     second: bool = False,
     bound: Sequence[Collection[Hashable]] = (),
     scores: Collection[Hashable] = (),
+    whole: bool = False,
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Numbers may `join`, except those kept `apart`.
 
@@ -105,6 +107,7 @@ def choose_kernels(
     In the `second` default model, unrelated blocks of numbers then get a variable each, and many
     numbers get factors. Each set of numbers that is `bound` then shares a covariance matrix.
     Objects' `scores` do not count towards many: they are uncorrelated, so no few factors hold them.
+    With `whole`, as groups need, the numbers make one variable and every category takes part.
     """
     _check_named(named)
     taken = _claimed_columns(columns, named)
@@ -120,14 +123,15 @@ def choose_kernels(
     parents, blocks = None, [joinable]
     if local:
         of_categories = _local_categories([columns[name] for name in categories])
-        if second and len(joinable) > 1:
+        if second and len(joinable) > 1 and not whole:
             blocks, of_categories = _split(columns, joinable, of_categories, bound)
         parents = tuple(of_categories)
         chosen |= of_categories | {name: _NORMAL(parents=parents) for name in numbers}
     joint = []
     for block in blocks:
         wide = second and len(set(block) - set(scores)) > LARGEST_APART
-        joint += _joint_columns(columns, block, local, wide, bound)
+        own = ([block], False) if whole else (bound, wide)
+        joint += _joint_columns(columns, block, local, *own)
     for members, factors in joint:
         name = " + ".join(str(column) for column in joinable if column in members)
         if len(members) > 1 and name not in columns and name not in chosen:
@@ -143,6 +147,21 @@ def choose_kernels(
         return min(place.get(column, len(place)) for column in chosen[name].columns or [name])
 
     return {name: chosen[name] for name in sorted(chosen, key=first_column)}
+
+
+def fenced(
+    columns: Columns, kernels: Mapping[Hashable, Kernel], scores: Sequence[Hashable]
+) -> Columns:
+    """The columns, with fences around the default model's numbers. A type vouches for one."""
+    names = [x for k, own in kernels.items() if minds_tails(own) for x in own.columns or [k]]
+    found = [
+        wild.fenced(columns[name])
+        for name in names
+        if name not in scores and columns[name].convention.declared is None
+    ]
+    for column in found:
+        wild.warn_of_wild(column)
+    return Columns(columns.frame, {**columns.by_name, **{x.name: x for x in found}})
 
 
 def _split(
@@ -173,8 +192,8 @@ def _joint_columns(
     columns: Columns,
     names: list[Hashable],
     local: bool,
-    wide: bool,
     bound: Sequence[Collection[Hashable]],
+    wide: bool,
 ) -> list[tuple[list[Hashable], int | None]]:
     """The columns of each variable, and its number of factors if it has any."""
     if len(names) < 2:

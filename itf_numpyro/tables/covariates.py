@@ -6,11 +6,15 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.tables.table import Table
 
 
+def listed(given: Iterable[Hashable] | Hashable) -> list[Hashable]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [given]
+    return list(given)
+
+
 def check_given(table: Table, given: Iterable[Hashable] | Hashable) -> tuple[Hashable, ...]:
     """The columns that `given` names, each of which must be complete."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        given = [] if given is None else [given]
-    columns = tuple(dict.fromkeys(column for name in given for column in table.columns_named(name)))
+    columns = tuple(dict.fromkeys(x for name in listed(given) for x in table.columns_named(name)))
     for column in columns:
         if (holes := table.columns[column].holes).any():
             raise ValueError(

@@ -1,6 +1,6 @@
 """A fitted table: which columns make each variable, and how new rows line up with them."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -22,6 +22,7 @@ from itf_numpyro.kernels._fitted import (
     levels_of,
     straightened,
     takes_ranges,
+    typical_scores,
     vague_where_unseen,
     with_margins_of,
     with_plain_scores,
@@ -31,6 +32,7 @@ from itf_numpyro.kernels._fitted import (
 from itf_numpyro.kernels._local.parents import indicators, parents_of, with_contexts
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables.embeddings import Embedding, Glimpses
+from itf_numpyro.tables.groups.nesting import Nesting
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class Table:
     kernels: dict[Hashable, Kernel]  # resolved
     #: Per linked object. Its scores are further `columns`, which the kernels cover.
     embeddings: dict[Hashable, Embedding] = field(default_factory=dict)
+    #: Where the rows lie in groups; and the groups' table, whose effects have their first values.
+    nesting: Nesting | None = None
+    of_groups: "Table | None" = None
 
     @classmethod
     def resolve(
@@ -47,12 +52,14 @@ class Table:
         kernels: Mapping[Hashable, Kernel],
         earlier: "Table | None" = None,
         learn_links: bool = True,
+        covariates: Callable[[list[Hashable], np.ndarray], np.ndarray] | None = None,
     ) -> Self:
         """Check every cell, and scale every kernel to its columns and to its parents.
 
         A variable that an `earlier` table has too keeps its transforms. They come from an
         optimiser, which is slow, and whose last digits differ between machines. Without
-        `learn_links`, linked categories get the prior of the first default model.
+        `learn_links`, linked categories get the prior of the first default model. From a variable's
+        columns and scores, `covariates` gives more terms for its transforms to suit.
         """
         if earlier is not None:
             kernels = {k: with_transforms_of(x, earlier.kernels.get(k)) for k, x in kernels.items()}
@@ -73,6 +80,9 @@ class Table:
             regressed = kernel.kind == "number" and parents_of(kernel) is not None
             if regressed and resolved[name] is not kernels[name]:  # or else it came fitted
                 design = indicators(local, name, cells.__getitem__)
+                if covariates is not None:
+                    scores = typical_scores(kernel, values[name])
+                    design = np.c_[design, covariates(unresolved.columns_of(name), scores)]
                 local[name] = straightened(kernel, values[name], design)
         return cls(columns, local)
 
@@ -106,6 +116,17 @@ class Table:
     @property
     def num_rows(self) -> int:
         return self.columns.num_rows
+
+    @cached_property
+    def of_groups_unseen(self) -> "Table":
+        """The groups' table as queries see it, with a hole for each effect."""
+        assert self.nesting is not None
+        assert self.of_groups is not None
+        return replace(self.of_groups, columns=self.of_groups.columns.hiding(self.nesting.effects))
+
+    @property
+    def group_columns(self) -> tuple[Hashable, ...]:
+        return self.nesting.columns if self.nesting else ()
 
     def columns_of(self, name: Hashable) -> list[Hashable]:
         """A variable's columns. A network, whose kernel brings its own values, has none."""
@@ -188,6 +209,11 @@ class Table:
             return self.owners.get(column, column)
         if columns := self._joined(column):
             return self.owners[columns[0]]
+        if self.nesting and column in (self.nesting.name, *self.group_columns):
+            raise ValueError(
+                f"Column {column!r} belongs to the groups, and this is a question about the "
+                f"columns that vary within them: {list(self.owners)}."
+            )
         if column in self.columns:
             raise ValueError(
                 f"Column {column!r} was left out of the model. Give it a kernel in `fit`."
@@ -295,7 +321,8 @@ class Table:
             )
         known = (self._known(rows[column]) for column in self.owners if column in rows)
         objects = (rows[column] for column in self.embeddings if column in rows)
-        return self.columns.blank(rows.index).replacing([*known, *objects])
+        labels = [rows[self.nesting.name]] if self.nesting and self.nesting.name in rows else []
+        return self.columns.blank(rows.index).replacing([*known, *objects, *labels])
 
     def _known(self, column: Column) -> Column:
         kernel = self.kernel_of(column.name)

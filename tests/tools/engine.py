@@ -24,7 +24,7 @@ def set_up(data, kernels, alpha, beta, head=2, **options):
 
 def run(target, sweeps, scheme="blocked", small=24, thinning=5):
     """One long chain under the host driver, whose buffers start `small` and grow."""
-    (_, layout, problem), sizes = target, Sizes(small, small)
+    (_, layout, problem, _), sizes = target, Sizes(small, small)
     chains, team = Chains(target, scheme, sizes, ()), Team(problem, range(1), ())
 
     def advance(chain, sweeps):

@@ -16,6 +16,7 @@ import numpy as np
 
 from itf_numpyro._numerics.summing_out import FLOOR
 from itf_numpyro._process import without_blas_threads
+from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.local import Local
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
 from itf_numpyro.queries.conditioning.numbers.glimpsed import balanced
@@ -113,6 +114,8 @@ class Completions:
         if draws.size:
             odds, peak = _scaled(logs[drawn])
             logs[drawn] += (log_weights.ravel() - np.log(_total(odds)) - peak)[:, None]
+        if local.groups is not None:
+            logs += local.log_tilting(states, levels, cells[GROUPS][rows])
         found = cls(local, cells, pair, states, rows, levels, logs, averaged)
         found, which = found.with_scores(uniforms, drawn & (known is None))
         return found.with_drivers(uniforms, (drawn & (known is None))[which])
@@ -208,11 +211,13 @@ class Completions:
 
     @cached_property
     def offsets(self) -> dict[Hashable, np.ndarray]:
-        own = self.state, self.levels, len(self.pair)
-        return {
-            name: numbers.offsets(*own) + numbers.bend(self.state, *self.cells_of(name))
-            for name, numbers in self.local.numbers.items()
-        }
+        own, groups, found = (self.state, self.levels, len(self.pair)), self.local.groups, {}
+        for name, numbers in self.local.numbers.items():
+            found[name] = numbers.offsets(*own) + numbers.bend(self.state, *self.cells_of(name))
+            if groups is not None:
+                cells = self.cells[GROUPS][self.row]
+                found[name] += groups.lifts(name, numbers.size, self.state, cells)
+        return found
 
     def _given(self, name: Hashable, with_holes: bool) -> tuple[np.ndarray, Holes]:
         own = *self.cells_of(name), self.state, self.offsets[name]

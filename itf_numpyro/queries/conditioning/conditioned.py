@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
@@ -11,14 +12,27 @@ from scipy.special import logsumexp, ndtri, softmax
 from itf_numpyro._numerics.summing_out import FLOOR, SummedOut, sum_out_labels
 from itf_numpyro.queries.conditioning.completions import Completions, Uniforms, lack_scores
 from itf_numpyro.queries.conditioning.component import Component, choose
+from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.local import Local, draw_labels
+from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
 from itf_numpyro.queries.conditioning.numbers.regressed import Levels
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating, for_variable
 
-#: Per variable, its cells. Under the name of a linked object may stand glimpses of its scores.
+#: Per variable, its cells. Under the name of a linked object may stand glimpses of its scores,
+#: and under `GROUPS` the rows' groups.
 Cells = Mapping[Hashable, np.ndarray]
 _ALL = slice(None)
 _DRAWN = 32  # completions that one joint draw is chosen among, where they are too many to list
+
+
+class Latent(NamedTuple):
+    """A draw of all that some rows hide. The last three are of one variable of numbers."""
+
+    top: np.ndarray
+    levels: Levels
+    label: np.ndarray
+    scores: np.ndarray
+    errors: np.ndarray
 
 
 @dataclass
@@ -206,6 +220,13 @@ class LocalConditioned(Conditioned):
         return self.completions.log_likelihood.reshape(len(self.rows), -1).T
 
     @cached_property
+    def state_probabilities(self) -> np.ndarray:
+        found = super().state_probabilities
+        if self.local.groups is None:
+            return found
+        return np.where(self.local.groups.informed(self.cells[GROUPS]), 1 / len(found), found)
+
+    @cached_property
     def _chances(self) -> np.ndarray:
         """The joint probability of each completion and its state, given its row."""
         own = self.completions
@@ -252,6 +273,24 @@ class LocalConditioned(Conditioned):
             )
             parts.append(self._draw_completed(rng, names, own, own.pick(rng)))
         return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+    def draw_latent(
+        self, rng: np.random.Generator, name: Hashable, row: np.ndarray, state: np.ndarray
+    ) -> Latent:
+        """One draw for each pair of a row and a state. If `name` is None, it has no numbers."""
+        depth, draws = len(self.uniforms), self.uniforms.shape[2]
+        own = self._complete(state, row, lambda x: rng.random((depth, len(x), draws)))
+        which = own.pick(rng)
+        top, levels = (
+            choose(rng, own.top_odds[which].T),
+            {k: x[which] for k, x in own.levels.items()},
+        )
+        if name not in self.local.numbers:
+            return Latent(top, levels, *np.zeros((3, len(row), 0)))
+        label = self._draw_label(rng, name, state, top, own.log_density(name)[which])
+        scores = typical_scores(own.sample(rng, name, which, label))
+        errors = scores - own.offsets[name][which] - self.local.numbers[name].means[state, label]
+        return Latent(top, levels, label, scores, errors)
 
     def draw_many(
         self, rng: Randomness, names: list[Hashable], row: np.ndarray

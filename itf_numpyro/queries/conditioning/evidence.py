@@ -8,7 +8,6 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.queries.conditioning.conditioned import Cells
-from itf_numpyro.queries.conditioning.numbers.glimpsed import laid_out
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.tables.covariates import require_given
 
@@ -34,9 +33,8 @@ def encoded(predictive: Predictive, rows: Columns) -> tuple[Cells, np.ndarray]:
     rows, glimpses = predictive.table.glimpsed(rows)
     encoded = {name: predictive.table.encode(name, rows) for name in names}
     log_jacobian = sum((x[1] for x in encoded.values()), np.zeros(rows.num_rows))
-    cells = {k: x[0] for k, x in encoded.items()}
-    for column, own in glimpses.items():
-        cells[column] = laid_out(own, rows.num_rows)
+    cells = {k: x[0] for k, x in encoded.items()} | predictive.context(rows, glimpses)
+    for own in glimpses.values():
         log_jacobian[own.rows] += own.log_densities
     for column, embedding in predictive.table.embeddings.items():
         log_jacobian += embedding.log_densities_given_scores(
@@ -57,7 +55,7 @@ def evidence(predictive: Predictive, rows: Columns) -> Cells:
                     f"the fitted table had none. In all {len(labels)} such rows it is treated as "
                     "missing."
                 )
-    return cells | {column: laid_out(x, rows.num_rows) for column, x in glimpses.items()}
+    return cells | predictive.context(rows, glimpses)
 
 
 def empty_cells(predictive: Predictive, name: Hashable, count: int) -> np.ndarray:

@@ -5,17 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from itf_numpyro._process import without_blas_threads
 from itf_numpyro.kernels._fitted import margins_of
 from itf_numpyro.kernels._gaussian.factored import Factored
 from itf_numpyro.kernels._local.parents import in_order_of_descent, parents_of
 from itf_numpyro.queries.conditioning.component import Component
+from itf_numpyro.queries.conditioning.groups.effects import InGroups
 from itf_numpyro.queries.conditioning.numbers.cells import as_cells
 from itf_numpyro.queries.conditioning.numbers.curved import CurvedNumbers
 from itf_numpyro.queries.conditioning.numbers.dense import DenseNumbers
 from itf_numpyro.queries.conditioning.numbers.factored import FactoredNumbers
 from itf_numpyro.queries.conditioning.numbers.glimpsed import Glimpsed
+from itf_numpyro.queries.conditioning.numbers.patterns import split_by
 from itf_numpyro.queries.conditioning.numbers.regressed import Common, Levels, Numbers
 from itf_numpyro.queries.conditioning.repeating import Randomness
+from itf_numpyro.results.placing import Placing
 from itf_numpyro.results.states import States
 from itf_numpyro.tables.table import Table
 
@@ -46,7 +50,14 @@ def _numbers(component: Component, effects: Levels, common: Common | None) -> Nu
 class Local:
     """The local variables of all kept states. Each category is listed after its parent."""
 
-    def __init__(self, table: Table, states: States, components: Mapping[Hashable, Component]):
+    def __init__(
+        self,
+        table: Table,
+        states: States,
+        components: Mapping[Hashable, Component],
+        placing: Placing | None = None,
+    ):
+        self.groups = InGroups(table.nesting, placing) if table.nesting and placing else None
         self.names = in_order_of_descent(table.kernels)
         own = dict(zip(table.kernels, states.variables, strict=True))
         #: Per category, (states, top clusters, contexts, levels); and its parent, if it has one.
@@ -100,6 +111,27 @@ class Local:
         contexts, count = self.probs[name].shape[2:]
         codes = (state * contexts + self.context(name, levels)) * count + levels[name]
         return self._log_probs[name].take(codes, 0)
+
+    def log_tilting(
+        self, state: np.ndarray, levels: Levels, groups: np.ndarray
+    ) -> np.ndarray | float:
+        """(rows, top clusters): what the rows' `groups` add to all their `log_probs`."""
+        assert self.groups is not None
+        total: np.ndarray | float = 0.0
+        for name in self.groups.nesting.tilted:
+            (_, tops, contexts, size), probs = self.probs[name].shape, self.probs[name]
+            odds = self.groups.odds(name, size, state, groups)
+            odds /= np.take_along_axis(odds, levels[name][:, None], 1)
+            sums, lines = (
+                np.empty((len(state), tops), odds.dtype),
+                state * contexts + self.context(name, levels),
+            )
+            with without_blas_threads():
+                for own in split_by(lines):
+                    which, context = divmod(lines[own[0]], contexts)
+                    sums[own] = odds[own] @ probs[which, :, context].T
+            total = total - np.log(sums)
+        return total
 
     def given_top(self, name: Hashable) -> np.ndarray:
         """(states, top clusters, levels): a category's probabilities, its parent summed out."""

@@ -1,10 +1,11 @@
 """The posterior predictive distribution of rows, from the kept states."""
 
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from functools import cached_property, partial
 
 import numpy as np
 
+from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._fitted import long_tails_of, margins_of, takes_ranges
 from itf_numpyro.queries.conditioning.completions import (
     MOST_LISTED,
@@ -22,6 +23,7 @@ from itf_numpyro.queries.conditioning.numbers.glimpsed import laid_out
 from itf_numpyro.queries.conditioning.shown import Shown
 from itf_numpyro.queries.conditioning.transformed import Transformed
 from itf_numpyro.results.record import Record
+from itf_numpyro.tables.embeddings import Glimpses
 from itf_numpyro.tables.rules.rule_set import Rules
 
 _FEW_STATES = 48
@@ -43,7 +45,7 @@ class Predictive:
                 margins, encode = margins_of(table.kernels[name]), partial(table.encode, name)
                 each.shown = Shown(each.labels, each.live.shape[1], long, margins, encode)
         self.networks = [name for name, each in self.components.items() if each.relational]
-        self.local = Local(table, states, self.components)
+        self.local = Local(table, states, self.components, record.placing)
 
     @cached_property
     def typical_cells(self) -> dict[Hashable, np.ndarray]:
@@ -58,10 +60,22 @@ class Predictive:
         return self.typical_cells | {name: self.table.encode(name, rows)[0] for name in names}
 
     @cached_property
-    def fitted_glimpses(self) -> dict[Hashable, np.ndarray]:
+    def fitted_context(self) -> dict[Hashable, np.ndarray]:
         """What `given` adds to `fitted_cells`."""
-        rows, glimpses = self.table.fitted_glimpses
-        return {column: laid_out(x, rows.num_rows) for column, x in glimpses.items()}
+        return self.context(*self.table.fitted_glimpses)
+
+    def context(
+        self, rows: Columns, glimpses: Mapping[Hashable, Glimpses]
+    ) -> dict[Hashable, np.ndarray]:
+        """The cells that are no variable's: glimpses of latent scores, and the rows' groups."""
+        found = {column: laid_out(x, rows.num_rows) for column, x in glimpses.items()}
+        return found | (self.local.groups.cells(rows) if self.local.groups else {})
+
+    @cached_property
+    def of_groups(self) -> "Predictive":
+        record = self.record.of_groups
+        assert record is not None
+        return Predictive(record)
 
     @cached_property
     def rules(self) -> Rules:
@@ -94,7 +108,7 @@ class Predictive:
         plain = [name for name in cells if name in self.components and name not in local.names]
         known = None
         if cells is vars(self).get("fitted_cells"):
-            known, cells = self._known_levels(), {**cells, **self.fitted_glimpses}
+            known, cells = self._known_levels(), {**cells, **self.fitted_context}
         for chunk in self._chunks(cells, rows):
             own = {name: values[chunk] for name, values in cells.items()}
             logs = {name: self.components[name].log_density(own[name]) for name in plain}

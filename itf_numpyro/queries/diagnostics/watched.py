@@ -76,7 +76,7 @@ class Watched:
         record = self.predictive.record
         if not (record.sums and record.warm_sums) or len(record.trace["alpha"]) == 1:
             return {}
-        places = enumerate(zip(self.table.kernels, record.sums, strict=True))
+        places = enumerate(zip(self.table.kernels, record.sums, strict=False))
         return {name: i for i, (name, x) in places if x is not None and name in self.holed}
 
     @property
@@ -157,7 +157,7 @@ class Watched:
         parts: dict[Hashable, list[np.ndarray]] = {name: [] for name in holed}
         entries = count * sum(x.size for x in gaps.values())
         copies = 2 * int(np.clip(2**17 // max(entries, 1), 1, 16))
-        cells |= predictive.fitted_glimpses
+        cells |= predictive.fitted_context
         for chunk in predictive.given(cells, rows, fitted=True) if holed else ():
             shape = copies, count, len(chunk.rows)
             _, state, row = np.indices(shape).reshape(3, -1)

@@ -13,6 +13,7 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.conditioning import evidence
+from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import (
     Obeying,
     Variables,
@@ -23,6 +24,7 @@ from itf_numpyro.queries.conditioning.obeying import (
     put_columns,
 )
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.imputation.group_columns import GroupColumns
 from itf_numpyro.queries.imputation.held_holes import HeldHoles, has_outcome, with_outcome
 from itf_numpyro.queries.imputation.holes import Holes
 from itf_numpyro.queries.outcome.law import Law
@@ -47,10 +49,11 @@ class _Rows:
         new: TableLike | None,
         also: Collection[Hashable],
         shifted: Collection[Hashable] = (),
+        rng: np.random.Generator | None = None,
     ) -> None:
         self.table, self.fitted = predictive.table, new is None
         self.given = self.table.columns if new is None else evidence.read(predictive, new)
-        self.predictive, record = predictive, predictive.record
+        record = predictive.record
         held = (
             record.held.columns
             if has_outcome(predictive, None if new is None else self.given)
@@ -58,7 +61,10 @@ class _Rows:
         )
         if held is not None and new is not None:
             self.given = Law(record).typed(self.given)
-        aligned = self.given if new is None else self.table.align(self.given)
+        aligned = self.given
+        if new is not None:
+            predictive, aligned = placed(predictive, self.given, rng=rng)
+        self.predictive, self.aligned = predictive, aligned
         self.known = deduce(predictive, aligned, also=[*also, *(held or ())])
         self.columns = self.known.columns
         shown = None if new is None else self.known.evidence(shifted, formulas=True)
@@ -104,14 +110,35 @@ class _Rows:
 
 
 def impute(predictive: Predictive, new: TableLike | None) -> pd.DataFrame:
+    return _imputed(predictive, new).to_frame()
+
+
+def _imputed(predictive: Predictive, new: TableLike | None) -> Columns:
     table, ruled = predictive.table, new is not None and predictive.rules.rules
     numbers = [x for x in table.owners if ruled and table.kernel_of(x).kind == "number"]
-    rows = _Rows(predictive, new, numbers)
-    variables, known = rows.holes.means(), rows.known
+    found = _means(rows := _Rows(predictive, new, numbers))
+    if not set(table.group_columns) & set(found):
+        return found
+    groups = group_columns(rows.predictive, rows.aligned, np.random.default_rng(0))
+    if not len(groups.holed):
+        return groups.filling(found, None)
+    return groups.filling(
+        found, _imputed(groups.upper, None) if groups.are_kept else groups.typical()
+    )
+
+
+def group_columns(
+    predictive: Predictive, rows: Columns, rng: np.random.Generator, shift: Shifts | None = None
+) -> GroupColumns:
+    return GroupColumns(predictive, rows, lambda x, new: next(completed(x, 1, new, shift, rng)))
+
+
+def _means(rows: _Rows) -> Columns:
+    predictive, variables, known = rows.predictive, rows.holes.means(), rows.known
     values = rows.with_known(variables)
     doubtful = np.flatnonzero(known.undecided)
     if not len(doubtful):
-        return rows.filled(variables, rows.rounded(values)).to_frame()
+        return rows.filled(variables, rows.rounded(values))
 
     obeying = for_answers(predictive, known, rows.fitted)
     examples = {name: own.copy() for name, own in values.items()}
@@ -129,7 +156,7 @@ def impute(predictive: Predictive, new: TableLike | None) -> pd.DataFrame:
         for rule, where in zip(known.rules.rules, broken, strict=True):
             for name in known.rules.sources(rule):
                 values[name] = np.where(where, examples[name], values[name])
-    return rows.filled(variables, obeying.judge(values, everyone)[0]).to_frame()
+    return rows.filled(variables, obeying.judge(values, everyone)[0])
 
 
 def _from_kept_draws(
@@ -206,13 +233,50 @@ def completed(
     rng: np.random.Generator,
 ) -> Iterator[Columns]:
     """Draw `count` completed tables. All rows of one table share a state of the chains."""
-    shift = _checked_shift(predictive, amounts)
-    of_outcome = {k: shift.pop(k) for k in predictive.record.outcome_columns if k in shift}
-    rows = _Rows(predictive, new, shift, shift)
+    names = predictive.table.group_columns if isinstance(amounts, Mapping) else ()
+    theirs = {name: (amounts or {})[name] for name in names if name in (amounts or {})}
+    own = {k: x for k, x in (amounts or {}).items() if k not in theirs} if theirs else amounts
+    shift, order = _checked_shift(predictive, own), _in_turn(rng, predictive.states.chain)
+    if predictive.table.nesting is None:
+        return _completed(_rows_to_draw(predictive, new, shift, rng), count, shift, order, rng)
+    _checked_shift(predictive.of_groups, theirs)
+    order = np.resize(order, max(count, len(order)))
+    if new is not None:  # effects are drawn for these states alone
+        predictive, order = predictive.select(order[:count]), np.arange(count)
+    rows = _rows_to_draw(predictive, new, shift, rng)
+    tables = _completed(rows, count, shift, order, rng)
+    if not set(predictive.table.group_columns) & set(rows.given):
+        return tables
+    groups = group_columns(rows.predictive, rows.aligned, rng, theirs)
+    if not len(groups.holed):
+        return (groups.filling(table, None) for table in tables)
+    if not groups.are_kept:
+        return map(groups.filling, tables, map(groups.drawn, order[:count]))
+    shift = _checked_shift(groups.upper, theirs)
+    upper = _completed(_rows_to_draw(groups.upper, None, shift, rng), count, shift, order, rng)
+    return map(groups.filling, tables, upper)
+
+
+def _rows_to_draw(
+    predictive: Predictive, new: TableLike | None, shift: Shifts, rng: np.random.Generator
+) -> _Rows:
+    names = [name for name in shift if name not in predictive.record.outcome_columns]
+    return _Rows(predictive, new, names, names, rng)
+
+
+def _completed(
+    rows: _Rows,
+    count: int,
+    shift: Mapping[Hashable, float],
+    order: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[Columns]:
+    """Under the first states of `order`, in turn."""
+    of_outcome = {k: x for k, x in shift.items() if k in rows.predictive.record.outcome_columns}
+    shift = {name: x for name, x in shift.items() if name not in of_outcome}
     check_memory(
         8.0 * count * rows.given.frame.size, f"{count} imputations", "Ask for fewer at a time."
     )
-    order = _in_turn(rng, predictive.states.chain)
     states = order[:count]
     selected = rows.predictive.select(states)
     if rows.holes.kept and count == len(states):

@@ -80,7 +80,7 @@ class Holes:
         sweeps = record.num_draws * record.settings.sweeps_per_draw
         return {
             name: self._laid_out(name, sums.mean(0) / sweeps)
-            for name, sums in zip(self.table.kernels, record.sums, strict=True)
+            for name, sums in zip(self.table.kernels, record.sums, strict=False)
             if sums is not None and name in names
         }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -94,6 +94,10 @@ class Chains:
             )
         head = head_for(sizes) if record.head is None else record.head
         target = plain_target(record.model, head, rows).with_glimpses(record.table)
+        if (groups := record.of_groups) is not None:
+            count = buffers.padded_rows(groups.table.num_rows)
+            own = replace(groups, table=record.table.of_groups).model
+            target = target.with_groups(record.table, plain_target(own, head, count))
         if record.analysis is not None:
             target = target.holding(record.held, linear(record.analysis, record.held, rows))
         run = partial(programs.run, hasty=True) if programs.available() else None
@@ -126,7 +130,8 @@ class Chains:
         team = self.teams[0]
         if team.alone is None or self.threads == 1 or team.chains[0].sizes != self.sizes:
             return []
-        shapes = self.sizes[:1], (team.problem.num_free, *self.sizes)
+        problems = [x for x in (team.problem, team.problem.groups) if x is not None]
+        shapes = [y for x in problems for y in (self.sizes[:1], (x.num_free, *self.sizes))]
         logs = tuple(np.zeros(shape, team.chains[0].alpha.dtype) for shape in shapes)
         sweeping, looking = [(x, x.step) for x in team.chains], [(x, logs) for x in team.chains]
         calls = [
@@ -207,8 +212,7 @@ class Chains:
         """The working sizes, if the chain's labels leave room for a sweep in them."""
         if chain.sizes == self.sizes:
             return self.sizes
-        labels = to_host(team.problem, (chain.top_labels, chain.labels))
-        top, lower = (each.max(initial=0) for each in labels)
+        top, lower = (max(x.max(initial=0) for x in each) for each in _labels(team, chain))
         roomy = top + 2 <= self.sizes.top and lower + 6 <= self.sizes.lower
         return self.sizes if roomy else chain.sizes
 
@@ -228,7 +232,7 @@ class Chains:
             )
             for team, own in zip(self.teams, advanced, strict=True)
         ]
-        labels = [to_host(team.problem, x.labels) for team in moved for x in team.chains]
+        labels = [own for team in moved for x in team.chains for own in _labels(team, x)[1]]
         head = buffers.fitted_head(sizes, labels)
         moved = [team._replace(problem=team.problem.replace(head=head)) for team in moved]
         return replace(self, sizes=sizes, teams=tuple(moved)), totals
@@ -267,15 +271,13 @@ class Chains:
         return replace(self, teams=moved), found
 
     def _observe(self, team: Team, advanced: list[Advance]) -> list[tuple[Snapshot, Scalars]]:
-        each = [(x.chain, tuple(x.outcome[:2])) for x in advanced]
+        each = [(x.chain, x.outcome.log_weights_by_level) for x in advanced]
         if all(chain.sizes == self.sizes for chain in team.chains):
             return team.call(observe, *each, sizes=self.sizes)
         return [team.call(observe, x, sizes=self._room_for(team, x[0]))[0] for x in each]
 
     def _kept(self, snapshot: Snapshot, chain: int, draw: int) -> States:
-        own = self.target.draw(snapshot)._replace(holes=self.target.filled(snapshot.chain))
-        layout = self.target.layout
-        states = keep([chain], [draw], _stacked([own]), layout.tied, layout.families)
+        states = _as_states(self.target, snapshot, chain, draw)
         if self.analysed is None or (filling := snapshot.chain.filling) is None:
             return states
         fit: Parameters = {
@@ -286,10 +288,25 @@ class Chains:
 
     def _room_for(self, team: Team, chain: Chain) -> Sizes:
         """The working sizes, if the chain's occupied clusters and one more fit in them."""
-        top, labels = to_host(team.problem, (chain.top_labels, chain.labels))
-        lower = max((len(np.unique(own)) for own in labels), default=0)
-        roomy = len(np.unique(top)) < self.sizes.top and lower < self.sizes.lower
+        top, labels = _labels(team, chain)
+        lower = max((len(np.unique(x)) for own in labels for x in own), default=0)
+        roomy = max(len(np.unique(x)) for x in top) < self.sizes.top and lower < self.sizes.lower
         return self.sizes if roomy else chain.sizes
+
+
+def _labels(team: Team, chain: Chain) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The top labels and the lower ones, of the rows and of any groups."""
+    each = [x for x in (chain, chain.groups) if x is not None]
+    found: Any = [x.top_labels for x in each], [x.labels for x in each]
+    return to_host(team.problem, found)  # type: ignore[no-any-return]
+
+
+def _as_states(target: Target, snapshot: Snapshot, chain: int, draw: int) -> States:
+    own = target.draw(snapshot)._replace(holes=target.filled(snapshot.chain))
+    states = keep([chain], [draw], _stacked([own]), target.layout.tied, target.layout.families)
+    if target.groups is None:
+        return states
+    return replace(states, groups=_as_states(target.groups, snapshot.groups, chain, draw))
 
 
 def _own_fit(chain: Chain) -> Parameters:

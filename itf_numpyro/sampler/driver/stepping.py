@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import Lower, PerTop
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler.driver.sharding import keep_in_place
 from itf_numpyro.sampler.state import Expected, Moves, Outcome, Problem, fits, resize
@@ -69,7 +68,7 @@ def resized(problem: Problem, chain: Chain, sizes: Sizes) -> Chain:
 
 
 def observe(
-    problem: Problem, chain: Chain, logs: tuple[PerTop, Lower], sizes: Sizes
+    problem: Problem, chain: Chain, logs: tuple[Array, ...], sizes: Sizes
 ) -> tuple[Snapshot, Scalars]:
     snapshot = take_snapshot(problem, chain, logs, sizes)
     rest = *snapshot[1:], measure(problem, snapshot)

@@ -176,11 +176,12 @@ def _extended(record: Record, chains: Chains, parts: tuple[Draws, ...]) -> Recor
     sites = [*([record.sites] if record.trace else []), *(part.sites for part in parts)]
     states = [state for part in parts for state in part.states]
     states = states if record.states is None else [record.states, *states]
+    families = [x.layout.families for x in (chains.target, chains.target.groups) if x is not None]
     return replace(
         record,
         trace=trace,
         moves=moves,
         sites=jax.tree.map(lambda *x: np.concatenate(x, 1), *sites),
         sums=parts[-1].sums,
-        states=join(states, chains.target.layout.families) if states else None,
+        states=join(states, *families) if states else None,
     )

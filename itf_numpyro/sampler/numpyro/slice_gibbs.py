@@ -201,7 +201,9 @@ class SliceGibbs(MCMCKernel):
             others = {name: (sites.initial | given)[name] for name in sites.others}
             _, outcome = transition.eval_shape(problem, chain, self._scheme)
             outcome = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), outcome)
-            snapshot = partial(take_snapshot, problem, chain, outcome[:2], self._room.draws)
+            snapshot = partial(
+                take_snapshot, problem, chain, outcome.log_weights_by_level, self._room.draws
+            )
             shapes = jax.eval_shape(lambda: _as_sites(sites, target, snapshot()))
             z, labels, scalars = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             chain, nuts = resize(problem, chain, self._room.spare), None
@@ -304,7 +306,7 @@ def _as_sites(
     sites: ModelSites, target: Target, snapshot: Snapshot
 ) -> tuple[Sites, Labels, Scalars]:
     """A snapshot as the sites of the model, with its scalars as further sites."""
-    (statement, layout, problem), chain = target, snapshot.chain
+    (statement, layout, problem, _), chain = target, snapshot.chain
     found, draw = measure(problem, snapshot), target.draw(snapshot)
     z, scalars = sites.owned_values(layout, found.alpha, found.beta), target.scalars(found)
     for scalar in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
@@ -346,7 +348,7 @@ def _sweep(
 
     def attempt(within: Sizes) -> tuple[tuple[Chain, Snapshot, dict[str, Array]], Array]:
         moved, outcome = transition(problem, resize(problem, chain, within), scheme)
-        snapshot = take_snapshot(problem, moved, outcome[:2], room.draws)
+        snapshot = take_snapshot(problem, moved, outcome.log_weights_by_level, room.draws)
         return (resize(problem, moved, chain.sizes), snapshot, outcome.moves), outcome.needs
 
     def larger(tried: Sizes, _: Array) -> Sizes | None:

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import ByCluster, Labels, add_up, once, product, random
+from itf_numpyro._numerics import ByCluster, Labels, add_up, afresh, once, product, random
 from itf_numpyro._numerics.fusion import pick
 from itf_numpyro._numerics.special import log_normal_mass
 from itf_numpyro.kernels._algebra.matrices import diagonal
-from itf_numpyro.sampler.regression.state import Numbers, State
+from itf_numpyro.sampler.regression.state import Categories, Numbers, State
 from itf_numpyro.sampler.state import Cut, Problem
 
 _WIDE = 0.5  # on the scale of the scores, whose spread is about 1
@@ -49,7 +49,38 @@ def log_likelihoods(
         # Clusters come last, so that a row looks up one run of numbers.
         logs = categories.log_probs.reshape(*categories.log_probs.shape[:2], -1).swapaxes(1, 2)
         found[part.place] = partial(_of_categories, *once((logs, categories.codes)))
+        if categories.tilts is not None:
+            parts = found[part.place], log_tilting(categories)
+            found[part.place] = partial(lambda x, y, cut: x(cut) + y(cut), *parts)
     return found
+
+
+def log_tilting(categories: Categories, shown: bool = False) -> Callable[[Cut], ByCluster]:
+    """What the rows' groups add to the log probability of their levels, or of the `shown` ones
+    alone, in each top cluster."""
+    assert categories.tilts is not None
+    assert categories.members is not None
+    count, clusters, contexts, width = categories.log_probs.shape
+    probs = once(jnp.exp(categories.log_probs).reshape(count, clusters, -1))
+    tables = probs, categories.tilts, once(jnp.exp(categories.tilts))
+    all_members = categories.members[None]
+    codes = once(jnp.where(categories.holes & shown, -1, categories.codes))
+
+    def in_rows(cut: Cut) -> ByCluster:
+        def add(total: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+            probs, tilts, odds, codes = own
+            chosen = (codes // width)[None] == jnp.arange(contexts)[:, None]
+            weights = jnp.where(chosen[:, None], odds.take(members, 0, mode="clip").T[None], 0)
+            sums = probs @ once(weights.reshape(contexts * width, -1))
+            own_tilt = once(tilts.ravel().take(members * width + codes % width, mode="clip"))
+            return total + jnp.where(
+                codes[None] < 0, 0, own_tilt[None] - afresh(jnp.log(sums))
+            ), None
+
+        members = cut(all_members)[0]
+        return lax.scan(add, jnp.zeros((clusters, len(members))), (*tables, cut(codes)))[0]
+
+    return in_rows
 
 
 def _of_categories(logs: Array, codes: Labels, cut: Cut) -> ByCluster:

@@ -9,14 +9,23 @@ from jax import Array
 from jax.ops import segment_sum
 
 from itf_numpyro._numerics import Labels, once, random
-from itf_numpyro.kernels._core import Atoms
+from itf_numpyro.kernels._core import Atoms, Shared
 from itf_numpyro.kernels._local.levels import LocalLevels
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.state import Problem, known_as, views
 
 
 def draw_link_centres(key: Array, problem: Problem, chain: Chain) -> Chain:
-    """It leaves the categories' probabilities to be redrawn."""
+    """It leaves the categories' probabilities to be redrawn. Those that vary by group take no part."""
+    groups, shared = problem.design.groups, list(chain.shared)
+    for index, place in enumerate(design.place for design in problem.design.categories):
+        if groups is None or index != groups.categories:
+            shared[place] = centres_of(random.fold_in(key, place), problem, chain, place)
+    return chain.replace(shared=tuple(shared))
+
+
+def centres_of(key: Array, problem: Problem, chain: Chain, place: int) -> Shared:
+    """One stack's `shared`, drawn afresh if it has centres to learn."""
 
     def draw(family: LocalLevels, _: Atoms, codes: Labels, labels: Labels, key: Array) -> Array:
         counts = family.statistics(codes, labels, jnp.ones(labels.shape), chain.sizes.top)
@@ -26,14 +35,10 @@ def draw_link_centres(key: Array, problem: Problem, chain: Chain) -> Chain:
             centre_key, _tables(uniforms, counts, family.base * family.shared)
         )
 
-    stacks, shared = list(views(problem, chain)), list(chain.shared)
-    for place in (design.place for design in problem.design.categories):
-        view = stacks[place]
-        if known_as(LocalLevels, view.family).lent is not None:
-            shared[place] = view.map(
-                draw, random.split(random.fold_in(key, place), view.stack.size)
-            )
-    return chain.replace(shared=tuple(shared))
+    view = list(views(problem, chain))[place]
+    if known_as(LocalLevels, view.family).lent is None:
+        return chain.shared[place]
+    return view.map(draw, random.split(key, view.stack.size))
 
 
 def _tables(uniforms: Array, counts: Array, concentrations: Array) -> Array:

@@ -37,6 +37,7 @@ class Numbers(NamedTuple):
     precisions: Float[Array, "clusters coordinates coordinates"]
     log_determinants: PerCluster  # of the covariances
     more: tuple[Array, ...] = ()  # the family's further latent values
+    lifts: Vectors | None = None  # the part of the offsets that comes from the rows' groups
 
     def map(self, function: Callable[..., T], *more: object) -> T:
         """`function(numbers, *more)` for each variable."""
@@ -55,7 +56,8 @@ class Numbers(NamedTuple):
 
     def bends(self) -> Vectors:
         """For the whole stack, the offsets that are not the levels' effects."""
-        return over_variables(type(self.family).bend, self.family, self.box)
+        curves = over_variables(type(self.family).bend, self.family, self.box)
+        return curves if self.lifts is None else curves + self.lifts
 
     @property
     def residuals(self) -> Vectors:
@@ -80,6 +82,9 @@ class Categories(NamedTuple):
     levels: Labels  # completed
     parents: Array  # (categories,), or −1
     log_probs: Float[Array, "categories top_clusters contexts levels"]
+    #: Where they vary by group: what each group adds to the log odds, and each row's group.
+    tilts: Float[Array, "categories groups levels"] | None = None
+    members: Labels | None = None
 
     @property
     def exists(self) -> Array:
@@ -120,7 +125,23 @@ class State(NamedTuple):
             logs = own.log_probs(view.atoms).reshape(view.atoms["probs"].shape)
             levels = once(lax.rem(view.data, jnp.int32(logs.shape[-1])))
             categories.append(Categories(own, view.stack.data < 0, levels, part.parents, logs))
-        return cls(tuple(numbers), tuple(categories), chain.top_labels)
+        found = cls(tuple(numbers), tuple(categories), chain.top_labels)
+        if (groups := problem.design.groups) is None or chain.groups is None:
+            return found
+        return found.in_groups(problem, groups.effects(chain.groups.latent[groups.place][0][0]))
+
+    def in_groups(self, problem: Problem, effects: Array) -> Self:
+        """With the lifts and the tilts of these effects. The offsets stay as they are."""
+        design, numbers, categories = problem.design.groups, [*self.numbers], [*self.categories]
+        assert design is not None
+        if design.numbers is not None:
+            index, variable = design.numbers
+            lifts = jnp.zeros_like(numbers[index].scores).at[variable].set(design.lifts(effects))
+            numbers[index] = numbers[index]._replace(lifts=lifts)
+        if (index := design.categories) is not None:
+            tilts = design.tilts(effects)
+            categories[index] = categories[index]._replace(tilts=tilts, members=design.members)
+        return self._replace(numbers=tuple(numbers), categories=tuple(categories))
 
     def following(self, problem: Problem, chain: Chain) -> Self:
         """The state under the chain's labels, with its pulls worked out."""

@@ -12,6 +12,9 @@ from jax import Array, lax
 from itf_numpyro._numerics import random, together
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler import sticks
+from itf_numpyro.sampler.groups import tilts
+from itf_numpyro.sampler.groups.effects import draw_group_effects
+from itf_numpyro.sampler.groups.slopes import shear_slopes
 from itf_numpyro.sampler.moves.atoms import update_atoms, update_latent, update_shared
 from itf_numpyro.sampler.moves.labels.fresh_labels import draw_fresh_top_labels
 from itf_numpyro.sampler.moves.labels.label_switching import ROUNDS, swap_any_two, swap_neighbours
@@ -33,9 +36,10 @@ from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.probabilities import draw_probabilities, log_marginals
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.regression.steps import follow_labels
-from itf_numpyro.sampler.state import Moves, Outcome, Problem, pinned
+from itf_numpyro.sampler.state import Moves, Outcome, Problem, of_groups, pinned
 
 _PERIOD = 8
+_GROUPS = 100  # beyond the keys that the rows' steps take
 JUMPS = move_holes_together, split_merge_top, split_merge_lower, swap_any_two
 
 
@@ -44,7 +48,7 @@ def period(problem: Problem) -> int:
 
     Without a regression the clusters explain everything, and the jumps are what finds them.
     """
-    return _PERIOD if problem.design.numbers else 1
+    return _PERIOD if problem.design.numbers or problem.groups else 1
 
 
 def jumps_of(problem: Problem) -> Sequence[Callable[..., tuple[Chain, Moves]]]:
@@ -53,6 +57,8 @@ def jumps_of(problem: Problem) -> Sequence[Callable[..., tuple[Chain, Moves]]]:
     design, of_holes = problem.design, fresh.holes_together if problem.holding else JUMPS[0]
     if design.numbers and problem.num_free == 1 and len(design.places) == len(problem.stacks):
         return of_holes, split_merge_lower
+    if design.groups and design.groups.categories is not None:  # whose atoms do not sum out
+        return of_holes, *JUMPS[2:]
     return of_holes, *JUMPS[1:]
 
 
@@ -62,6 +68,20 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
     The top labels' order and the conjugate atoms are summed out. The core draws both before it
     reads them.
     """
+    if problem.groups is None:
+        return _jumps(key, problem, chain)
+    groups, of_theirs, their_moves = _jumps(
+        random.fold_in(key, _GROUPS), *of_groups(problem, chain)
+    )
+    chain, needs, moves = _jumps(key, problem, chain.replace(groups=groups))
+    return chain, jnp.maximum(needs, of_theirs), moves | _as_groups(their_moves)
+
+
+def _as_groups(moves: Moves) -> Moves:
+    return {f"groups_{name}": tally for name, tally in moves.items()}
+
+
+def _jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Moves]:
     problem, top_need = pinned(problem, chain), chain.top_labels.max()
     lower_need = chain.labels.max(initial=0) + 3  # two splits, and a slot for all closed labels
     moves: Moves = {}
@@ -74,6 +94,22 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
 
 def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
     """Every step but the jumps. `docs/model.md` gives them in the same order."""
+    if problem.groups is None:
+        return _core(key, problem, chain)
+    keys = random.split(random.fold_in(key, _GROUPS), 3)
+    groups, theirs = _core(keys[0], *of_groups(problem, chain))
+    chain, own = _core(key, problem, chain.replace(groups=groups))
+    chain, tried = draw_group_effects(keys[1], problem, chain)
+    return shear_slopes(keys[2], problem, chain), own._replace(
+        needs=jnp.maximum(own.needs, theirs.needs),
+        moves=own.moves | _as_groups(theirs.moves | tried),
+        expected=own.expected + theirs.expected,
+        of_groups=theirs.log_weights_by_level,
+    )
+
+
+def _core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
+    """Of one table, given the groups' effects."""
     keys, problem = (random.fold_in(key, index) for index in range(99)), pinned(problem, chain)
     regression, reach = problem.design.places, top_reach(problem)
     top_at_entry, lower_at_entry = chain.top_labels.max(), chain.labels.max(initial=0)
@@ -82,16 +118,20 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
 
     # With the weights summed out: the concentrations, and the labels' order.
     counts, spreads = sticks.count_all(problem, chain), measure_spreads(problem, chain)
+    rates, before = tilts.draw_rates(random.fold_in(key, _GROUPS + 1), problem, chain), chain
+    marginals = log_marginals(problem, chain, counts.levels, rates)
     (alpha, of_alpha), shared, (beta, of_beta) = together.walk(
         next(keys),
         alpha_given_partition(problem, chain, counts.top),
         walk_spare_degrees(problem, chain, spreads, learning),
-        beta_given_labels(problem, chain, counts, log_marginals(problem, chain, counts.levels)),
+        beta_given_labels(problem, chain, counts, marginals),
     )
     chain = chain.replace(alpha=alpha, shared=shared, beta=beta)
     chain, moves = swap_neighbours(next(keys), problem, chain, counts.lower)
     chain = draw_fresh_top_labels(next(keys), problem, chain, counts.top)
     chain = refresh_empty_beta(next(keys), problem, chain)
+    rates = tilts.relabelled(rates, before.top_labels, chain.top_labels)
+    chain = tilts.move_link_centres(random.fold_in(key, _GROUPS + 2), problem, chain, rates)
 
     # The slices settle what the buffers must hold; one more slot stands for all closed labels.
     open_top = draw_slices(next(keys), chain.top_labels, problem.head[0], problem.decay)
@@ -106,7 +146,7 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
         sticks.top_sticks(counts.top, chain.alpha, reach),
         sticks.lower_sticks(next(keys), counts.lower, chain.beta),
         draw_scales(problem, chain),
-        draw_probabilities(problem, chain, counts.levels),
+        draw_probabilities(problem, chain, counts.levels, rates),
         draw_atoms(next(keys), problem, chain, spreads, learning),
     )
     weights = sticks.log_weights(*top_sticks), sticks.log_weights(*lower_sticks)

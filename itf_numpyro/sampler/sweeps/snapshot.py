@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from itf_numpyro._numerics import Lower, PerTop, on_cpu, once
+from itf_numpyro._numerics import Lower, on_cpu, once
 from itf_numpyro._numerics.summing_out import sum_out_labels
 from itf_numpyro.kernels._core import Atoms, Family, Relational
 from itf_numpyro.kernels._gaussian.gaussian import Gaussian
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler import sticks
 from itf_numpyro.sampler.moves.labels.row_labels import over_rows
+from itf_numpyro.sampler.regression.likelihoods import log_tilting
+from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.state import Cut, Problem, pinned, rename, take_lower, take_top, views
 
 SPARE = 3  # empty clusters that are kept, among them the pooled one
@@ -27,6 +29,13 @@ class Snapshot(NamedTuple):
     chain: Chain
     top_weights: Array  # (top clusters,)
     weights: Array  # (free variables, top clusters, clusters)
+    of_groups: tuple[Array, ...] = ()  # those two, for the groups' table
+
+    @property
+    def groups(self) -> "Snapshot":
+        assert self.chain.groups is not None
+        top_weights, weights = self.of_groups
+        return Snapshot(self.chain.groups, top_weights, weights)
 
 
 class Scalars(NamedTuple):
@@ -55,12 +64,16 @@ def _holders(rank: Array, size: int) -> Array:
 
 
 def take_snapshot(
-    problem: Problem, chain: Chain, log_weights: tuple[PerTop, Lower], sizes: Sizes
+    problem: Problem, chain: Chain, log_weights: tuple[Array, ...], sizes: Sizes
 ) -> Snapshot:
     """Valid if, at each level, fewer clusters than `sizes` are occupied.
 
-    `log_weights` are the top and the lower ones of the sweep that left the chain.
+    `log_weights` are those of the sweep that left the chain, by level.
     """
+    if problem.groups is not None and chain.groups is not None:
+        groups = take_snapshot(problem.groups, chain.groups, log_weights[2:], sizes)
+        chain, problem = chain.replace(groups=groups.chain), problem.replace(groups=None)
+        return take_snapshot(problem, chain, log_weights[:2], sizes)._replace(of_groups=groups[1:3])
     with jax.default_matmul_precision("highest"):
         top_weights, weights = map(jnp.exp, log_weights)
         top_counts = sticks.count(chain.top_labels, chain.sizes.top)
@@ -128,8 +141,11 @@ def _rows_at_once(problem: Problem) -> int:
 
 def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     """With the labels summed out, except for a network's. It conditions on those, and on the
-    levels that the chain has put in the holes of local categories, and on latent scores."""
+    levels that the chain has put in the holes of local categories, on latent scores, and on the
+    groups' effects."""
     stacks = list(views(problem, snapshot.chain))
+    local = State.read(problem, snapshot.chain).categories if problem.groups else ()
+    tiltings = [log_tilting(x, shown=True) for x in local if x.tilts is not None]
 
     pairs = zip(stacks, snapshot.chain.latent, strict=True)
     cells = [jax.vmap(type(v.family).given_parents)(v.family, v.stack.cells, x) for v, x in pairs]
@@ -137,6 +153,7 @@ def _total_log_likelihood(problem: Problem, snapshot: Snapshot) -> Array:
     def by_row(cut: Cut) -> Array:
         rows = cut(snapshot.chain.top_labels[None]).shape[1]
         scores = jnp.repeat(jnp.log(snapshot.top_weights)[:, None], rows, 1)
+        scores = sum((tilting(cut) for tilting in tiltings), scores)
         for view, own in zip(stacks, cells, strict=True):
             stack = view.stack
             weights = None if stack.tied else snapshot.weights[stack.span]

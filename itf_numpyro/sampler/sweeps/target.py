@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from itf_numpyro.model import Concentration, Statement
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.design import GlimpseDesign
+from itf_numpyro.sampler.groups.building import group_design, lifted
 from itf_numpyro.sampler.holding import Likelihood
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.outcome.building import holding
@@ -34,6 +35,7 @@ class Target(NamedTuple):
     statement: Statement
     layout: Layout
     problem: Problem
+    groups: "Target | None" = None  # of the groups' table
 
     def start(
         self,
@@ -51,7 +53,22 @@ class Target(NamedTuple):
         """
         spread = toss | starts_in_regions(self.problem) if init is None else init == "spread"
         start = start_chain if run is None else partial(run, start_chain)
-        return start(key, self.problem, *self.concentrations(), spread, warmup, sizes=sizes)
+        chain = start(key, self.problem, *self.concentrations(), spread, warmup, sizes=sizes)
+        if self.groups is None:
+            return chain
+        chain = chain.replace(groups=self.groups.start(key, init, toss, warmup, sizes, run))
+        return lifted(self.problem, chain) if run is None else run(lifted, self.problem, chain)
+
+    def with_groups(self, table: Table, groups: "Target") -> "Target":
+        """With the target of the groups' table, whose effects count as holes in all that is kept."""
+        unseen = table.of_groups_unseen
+        cells: Any = {name: unseen.encode(name)[0] for name in unseen.kernels}
+        design = group_design(table, self.layout, groups.layout, self.problem)
+        problem = self.problem.replace(
+            design=self.problem.design.replace(groups=design), groups=groups.problem
+        )
+        groups = groups._replace(statement=replace(groups.statement, cells=cells))
+        return self._replace(problem=problem, groups=groups)
 
     def with_glimpses(self, table: Table) -> "Target":
         """With latent scores for the table's partly seen objects.
@@ -97,7 +114,7 @@ class Target(NamedTuple):
     def draw(self, snapshot: Snapshot) -> Draw:
         """A snapshot with the variables in the user's order, and without the padding of rows and
         atoms."""
-        layout, (chain, top_weights, weights) = self.layout, snapshot
+        layout, (chain, top_weights, weights, _) = self.layout, snapshot
         free, rows = layout.places[~np.array(layout.tied)], slice(layout.num_rows)
         labels = chain.top_labels[rows].astype(np.int16), chain.labels[free, rows].astype(np.int16)
         return Draw(
@@ -113,8 +130,10 @@ class Target(NamedTuple):
         """Per variable, what these host arrays hold for its holes, in the order of its cells.
 
         A stack's array is (variables, rows, coordinates or levels), or has a level for each row.
-        None stays None.
+        None stays None. Any further stacks are the groups', whose variables come last.
         """
+        if self.groups is not None and len(per_stack) > (count := len(self.layout.members)):
+            return self.in_holes(per_stack[:count]) + self.groups.in_holes(per_stack[count:])
         layout, cells = self.layout, list((self.statement.cells or {}).values())
         parts = layout.unstack(per_stack or [None] * len(layout.members))
         found = [None if part is None else np.asarray(part) for part in parts]

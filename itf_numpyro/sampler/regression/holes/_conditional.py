@@ -39,6 +39,14 @@ def conditional_steps(
         both, precisions.ravel().take(index, mode="clip"), jnp.eye(len(slots))[..., None]
     )
     right = -jnp.take_along_axis(pulls.T, axes, 0, mode="clip")
+    steps = draw_given_precision(uniforms[:-1], matrix, right, noisy)
+    return jnp.where(slot < len(slots), jnp.take_along_axis(steps.T, slot, 1, mode="clip"), 0)
+
+
+def draw_given_precision(uniforms: Array, matrix: Array, right: Array, noisy: bool = True) -> Array:
+    """Normal vectors with the precision `matrix`, whose means times that are `right`; or, unless
+    `noisy`, those means. Rows come last in every array."""
+    slots = jnp.arange(len(right), dtype=jnp.int32)
     floors = 1e-6 * jnp.einsum("aan->an", matrix)  # the elimination's own rounding error
 
     def eliminate(j: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -56,5 +64,4 @@ def conditional_steps(
             jnp.where(place == j, drawn / pivot[None], right),
         )
 
-    steps = lax.fori_loop(jnp.int32(0), jnp.int32(len(slots)), eliminate, (matrix, right))[1]
-    return jnp.where(slot < len(slots), jnp.take_along_axis(steps.T, slot, 1, mode="clip"), 0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(slots)), eliminate, (matrix, right))[1]

@@ -20,6 +20,8 @@ class Relatives(NamedTuple):
     #: Each child leads to the next, and the number of categories stands for none.
     first_child: Array
     next_sibling: Array
+    tilts: Array | None  # these two are as in `Categories`
+    members: Labels | None
 
     @classmethod
     def of(cls, categories: Categories) -> Self:
@@ -32,6 +34,8 @@ class Relatives(NamedTuple):
             once(jnp.where(categories.exists[:, None, None], logs, -jnp.inf)),
             once(logs.swapaxes(2, 3)),
             *(once(jnp.where(x, places[None], count).min(1)) for x in (is_child, later)),
+            tilts=categories.tilts,
+            members=categories.members,
         )
 
     def context(self, j: Array, rows: Rows, levels: Labels) -> Labels:
@@ -40,7 +44,7 @@ class Relatives(NamedTuple):
 
     def scores(self, j: Array, rows: Rows, top: Labels, levels: Labels) -> Array:
         """(rows, levels): the log probability of each level of category j given its parent's, and
-        those of its children's levels given it."""
+        those of its children's levels given it; all up to a term for each row."""
         return self._given_parent(j, rows, top, levels) + self._of_children(j, rows, top, levels)
 
     def with_parent(self, j: Array, rows: Rows, top: Labels, levels: Labels) -> Array:
@@ -51,12 +55,26 @@ class Relatives(NamedTuple):
         above += self._of_children(parent, rows, top, levels, but=j)
         above = jnp.where(self.parents[j] < 0, 0, above[:, :contexts, None])
         own = self.as_child.reshape(-1, contexts, width).take(j * clusters + top, 0, mode="clip")
+        if self.tilts is not None:
+            own += self._tilt(j, rows)[:, None] - self._log_totals(j, rows, top)[..., None]
         return above + own + self._of_children(j, rows, top, levels)[:, None]
 
     def _given_parent(self, j: Array, rows: Rows, top: Labels, levels: Labels) -> Array:
         _, clusters, contexts, width = self.as_child.shape
         line = (j * clusters + top) * contexts + self.context(j, rows, levels)
-        return self.as_child.reshape(-1, width).take(line, 0, mode="clip")
+        own = self.as_child.reshape(-1, width).take(line, 0, mode="clip")
+        return own if self.tilts is None else own + self._tilt(j, rows)
+
+    def _tilt(self, j: Array, rows: Rows) -> Array:
+        """(rows, levels)"""
+        assert self.tilts is not None
+        assert self.members is not None
+        return self.tilts[j].take(rows.take(self.members), 0, mode="clip")
+
+    def _log_totals(self, j: Array, rows: Rows, top: Labels) -> Array:
+        """(rows, contexts): the log sum of the tilted probabilities."""
+        logs = self.as_child[j].take(top, 0, mode="clip") + self._tilt(j, rows)[:, None]
+        return jnp.log(jnp.exp(logs).sum(2))
 
     def _of_children(
         self, j: Array, rows: Rows, top: Labels, levels: Labels, but: Array | None = None
@@ -67,6 +85,7 @@ class Relatives(NamedTuple):
             child, total = carry
             line = (child * clusters + top) * width + rows.take_of(child, levels)
             own = self.as_parent.reshape(-1, contexts).take(line, 0, mode="clip")
+            own = own if self.tilts is None else own - self._log_totals(child, rows, top)
             return self.next_sibling[child], total + (own if but is None else (child != but) * own)
 
         nothing = self.first_child[j], jnp.zeros((len(top), contexts))

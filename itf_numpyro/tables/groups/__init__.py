@@ -1,0 +1,1 @@
+"""Rows in groups: which columns are the groups' own, and the small table that the groups make."""
