@@ -1,6 +1,6 @@
 """A linear mixed model by REML, for the thousands of small fits of a study.
 
-It agrees with statsmodels' `MixedLM`, and takes a hundredth of its time.
+It agrees with statsmodels' `MixedLM`, and takes a tenth of its time.
 """
 
 import numpy as np
