@@ -20,6 +20,7 @@ from itf_numpyro.kernels import Kernel
 from itf_numpyro.model import Concentration
 from itf_numpyro.tables.analysis.request import Analysis
 from itf_numpyro.tables.defaults import Betas
+from itf_numpyro.tables.groups.request import Groups
 
 _base = require("sklearn.base", "sklearn", "itf.Imputer")
 _validation = require("sklearn.utils.validation", "sklearn", "itf.Imputer")
@@ -45,6 +46,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
     # For one that an earlier release pickled.
     default_model: int = 1
     analysis: Analysis | str | None = None
+    groups: Groups | Hashable | None = None
     types: Mapping[Any, str] | None = None
     missing: Mapping[Any, object] | Sequence[Hashable] | None = None
     devices: Sequence[jax.Device] | None = None
@@ -55,6 +57,7 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         kernels: Mapping[Any, Kernel | None] | None = None,
         *,
         analysis: Analysis | str | None = None,
+        groups: Groups | Hashable | None = None,
         types: Mapping[Any, str] | None = None,
         missing: Mapping[Any, object] | Sequence[Hashable] | None = None,
         prior: str = "itf",
@@ -160,7 +163,8 @@ class Imputer(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEsti
         filled = self.posterior_.impute(rows.set_axis(self._columns, axis=1))
         for name in self._empty_columns():
             filled[name] = with_placeholder(filled[name])
-        if (holed := filled.isna().any()).any():
+        nesting = record_of(self.posterior_).table.nesting
+        if (holed := filled.drop(columns=[nesting.name] if nesting else []).isna().any()).any():
             raise ValueError(
                 f"Column {holed.idxmax()!r} has holes, but was left out of the model as an "
                 "identifier or by its kernel. Drop the column, or name a kernel for it."

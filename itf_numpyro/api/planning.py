@@ -18,7 +18,6 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.roles import as_number
 from itf_numpyro.columns.text.styles import Style
-from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._fitted import minding_tails
 from itf_numpyro.model import Concentration
 from itf_numpyro.queries.diagnostics.verdicts import is_settled

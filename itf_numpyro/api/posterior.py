@@ -19,7 +19,7 @@ from itf_numpyro.pooling.reading import Result
 from itf_numpyro.queries.clusters import partitions, profiles, shares
 from itf_numpyro.queries.clusters.grouping import Grouping, Groupings, as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.dependence import effects, pairs, unlinked
+from itf_numpyro.queries.dependence import by_level, effects, unlinked
 from itf_numpyro.queries.diagnostics import (
     blind_spots,
     checks,
@@ -124,6 +124,11 @@ class Posterior:
         """
         if self._model is None and self._record.settings is None:
             raise ValueError("This fit came from your own model, whose code a file does not hold.")
+        if self._model is None and self._record.table.nesting is not None:
+            raise ValueError(
+                "A fit with groups has no model of its own for NumPyro. Write one that calls "
+                "itf.filled(name, table, groups=...)."
+            )
         if self._record.analysis is not None:
             from itf_numpyro.api.analysis_model import analysis_model
 
@@ -138,7 +143,16 @@ class Posterior:
         >>> post.rules
         []
         """
-        return list(self._record.rules)
+        return list(self._record.all_rules)
+
+    @property
+    def group_columns(self) -> list[Hashable]:
+        """The columns that have one value in each group, as a list. It is empty without `groups`.
+
+        >>> post.group_columns
+        []
+        """
+        return list(self._record.table.group_columns)
 
     @cached_property
     def idata(self) -> Any:
@@ -217,6 +231,8 @@ class Posterior:
 
     def loo(self, given: Hashable | Sequence[Hashable] = None) -> Any:
         """Estimate how well the model predicts a new row, by leaving each row out in turn.
+
+        With groups, the unit left out is still one row, and the rest of its group stays in.
 
         :param given: a column or a list of columns to condition on, so that only the others are
             scored. Fits that link an object in different ways can be compared given that object.
@@ -423,7 +439,8 @@ class Posterior:
 
         :param new: the rows.
         :param given: a column or a list of columns to condition on.
-        :return: a Series with the rows' index. A row that breaks a rule has −inf.
+        :return: a Series with the rows' index. A row that breaks a rule has −inf. With groups, a
+            row is scored given its group's own columns and other rows.
 
         >>> scores = post.log_prob({"age": [25, 60], "plan": ["basic", "basic"]}, given="age")
         >>> bool(scores[0] > scores[1])
@@ -444,7 +461,8 @@ class Posterior:
         :param given: `{column: value}` that all of them share, and are conditional on. An argument
             of your own model may instead have `n` rows, one for each.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
-        :return: a DataFrame of the modelled columns.
+        :return: a DataFrame of the modelled columns. With groups, the rows make whole new groups,
+            numbered from 0 and as large as the fitted ones, unless `given` names a group.
 
         >>> post.simulate(100, {"plan": "family"}).shape
         (100, 7)
@@ -572,12 +590,14 @@ class Posterior:
             their values in nats, with an interval from `mi_low` to `mi_high` and a Monte Carlo
             error `mi_error`. `latent_mi` is that of their clusters, and `dependent` is a test at
             the 1% level. `rows` counts the rows that show both. Where those are too few to relate
-            the two, `unseen` is true, `dependent` is false, and a warning says so.
+            the two, `unseen` is true, `dependent` is false, and a warning says so. With groups,
+            `level` says whether a pair is "within" them or "between" them. Between them, a name
+            such as "score[school]" stands for how a column differs from group to group.
 
         >>> post.dependence(["age", "plan"])["dependent"].tolist()
         [True]
         """
-        found = pairs.pairs(self._predictive, columns, _check_prob(prob))
+        found = by_level.pairs(self._predictive, columns, _check_prob(prob))
         if found["unseen"].any():
             warn(blind_spots.of_pairs(found[found["unseen"]]))
         if missed := unlinked.complaint(self._record.table, found):
@@ -590,12 +610,12 @@ class Posterior:
         :param columns: two or more columns.
         :param prob: the probability of the central credible interval.
         :return: a Series with the figures of `dependence`. The set is `unseen` if any of its pairs
-            is.
+            is. With groups it is measured within them, unless it has a column of theirs.
 
         >>> bool(post.total_correlation(["age", "visits", "plan"])["dependent"])
         True
         """
-        found, unseen = pairs.total_correlation(self._predictive, columns, _check_prob(prob))
+        found, unseen = by_level.total_correlation(self._predictive, columns, _check_prob(prob))
         if len(unseen):
             warn(blind_spots.of_pairs(unseen))
         return self._heed(found, "dependence")

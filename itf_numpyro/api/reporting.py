@@ -8,7 +8,7 @@ from itf_numpyro.queries.clusters import partitions, profiles
 from itf_numpyro.queries.clusters.classes import Classes
 from itf_numpyro.queries.clusters.grouping import as_series
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.dependence import effects, pairs, unlinked
+from itf_numpyro.queries.dependence import by_level, effects, pairs, unlinked
 from itf_numpyro.queries.diagnostics import checks, object_checks, summaries
 from itf_numpyro.queries.diagnostics.blind_spots import blind_spots
 from itf_numpyro.queries.diagnostics.coefficients import coefficients
@@ -29,7 +29,7 @@ def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
     record, columns = predictive.record, predictive.table.shown
     first = columns[:_MOST_COLUMNS] if len(columns) > _MOST_COLUMNS else None
     partition = as_series(predictive, Classes(predictive, None))
-    found = pairs.pairs(predictive, first, _PROB)
+    found = by_level.pairs(predictive, first, _PROB)
     return Findings(
         record=record,
         diagnosis=diagnosis,

@@ -152,6 +152,20 @@ def _add_model(command: ArgumentParser) -> None:
     )
     add("--family", choices=FAMILIES, help="of the analysis; by default it follows the outcome")
     add("--event", metavar="COLUMN", help="for cox: 1 where the event was seen, and else 0")
+    add("--groups", metavar="COLUMN", help="the column of each row's group, such as its school")
+    add(
+        "--slope",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="with --groups: a number whose slopes vary by group, such as a week; may be repeated",
+    )
+    add(
+        "--group-column",
+        action="append",
+        metavar="COLUMN",
+        help="with --groups: one of the groups' own columns, if they are not to be found unasked",
+    )
 
 
 def _add_imputations(command: ArgumentParser) -> None:

@@ -24,6 +24,7 @@ from itf_numpyro.storage.atomic import check_writable, replacing
 from itf_numpyro.storage.checkpoints import left_behind
 from itf_numpyro.storage.records import load_with_source
 from itf_numpyro.tables.analysis.request import Analysis
+from itf_numpyro.tables.groups.request import Groups
 
 RESULTS = ("imputed.csv", "dependence.csv", "summary.csv", "report.html", "fit.nc")
 IMPUTATIONS = ("imputations.csv", "imputations.dta")
@@ -83,7 +84,7 @@ def fill(options: Namespace) -> int:
     table = record.table
     sheet = read_sheet(options.table, new_rows.for_fit(_hints(options), record))
     frame = sheet.frame
-    print(describe(sheet, Columns.of(frame), table.kernels, record.outcome_columns))
+    print(describe(sheet, Columns.of(frame), record))
     new = new_rows.as_fitted(sheet, record)
     if new.shape[1] == 0:
         raise ValueError(f"{options.table} has none of the fit's columns, {list(table.owners)}.")
@@ -108,6 +109,11 @@ def _read(path: Path, options: Namespace) -> tuple[Sheet, planning.Request]:
     analysis = None
     if options.analysis is not None:
         analysis = Analysis(options.analysis, options.family, event=options.event)
+    if options.groups is None and (options.slope or options.group_column):
+        raise ValueError("--slope and --group-column describe groups. Add --groups COLUMN.")
+    groups = None
+    if options.groups is not None:
+        groups = Groups(options.groups, slopes=options.slope, columns=options.group_column)
     named = kernel_options.named_kernels(options.kernel, options.leave_out)
     types = kernel_options.named_types(options.type)
     sheet = read_sheet(path, kernel_options.for_columns(_hints(options), named, types))
@@ -120,13 +126,14 @@ def _read(path: Path, options: Namespace) -> tuple[Sheet, planning.Request]:
         rules=options.rule,
         find_rules=not options.no_find_rules,
         analysis=analysis,
+        groups=groups,
     )
     return sheet, request
 
 
 def _show(sheet: Sheet, record: Record) -> None:
-    print(describe(sheet, record.table.columns, record.table.kernels, record.outcome_columns))
-    print(list_rules(record.rules), end="", flush=True)
+    print(describe(sheet, record.table.columns, record))
+    print(list_rules(record.all_rules), end="", flush=True)
 
 
 def _fit(sheet: Sheet, request: planning.Request, options: Namespace) -> int:

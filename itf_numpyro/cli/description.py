@@ -1,6 +1,6 @@
 """What the commands print."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
@@ -9,20 +9,26 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.column import Column
 from itf_numpyro.columns.text.styles import Reading, in_words
 from itf_numpyro.kernels import Kernel
+from itf_numpyro.results.record import Record
 
 
-def describe(
-    sheet: Sheet,
-    read: Columns,
-    kernels: Mapping[Hashable, Kernel],
-    outcomes: Collection[Hashable] = (),
-) -> str:
-    """How the file and each of its columns were read, and the kernel that each column has."""
-    models = {str(name): "outcome" for name in outcomes}
+def _kernel_names(kernels: Mapping[Hashable, Kernel]) -> dict[str, str]:
+    found = {}
     for name, kernel in kernels.items():
         columns = kernel.columns or [name]
         together = f" of {len(columns)}" if len(columns) > 1 else ""
-        models |= {str(column): type(kernel).__name__ + together for column in columns}
+        found |= {str(column): type(kernel).__name__ + together for column in columns}
+    return found
+
+
+def describe(sheet: Sheet, read: Columns, record: Record) -> str:
+    """How the file and each of its columns were read, and the kernel that each column has."""
+    table = record.table
+    models = {str(name): "outcome" for name in record.outcome_columns}
+    models |= _kernel_names(table.kernels)
+    if table.nesting is not None:
+        models[str(table.nesting.name)] = "the groups"
+        models |= {str(name): "one value in each group" for name in table.group_columns}
     rows = [("column", "read as", "values", "missing", "kernel")]
     for name, reading in sheet.readings.items():
         model = models.get(str(name), "left out")

@@ -19,6 +19,7 @@ def typed(long: Columns, table: Table, typing: Typing) -> Columns:
     if typing.text is None:
         return long
     names = [x for x in table.columns if x not in table.owners and table.columns[x].kind == "other"]
+    names = [x for x in names if x not in table.group_columns]
     rows = np.arange(long.num_rows) % table.num_rows
     found = filter(None, (_as_quantity(table.columns[name], typing) for name in names))
     return long.replacing(x.like(x.cells.iloc[rows].set_axis(long.index)) for x in found)

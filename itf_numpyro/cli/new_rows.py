@@ -17,9 +17,16 @@ from itf_numpyro.results.record import Record
 
 
 def _modelled(record: Record) -> dict[Hashable, tuple[Hashable, ...]]:
-    """Each column that the fit can fill, with its levels."""
+    """Each column that the fit can fill or reads, with its levels."""
     table = record.table
-    return {x: levels_of(table.kernel_of(x)) for x in table.owners} | record.outcome_columns
+    found = {x: levels_of(table.kernel_of(x)) for x in table.owners} | record.outcome_columns
+    if table.nesting is not None:
+        groups = table.of_groups_unseen
+        found |= {
+            x: levels_of(groups.kernel_of(x)) for x in table.group_columns if x in groups.owners
+        }
+        found[table.nesting.name] = ()
+    return found
 
 
 def for_fit(hints: Hints, record: Record) -> Hints:

@@ -112,6 +112,11 @@ class Record:
             placed=None,
         )
 
+    @property
+    def all_rules(self) -> dict[str, bool]:
+        """With those on the groups' own columns."""
+        return self.rules | (self.table.nesting.rules if self.table.nesting else {})
+
     @cached_property
     def held(self) -> Held:
         return Held(self.table, self.rules)

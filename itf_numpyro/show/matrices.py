@@ -25,6 +25,8 @@ def dependence(pairs: pd.DataFrame, target: Axes | Figure | None) -> Axes:
     mi, called, unseen = (np.zeros((len(names),) * 2, kind) for kind in (float, bool, bool))
     for matrix, figure in ((mi, "mi"), (called, "dependent"), (unseen, "unseen")):
         matrix[first, second] = matrix[second, first] = pairs[figure].to_numpy()
+    measured = np.zeros_like(called)  # with groups, pairs of the two levels are not
+    measured[first, second] = measured[second, first] = True
     mi[unseen] = 0  # so that it sets neither the order nor the scale
     kept = np.sort(np.argsort(-mi.max(1), kind="stable")[:_MOST_COLUMNS])
     # exp(−2 MI) is 1 − ρ² for a normal pair.
@@ -34,7 +36,7 @@ def dependence(pairs: pd.DataFrame, target: Axes | Figure | None) -> Axes:
     ]
     mi, called, unseen = (x[np.ix_(order, order)] for x in (mi, called, unseen))
     size, largest = len(order), mi.max()
-    mi[unseen | np.eye(size, dtype=bool)] = np.nan
+    mi[unseen | ~measured[np.ix_(order, order)]] = np.nan
 
     side = float(np.clip(2 + 0.45 * size, 4.5, 10))
     ax = single(target, side + 0.8, side)

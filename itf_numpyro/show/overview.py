@@ -19,7 +19,8 @@ VERDICTS = ["answer", "reliable", "R-hat", "Monte Carlo error"]
 
 def headline(record: Record) -> str:
     table = record.table
-    size = f"{counted(table.num_rows, 'row')} and {counted(len(table.shown), 'column')}"
+    columns = len(table.shown) + len(table.group_columns)
+    size = f"{counted(table.num_rows, 'row')} and {counted(columns, 'column')}"
     return f"{_MODELS[record.prior]} of {size}, in {counted(len(table.kernels), 'variable')}"
 
 
@@ -114,6 +115,21 @@ def analysis(record: Record) -> str:
     return words
 
 
+def groups(record: Record) -> str:
+    """The groups, in words. It is empty without any."""
+    if (own := record.table.nesting) is None:
+        return ""
+    words = (
+        f"The rows are in {record.table.of_groups_unseen.num_rows:,} groups by {plain(own.name)}"
+    )
+    words += f", each with its own slopes in {', '.join(map(plain, own.slopes))}" * bool(own.slopes)
+    return f"{words}. The groups' own columns: {', '.join(map(plain, own.columns)) or 'none'}."
+
+
+def _notes(record: Record) -> list[str]:
+    return [words for words in (groups(record), analysis(record), read_as(record)) if words]
+
+
 def _abridged(record: Record) -> list[tuple[str, str]]:
     rows = variables(record)
     if len(rows) <= _SHOWN:
@@ -125,7 +141,7 @@ def as_text(record: Record, diagnosis: pd.DataFrame | None) -> str:
     rows = _abridged(record)
     width = max(len(kernel) for _, kernel in rows)
     lines = [f"  {kernel:<{width}}  {plain(columns, 84 - width)}" for columns, kernel in rows]
-    lines += textwrap.wrap(analysis(record), 88) + textwrap.wrap(read_as(record), 88)
+    lines += [textwrap.fill(words, 88) for words in _notes(record)]
     judged = verdict_lines(diagnosis)
     lines += [textwrap.fill(run(record), 88)]
     lines += ["  {:<16}{:<10}{:<7}{}".format(*x) for x in [VERDICTS, *judged] if judged]
@@ -139,7 +155,7 @@ def as_html(record: Record, diagnosis: pd.DataFrame | None) -> str:
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><strong>Posterior:</strong> {escape(headline(record))}</p>"
         f"{html_table(['columns', 'kernel'], _abridged(record))}"
-        f"{''.join(f'<p>{escape(x)}</p>' for x in (analysis(record), read_as(record)) if x)}"
+        f"{''.join(f'<p>{escape(x)}</p>' for x in _notes(record))}"
         f"<p>{escape(run(record))}</p>{html_table(VERDICTS, verdict_lines(diagnosis), 2)}"
         f"<p>{escape(verdict(diagnosis))}</p></div>"
     )

@@ -19,6 +19,11 @@ from itf_numpyro.show.words import brief, counted, escape, html_table, plain
 
 _OPEN_ROWS, _FOLDED_ROWS = 15, 500
 _PANELS = 24
+_LEVELS = {
+    "within": "These are the relations among the rows of one typical group.",
+    "between": "These are the relations among whole groups. A name with brackets stands for how a "
+    "column, or its slope, differs from one group to another.",
+}
 _styling = threading.Lock()  # Matplotlib has one style for all threads
 
 
@@ -40,13 +45,13 @@ def render(findings: Findings) -> str:
         del sections["Coefficients"]
     if findings.effects.empty:
         del sections["Effects"]
-    if not record.rules:
+    if not record.all_rules:
         del sections["Rules"]
     if not findings.patterns:
         del sections["Objects"]
     holed = any(
         record.table.columns[column].holes.any()
-        for column in [*record.table.shown, *record.outcome_columns]
+        for column in [*record.table.shown, *record.table.group_columns, *record.outcome_columns]
     )
     if not (holed or findings.imputed):
         del sections["Holes"]
@@ -136,6 +141,9 @@ def _kernels(findings: Findings) -> Iterator[str]:
     if read := overview.read_as(findings.record):
         yield paragraph(read.replace("`", ""))
     modelled = {*table.owners, *table.embeddings, *findings.record.outcome_columns}
+    if table.nesting is not None:
+        modelled |= {table.nesting.name, *table.of_groups_unseen.owners}
+        yield paragraph(overview.groups(findings.record))
     if left_out := [plain(name) for name in table.columns if name not in modelled]:
         yield paragraph(f"Left out of the model: {', '.join(left_out)}.")
 
@@ -155,7 +163,7 @@ def _rules(findings: Findings) -> Iterator[str]:
         "Every imputed and simulated row obeys these. A found rule holds in every observed row, "
         "and chance would seldom give it. If one is not true in general, fit with find_rules=False."
     )
-    rules = findings.record.rules
+    rules = findings.record.all_rules
     rows = [[text, "given" if given else "found"] for text, given in rules.items()]
     yield _long_table(["rule", "source"], rows, 2, "rule")
 
@@ -186,9 +194,9 @@ def _dependence(findings: Findings) -> Iterator[str]:
     if pairs.empty:
         yield paragraph("The model has only one column, so there is no pair.")
         return
-    found = pairs[pairs["dependent"]].sort_values("mi", ascending=False, kind="stable")
     yield _note_on_columns(findings) + paragraph(
-        f"Dependent: {len(found):,} of {counted(len(pairs), 'pair')}. Mutual information (MI) is "
+        f"Dependent: {pairs['dependent'].sum():,} of {counted(len(pairs), 'pair')}. "
+        "Mutual information (MI) is "
         "zero for independent columns, and sees any kind of relation. Normal columns with "
         "correlations of 0.3, 0.6 and 0.9 have 0.05, 0.22 and 0.83 nats. The rule is built to call "
         f"at most {level:.0%} of independent pairs dependent; a pair that it does not "
@@ -200,6 +208,16 @@ def _dependence(findings: Findings) -> Iterator[str]:
         yield paragraph(findings.unlinked)
     if findings.networks:
         yield paragraph("A network's rows have no values of their own, so its labels stand in.")
+    if "level" not in pairs:
+        yield from _pairs(pairs)
+        return
+    for name, own in pairs.groupby("level", sort=False):
+        yield f"<h3>{str(name).capitalize()} groups</h3>{paragraph(_LEVELS[str(name)])}"
+        yield from _pairs(own)
+
+
+def _pairs(pairs: pd.DataFrame) -> Iterator[str]:
+    found = pairs[pairs["dependent"]].sort_values("mi", ascending=False, kind="stable")
     plots.dependence(pairs, figure := Figure())
     yield picture(figure, "Mutual information of each pair")
     rows = [
@@ -272,9 +290,10 @@ def _checks(findings: Findings) -> Iterator[str]:
         yield paragraph("The model has no column to replicate.")
         return
     yield _note_on_columns(findings) + paragraph(
-        "The model drew the observed cells afresh, each in its row's top cluster. Where grey "
-        "strays far from blue, it misses something of that column. These rows were fitted, so "
-        "agreement does not measure how well new rows are predicted."
+        "The model drew the observed cells afresh, each in its row's "
+        + ("top cluster" if findings.record.table.nesting is None else "group")
+        + ". Where grey strays far from blue, it misses something of that column. These rows were "
+        "fitted, so agreement does not measure how well new rows are predicted."
     )
     for start in range(0, len(found), _PANELS):
         axes = plots.marginals(found[start : start + _PANELS], Figure())

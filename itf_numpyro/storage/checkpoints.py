@@ -104,12 +104,14 @@ def _under_defaults_of(
 def _identity(record: Record) -> dict[str, object]:
     """What decides the draws, under the names of `fit`'s arguments."""
     parts = parts_of(Record(record.table, record.prior, settings=record.settings))
+    nesting = record.table.nesting
     # Fences follow from the rest.
     readings = {k: (replace(x, fences=None), y) for k, (x, y) in parts["readings"].items()}
     named = {
         "its table": parts["frame"],
         "types": {k: x for k, x in readings.items() if x[0] != Convention()},
         "analysis": record.analysis and (record.analysis.formula, record.analysis.response),
+        "groups": nesting and (nesting.name, nesting.slopes, nesting.columns),
         "prior": record.prior,
         "kernels": parts["kernels"],
     }

@@ -16,6 +16,7 @@ from itf_numpyro.storage.codec import Form
 from itf_numpyro.tables.analysis.regression import Others, Regression
 from itf_numpyro.tables.analysis.response import Response
 from itf_numpyro.tables.embeddings import Embedding
+from itf_numpyro.tables.groups.nesting import Nesting
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -33,6 +34,7 @@ SAVED_CLASSES: dict[str, type] = {
     "Response": Response,
     "Others": Others,
     "Replicated": Replicated,
+    "Nesting": Nesting,
     "Margin": Margin,
     "Range": Range,
     "Convention": Convention,

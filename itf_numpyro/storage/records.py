@@ -76,11 +76,7 @@ def load_with_source(
         decoder = Decoder(FORMS, pools)
         parts = {name: decoder.decode(node) for name, node in document.items()}
         record = Record(
-            Table(
-                Columns.restored(parts["frame"], parts.get("readings", {})),
-                parts["kernels"],
-                parts.get("embeddings", {}),
-            ),
+            _table(parts),
             settings=_with_priors(parts["settings"], parts["priors"]),
             **{name: parts[name] for name in _AS_THEY_ARE if name in parts},
         )
@@ -89,6 +85,13 @@ def load_with_source(
             f"{path} cannot be read: {error}. It is damaged, or needs a newer itf-numpyro."
         ) from error
     return _with_code(record, kernels or {}, path), parts.get("source")
+
+
+def _table(parts: Mapping[str, Any]) -> Table:
+    columns = Columns.restored(parts["frame"], parts.get("readings", {}))
+    table = Table(columns, parts["kernels"], parts.get("embeddings", {}))
+    groups = parts.get("groups")
+    return replace(table, nesting=groups["nesting"], of_groups=_table(groups)) if groups else table
 
 
 def parts_of(record: Record) -> dict[str, Any]:
@@ -113,6 +116,9 @@ def parts_of(record: Record) -> dict[str, Any]:
         "settings": settings,
         "priors": priors,
     }
+    if (groups := record.table.of_groups) is not None:
+        own = {"frame": groups.columns.frame, "readings": groups.columns.readings}
+        parts["groups"] = own | {"kernels": groups.kernels, "nesting": record.table.nesting}
     return parts | {name: getattr(record, name) for name in _AS_THEY_ARE}
 
 

@@ -19,7 +19,8 @@ from itf_numpyro.queries.clusters.consensus import by_size
 from itf_numpyro.queries.clusters.features import Features
 from itf_numpyro.queries.clusters.mixture import Mixture, Rows, search
 from itf_numpyro.queries.conditioning.component import choose
-from itf_numpyro.queries.conditioning.evidence import aligned
+from itf_numpyro.queries.conditioning.evidence import read
+from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import deduce, for_answers, put_columns
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.conditioning.repeating import Repeating
@@ -71,9 +72,9 @@ class Classes:
     def memberships(self, new: TableLike | None) -> tuple[np.ndarray, pd.Index]:
         if new is None:
             return self._fitted.copy(), self._predictive.table.columns.index
-        asked, table = aligned(self._predictive, new), self._predictive.table
-        known = deduce(self._predictive, asked)
-        obeying = for_answers(self._predictive, known, fitted=False)
+        predictive, asked = placed(self._predictive, read(self._predictive, new))
+        table, known = predictive.table, deduce(predictive, asked)
+        obeying = for_answers(predictive, known, fitted=False)
         found = np.zeros((asked.num_rows, len(self._kept)))
         for start in range(0, asked.num_rows, _BATCH):
             batch = np.arange(start, min(start + _BATCH, asked.num_rows))

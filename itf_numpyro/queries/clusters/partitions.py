@@ -14,7 +14,8 @@ from itf_numpyro.queries.clusters.coarsening import joined
 from itf_numpyro.queries.clusters.consensus import LOSSES, by_size, consensus
 from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.conditioned import Conditioned
-from itf_numpyro.queries.conditioning.evidence import aligned, evidence
+from itf_numpyro.queries.conditioning.evidence import evidence, read
+from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.imputation import filling
@@ -116,9 +117,11 @@ class OwnClusters:
         if new is None:
             total = sum(map(np.matmul, self._fitted(), self._towards), np.zeros(()))
             return total / total.sum(1, keepdims=True), predictive.table.columns.index
-        asked = aligned(predictive, new)
-        shown = deduce(predictive, asked).evidence()
-        return self._given(predictive, shown, self._towards, fitted=False), asked.index
+        found, asked = placed(predictive, read(predictive, new))
+        towards = self._towards[np.sort(predictive.states.spread(len(found.states)))]
+        return self._given(
+            found, deduce(found, asked).evidence(), towards, fitted=False
+        ), asked.index
 
     def weighted_tables(self) -> Iterator[tuple[Columns, np.ndarray]]:
         rng = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """What each level of a category adds to each number, in the number's units."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 
 from itf_numpyro.kernels import Document, Shape
 from itf_numpyro.kernels._fitted import frequencies_of, levels_of, margins_of
+from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
 from itf_numpyro.queries.conditioning.predictive import Predictive
 
+Draws = Iterator[tuple[tuple[Hashable, Hashable], np.ndarray]]  # by category and number
 _ROWS = (np.arange(200) + 0.5) / 200  # quantiles that stand for the rows
 _FIGURES = ["mean", "low", "high"]
 
@@ -18,39 +20,69 @@ _FIGURES = ["mean", "low", "high"]
 def effects(predictive: Predictive, prob: float, scores: bool = False) -> pd.DataFrame:
     """Without `scores`, a linked object's are summed into the effect on its average value."""
     table, rows, draws = predictive.table, [], dict(_draws(predictive))
+    if table.nesting is not None:
+        own = _draws(predictive.of_groups, table.nesting.effects)
+        draws |= {**dict(_of_groups(predictive)), **dict(own)}
     for column, own in () if scores else table.embeddings.items():
         for parent in dict.fromkeys(parent for parent, name in draws if name in own.names):
             parts = [draws.pop((parent, name), 0) for name in own.names]
             if not isinstance(own.kernel, Document | Shape):  # whose averages are fixed
                 draws[parent, column] = np.asarray(sum(map(np.multiply, parts, own.averages)))
+    kernels = table.kernels | (table.of_groups.kernels if table.of_groups else {})
     for (parent, column), shifts in draws.items():
         ends = np.quantile(shifts, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-        figures = zip(levels_of(table.kernels[parent]), shifts.mean(0), *ends, strict=True)
+        figures = zip(levels_of(kernels[parent]), shifts.mean(0), *ends, strict=True)
         rows += [(parent, level, column, *found) for level, *found in figures]
     found = pd.DataFrame(rows, columns=["category", "level", "column", *_FIGURES], dtype=object)
     return found.astype(dict.fromkeys(_FIGURES, float))
 
 
-def _draws(predictive: Predictive) -> Iterator[tuple[tuple[Hashable, Hashable], np.ndarray]]:
-    """For each category and number, (states, levels).
+def _draws(predictive: Predictive, but: Collection[Hashable] = ()) -> Draws:
+    table = predictive.table
+    for name, numbers in predictive.local.numbers.items():
+        for parent, shifts in numbers.effects.items():
+            levels = predictive.typical_cells[parent], frequencies_of(table.kernels[parent])
+            for column, own in _in_units(predictive, name, shifts, *levels, but):
+                yield (parent, column), own
+
+
+def _of_groups(predictive: Predictive) -> Draws:
+    """What the groups' own categories add to the rows' numbers, through the intercepts."""
+    upper, groups = predictive.of_groups, predictive.local.groups
+    assert groups is not None
+    if (name := (nesting := groups.nesting).variable) is None:
+        return
+    theirs = upper.table.owners[nesting.effects[0]]
+    places = nesting.places_of_numbers(predictive.local.numbers[name].size)[0]
+    axes = [upper.table.columns_of(theirs).index(nesting.effects[x]) for x in places]
+    members = predictive.fitted_context[GROUPS][:, 0].astype(int)
+    for parent, shifts in upper.local.numbers[theirs].effects.items():
+        levels = upper.typical_cells[parent][members], frequencies_of(upper.table.kernels[parent])
+        for column, own in _in_units(
+            predictive, name, shifts[..., axes] * nesting.units[places], *levels
+        ):
+            yield (parent, column), own
+
+
+def _in_units(
+    predictive: Predictive,
+    name: Hashable,
+    shifts: np.ndarray,
+    levels: np.ndarray,
+    shares: np.ndarray,
+    but: Collection[Hashable] = (),
+) -> Iterator[tuple[Hashable, np.ndarray]]:
+    """For each number of a variable, (states, levels). `levels` are the rows' own.
 
     An effect is added to the score. In the number's units it is the mean change over the rows, were
     they all given that level, from their mean over the levels.
     """
-    table, cells = predictive.table, predictive.typical_cells
-    kernels = table.kernels
-    for name, numbers in predictive.local.numbers.items():
-        scores = typical_scores(cells[name])
-        for parent, shifts in numbers.effects.items():
-            shares, seen = frequencies_of(kernels[parent]), ~np.isnan(cells[parent])
-            shifts = shifts - (shares @ shifts)[:, None]
-            own = np.where(
-                seen[:, None], shifts.mean(0)[np.nan_to_num(cells[parent]).astype(int)], 0
-            )
-            for axis, column in enumerate(table.columns_of(name)):
-                smooth = replace(margins_of(kernels[name])[axis], step=0.0)
-                grid = np.linspace(shifts[..., axis].min(), shifts[..., axis].max(), 65)
-                others = np.nanquantile((scores - own)[:, axis], _ROWS)
-                means = smooth.inverse(grid[:, None] + others).mean(1)
-                draws = np.interp(shifts[..., axis], grid, means)
-                yield (parent, column), draws - (draws @ shares)[:, None]
+    table, scores = predictive.table, typical_scores(predictive.typical_cells[name])
+    shifts, seen = shifts - (shares @ shifts)[:, None], ~np.isnan(levels)
+    own = np.where(seen[:, None], shifts.mean(0)[np.nan_to_num(levels).astype(int)], 0)
+    for axis, column in ((k, x) for k, x in enumerate(table.columns_of(name)) if x not in but):
+        smooth = replace(margins_of(table.kernels[name])[axis], step=0.0)
+        grid = np.linspace(shifts[..., axis].min(), shifts[..., axis].max(), 65)
+        others = np.nanquantile((scores - own)[:, axis], _ROWS)
+        draws = np.interp(shifts[..., axis], grid, smooth.inverse(grid[:, None] + others).mean(1))
+        yield column, draws - (draws @ shares)[:, None]

@@ -156,7 +156,8 @@ def with_rows(
         scores = scores.assign_coords(_where_seen(copies, seen))
     groups["log_likelihood"] = scores
     sources = {"posterior_predictive": predictive}
-    if record.settings is not None:  # a user's own priors may depend on other sites
+    # A user's own priors may depend on other sites, and those of groups are scaled to these rows.
+    if record.settings is not None and table.nesting is None:
         sources["prior_predictive"] = Predictive(from_prior(record, _PRIOR_DRAWS))
     for group, source in sources.items():
         blank = _without(predictive, shown, column, record.given)
@@ -198,5 +199,11 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
             "held-out rows instead. Fit each without a fifth of the rows, and sum `log_prob` over "
             "those; five such splits cover the table.",
             ConvergenceWarning,
+        )
+    if predictive.table.nesting is not None:
+        warn(
+            f"This leaves out one row at a time, and keeps the rest of its group of "
+            f"{predictive.table.nesting.name!r}. To score new groups, fit without some, and sum "
+            "`log_prob` over their rows."
         )
     return found

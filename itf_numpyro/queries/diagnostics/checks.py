@@ -8,7 +8,8 @@ from itf_numpyro.columns.column import Column
 from itf_numpyro.kernels import Categorical, Kernel, Normal
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.queries.conditioning.component import choose
-from itf_numpyro.queries.conditioning.evidence import empty_cells
+from itf_numpyro.queries.conditioning.evidence import empty_cells, encoded
+from itf_numpyro.queries.conditioning.numbers.patterns import split_by
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.diagnostics import object_checks
 from itf_numpyro.queries.imputation.filling import completed
@@ -31,7 +32,25 @@ def replicate(predictive: Predictive, columns: Iterable[Hashable] | None) -> lis
     holes that fall unevenly do not look like misfit."""
     _check_listed(columns)
     table = predictive.table
-    outcomes = predictive.record.outcome_columns
+    if table.nesting is not None:
+        own, theirs = _by_level(table, columns)
+        return _replicate(predictive, own) + _replicate(predictive.of_groups, theirs)
+    return _replicate(predictive, columns)
+
+
+def _by_level(
+    table: Table, columns: Iterable[Hashable] | None
+) -> tuple[list[Hashable] | None, list[Hashable]]:
+    """Those of the rows, and those of the groups."""
+    if columns is None:
+        return None, [x for x in table.group_columns if x in table.of_groups_unseen.owners]
+    columns = list(columns)
+    theirs = [x for x in columns if x in table.group_columns]
+    return [x for x in columns if x not in theirs], theirs
+
+
+def _replicate(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[Check]:
+    table, outcomes = predictive.table, predictive.record.outcome_columns
     if columns is None:
         columns = [x for x in table.shown if table.variable_of(x) not in predictive.networks]
         columns = [*outcomes, *columns]
@@ -98,7 +117,9 @@ def _checks(
     count = 1 if objects else _REPLICATES
     state = np.repeat(rng.integers(len(predictive.states), size=count), len(rows))
     top = predictive.states.top_labels[state, np.tile(rows, count)]
-    if name in predictive.local.names:
+    if predictive.local.groups is not None and name in predictive.local.names:
+        drawn = _in_groups(predictive, name, np.tile(rows, count), state, rng)
+    elif name in predictive.local.names:
         pairs = zip(state[:: len(rows)], top.reshape(count, -1), strict=True)
         drawn = np.concatenate([predictive.local.simulate(rng, name, *pair) for pair in pairs])
     else:
@@ -119,11 +140,35 @@ def _checks(
     ]
 
 
+def _in_groups(
+    predictive: Predictive,
+    name: Hashable,
+    row: np.ndarray,
+    state: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A variable's cells, given only each row's group and the slopes' covariates."""
+    table, parts = predictive.table, []
+    blank = table.columns.hiding(x for x in table.owners if x not in predictive.record.given)
+    cells = encoded(predictive, blank)[0]
+    for own in split_by(state):
+        for chunk in predictive.select(state[own[:1]]).given(cells, row[own], fitted=True):
+            places = np.arange(len(chunk.rows))
+            parts.append(chunk.draw(rng, [name], places, 0 * places)[name])
+    return np.concatenate(parts)[np.concatenate(split_by(state)).argsort()]
+
+
 def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[Check]:
     """For each column that has holes: its observed values, and draws of the rest."""
     _check_listed(columns)
-    table = predictive.table
-    outcomes = predictive.record.outcome_columns
+    if predictive.table.nesting is not None:
+        own, theirs = _by_level(predictive.table, columns)
+        return _imputed(predictive, own) + _imputed(predictive.of_groups, theirs)
+    return _imputed(predictive, columns)
+
+
+def _imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[Check]:
+    table, outcomes = predictive.table, predictive.record.outcome_columns
     asked = [*outcomes, *table.shown] if columns is None else list(columns)
     names = [x for k in asked if k not in outcomes for x in _named(table, k)]
     plain = table.owners.keys() - table.scores

@@ -12,6 +12,7 @@ from itf_numpyro._numerics import agreement
 from itf_numpyro.kernels._local.parents import all_local
 from itf_numpyro.model import value_is_label
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.dependence import by_level
 from itf_numpyro.queries.dependence.pairs import Columns
 from itf_numpyro.queries.diagnostics.errors import Error, error_of
 from itf_numpyro.queries.diagnostics.watched import WATCHED, Watched
@@ -143,8 +144,19 @@ class Verdicts:
             return of_likelihood(self.record)
         if cells.shape[1] < 2 and not self.watched.all_summed:
             return _UNKNOWN
-        squares = {x: np.r_[y.squares(), y.between_starts()] for x, y in self.watched.means()}
-        error = error_of(list(squares.values()), list(map(self.watched.count, squares)))
+        each, table = [self.watched], self.predictive.table
+        if table.nesting and any(
+            table.of_groups_unseen.columns[x].holes.any() for x in table.group_columns
+        ):
+            each.append(Watched(self.predictive.of_groups))
+        found = [
+            (k, x, own.count(k))
+            for own in each
+            for k, x in own.means()
+            if own is self.watched or k in table.group_columns
+        ]
+        squares = {column: np.r_[x.squares(), x.between_starts()] for column, x, _ in found}
+        error = error_of(list(squares.values()), [count for *_, count in found])
         # One column's holes may be too few to tell a gap between the starts from chance.
         parts = {column: error_of([own[:2]]) for column, own in squares.items()}
         return self._by_error("imputations", _r_hat([mean, spread], [cells]), error, parts)
@@ -158,7 +170,10 @@ class Verdicts:
         if _is_broken(self.record):
             return _BROKEN
         names = [*self.predictive.table.owners, *self.predictive.networks]
-        columns = Columns(self.predictive, names[:: -(-len(names) // _PAIRED)])
+        columns = Columns(
+            by_level.levels(self.predictive)["within"] if self.record.placing else self.predictive,
+            names[:: -(-len(names) // _PAIRED)],
+        )
         pairs = [x for x in itertools.combinations(columns.columns, 2) if not columns.overlap(x)[1]]
         if not pairs:
             return _NOTHING

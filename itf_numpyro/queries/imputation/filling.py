@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Collection, Hashable, Iterator, Mapping
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -14,6 +15,7 @@ from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.conditioning import evidence
 from itf_numpyro.queries.conditioning.groups.new_rows import placed
+from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
 from itf_numpyro.queries.conditioning.obeying import (
     Obeying,
     Variables,
@@ -24,7 +26,6 @@ from itf_numpyro.queries.conditioning.obeying import (
     put_columns,
 )
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.queries.imputation.group_columns import GroupColumns
 from itf_numpyro.queries.imputation.held_holes import HeldHoles, has_outcome, with_outcome
 from itf_numpyro.queries.imputation.holes import Holes
 from itf_numpyro.queries.outcome.law import Law
@@ -119,18 +120,18 @@ def _imputed(predictive: Predictive, new: TableLike | None) -> Columns:
     found = _means(rows := _Rows(predictive, new, numbers))
     if not set(table.group_columns) & set(found):
         return found
-    groups = group_columns(rows.predictive, rows.aligned, np.random.default_rng(0))
+    groups = GroupColumns(rows.predictive, rows.aligned)
     if not len(groups.holed):
         return groups.filling(found, None)
-    return groups.filling(
-        found, _imputed(groups.upper, None) if groups.are_kept else groups.typical()
-    )
+    if groups.are_kept:
+        return groups.filling(found, _imputed(groups.upper, None))
+    return groups.filling(found, groups.typical(partial(_once, {}, np.random.default_rng(0))))
 
 
-def group_columns(
-    predictive: Predictive, rows: Columns, rng: np.random.Generator, shift: Shifts | None = None
-) -> GroupColumns:
-    return GroupColumns(predictive, rows, lambda x, new: next(completed(x, 1, new, shift, rng)))
+def _once(
+    shift: Shifts, rng: np.random.Generator, predictive: Predictive, new: TableLike
+) -> Columns:
+    return next(completed(predictive, 1, new, shift, rng))
 
 
 def _means(rows: _Rows) -> Columns:
@@ -247,11 +248,15 @@ def completed(
     tables = _completed(rows, count, shift, order, rng)
     if not set(predictive.table.group_columns) & set(rows.given):
         return tables
-    groups = group_columns(rows.predictive, rows.aligned, rng, theirs)
+    groups = GroupColumns(rows.predictive, rows.aligned)
     if not len(groups.holed):
         return (groups.filling(table, None) for table in tables)
     if not groups.are_kept:
-        return map(groups.filling, tables, map(groups.drawn, order[:count]))
+        return map(
+            groups.filling,
+            tables,
+            map(partial(groups.drawn, partial(_once, theirs, rng)), order[:count]),
+        )
     shift = _checked_shift(groups.upper, theirs)
     upper = _completed(_rows_to_draw(groups.upper, None, shift, rng), count, shift, order, rng)
     return map(groups.filling, tables, upper)

@@ -46,6 +46,7 @@ def stacked(table: Table, completed: Sequence[Columns]) -> Columns:
 
 def _joined(table: Table, name: Hashable, parts: Sequence[Column]) -> pd.Series:
     """One column's cells. A modelled one is a categorical just where it was taken for one."""
+    table = table.of_groups_unseen if name in table.group_columns else table
     fitted, kernel = parts[0], table.kernel_of(name) if name in table.owners else None
     levels = levels_of(kernel)
     if fitted.censored.any():

@@ -1,16 +1,18 @@
 """New rows from the model, which obey the rules."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from itf_numpyro._warnings import warn
-from itf_numpyro.columns import writing
+from itf_numpyro.columns import nested, writing
 from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.conditioning import evidence
 from itf_numpyro.queries.conditioning.obeying import Obeying, Variables, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.imputation import filling
 from itf_numpyro.queries.imputation.held_holes import with_outcome
 from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.tables.rules.deduction import take
@@ -26,6 +28,8 @@ def simulate(
     check_memory(
         40.0 * count * len(table.owners), f"Simulating {count:,} rows", "Ask for fewer at a time."
     )
+    if table.nesting is not None:
+        return _whole_groups(predictive, count, given, rng)
     law = None if predictive.record.analysis is None else Law(predictive.record)
     outcomes = law.response.columns if law else []
     for column in given.keys() - outcomes:
@@ -54,6 +58,44 @@ def simulate(
     )
     objects = {x: np.fromiter([given.get(x)] * count, object) for x in table.embeddings}
     return table.with_objects(rows.with_values(objects), rng).to_frame()
+
+
+def _whole_groups(
+    predictive: Predictive, count: int, given: Mapping[Hashable, object], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Each takes its size and its slopes' covariates from a fitted group, and the last is cut
+    short. All come from one state. Their labels are numbers from 0, unless one is `given`."""
+    table, nesting = predictive.table, predictive.table.nesting
+    assert nesting is not None
+    names = [nesting.name, *table.group_columns, *predictive.record.outcome_columns]
+    names = [x for x in table.columns if x in names or x in table.shown]
+    names = [x for x in names if x not in table.group_columns or x in table.of_groups_unseen.owners]
+    for column in given.keys() - names:
+        table.variable_of(column)
+    fitted = nested.numbered(table.columns[nesting.name])[0]
+    order, sizes = fitted.argsort(kind="stable"), np.bincount(fitted)
+    sources = rng.integers(len(sizes), size=-(-count // sizes.min()))
+    sources = sources[: np.searchsorted(sizes[sources].cumsum(), count) + 1]
+    groups = np.repeat(np.arange(len(sources)), sizes[sources])[:count]
+    turns = np.arange(count) - np.searchsorted(groups, groups)
+    rows = table.columns.take(
+        order[(sizes.cumsum() - sizes)[sources[groups]] + turns], range(count)
+    )
+    new = rows.hiding(x for x in rows if x not in nesting.slopes).to_frame()[names]
+    new[nesting.name] = list(map(_Simulated, groups.tolist()))
+    for column, value in given.items():
+        new[column] = pd.Series([value] * count)
+    found = next(filling.completed(predictive, 1, new, None, rng)).to_frame()
+    if nesting.name not in given:
+        found[nesting.name] = groups
+    return found
+
+
+@dataclass(frozen=True)
+class _Simulated:
+    """A label that no fitted group has."""
+
+    number: int
 
 
 def _with_outcome(

@@ -11,7 +11,8 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.wild import are_wild
-from itf_numpyro.queries.conditioning.evidence import aligned, encoded
+from itf_numpyro.queries.conditioning.evidence import encoded, read
+from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import Obeying, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.prediction import with_outcome
@@ -97,6 +98,8 @@ def conditioned_on(
     table = predictive.table
     names = [*predictive.record.given, *([] if given is None else _listed(table, given))]
     outcomes = predictive.record.analysis.response.columns if predictive.record.analysis else []
+    if table.nesting is not None:  # on which every score is conditional
+        names = [x for x in names if x not in (table.nesting.name, *table.group_columns)]
     each = ([name] if name in outcomes else table.columns_named(name) for name in names)
     return names, {column for own in each for column in own}
 
@@ -104,7 +107,7 @@ def conditioned_on(
 def log_prob(
     predictive: Predictive, new: TableLike, given: Hashable | Iterable[Hashable]
 ) -> pd.Series:
-    table, rows = predictive.table, aligned(predictive, new)
+    table, (predictive, rows) = predictive.table, placed(predictive, read(predictive, new), None)
     names, shown = conditioned_on(predictive, given)
     # A wild cell is conditioned on as a hole, but is scored as it stands.
     if wild := [
@@ -114,7 +117,7 @@ def log_prob(
     rows = predictive.table.with_wild_ranges_closed(rows)
     outcome = with_outcome.outcome_in(predictive, new)
     logs = _with_outcome(predictive, rows, outcome)
-    if names:
+    if names or (table.nesting and predictive.rules.rules):
         own = outcome if outcome.keys() <= shown else {}
         marginal = _with_outcome(
             predictive, rows.hiding(set(table.owners) - shown), own, quiet=True

@@ -1,6 +1,8 @@
 """A column's prediction from the others, in the user's units."""
 
 from collections.abc import Hashable, Iterator
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,10 @@ from itf_numpyro.kernels import Curve, Kernel
 from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalConditioned
-from itf_numpyro.queries.conditioning.evidence import aligned, evidence
-from itf_numpyro.queries.conditioning.obeying import deduce, for_answers
+from itf_numpyro.queries.conditioning.evidence import aligned, evidence, read
+from itf_numpyro.queries.conditioning.groups.new_rows import placed
+from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
+from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.prediction import with_outcome
 from itf_numpyro.tables.rules.deduction import Deduced, allowed_levels, take
@@ -23,6 +27,7 @@ from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
 
 _DRAWS = 1024  # per row, behind a predicted spread and interval
+_OF_GROUPS = 96  # states, behind the prediction of a group's own column
 
 
 def predict(
@@ -38,12 +43,17 @@ def predict(
             f"{column!r} is an outcome of your own model. `to_arviz({column!r})` has its posterior "
             "predictive, and so has numpyro.infer.Predictive(model, mcmc.get_samples())."
         )
+    if column in table.group_columns:
+        return _of_groups(predictive, column, new, prob)
     name = table.variable_of(column)
     if column in predictive.record.given:
+        where = "slopes" if table.nesting and column in table.nesting.slopes else "given"
         raise ValueError(
-            f"Column {column!r} is given, so it is not predicted. Take it out of `given`."
+            f"Column {column!r} is given, so it is not predicted. Take it out of `{where}`."
         )
-    asked = table.columns if new is None else aligned(predictive, new)
+    asked = table.columns
+    if new is not None:
+        predictive, asked = placed(predictive, read(predictive, new), table.columns_named(column))
     if column in table.embeddings:
         return _of_linked_object(predictive, column, asked, new is None, prob)
     if name in predictive.networks:
@@ -77,6 +87,34 @@ def predict(
         rows[row] = tuple(own)
     result = pd.DataFrame(rows, asked.index, ["mean", "sd", "low", "high"])
     return _in_units(result, table.columns[column])
+
+
+def _of_groups(
+    predictive: Predictive, column: Hashable, new: TableLike | None, prob: float
+) -> pd.DataFrame:
+    """A fitted group's effects were drawn given this very column, so they are drawn again."""
+    rows = predictive.table.columns if new is None else read(predictive, new)
+    upper = predictive.table.of_groups_unseen
+    name = upper.variable_of(column)
+    found, asked = placed(predictive, rows.only(set(rows) - {column}), afresh=[column])
+    groups = GroupColumns(found, asked)
+    everyone, states = np.arange(groups.shown.num_rows), found.states.spread(_OF_GROUPS)
+    each = [groups.in_state(state, everyone) for state in states]
+    if upper.kernels[name].kind == "category":
+        result = reduce(add, (predict(own, column, x, prob) for own, x in each)) / len(each)
+    else:
+        rng, row = np.random.default_rng(0), everyone.repeat(_DRAWS // len(each))
+        parts = []
+        for own, frame in each:
+            known = deduce(own, aligned(own, frame), also=[column])
+            drawn = Obeying(own, known, fitted=False).draw(rng, (), row)
+            parts.append(columns_of(upper, drawn, known.columns)[column].reshape(len(everyone), -1))
+        draws = np.hstack(parts)
+        ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="inverted_cdf")
+        figures = np.c_[draws.mean(1), draws.std(1), ends.T]
+        result = pd.DataFrame(figures, columns=["mean", "sd", "low", "high"])
+        result = _in_units(result, upper.columns[column])
+    return result.iloc[groups.groups].set_axis(asked.index)
 
 
 def _in_units(result: pd.DataFrame, like: Column) -> pd.DataFrame:

@@ -57,6 +57,6 @@ def group_design(table: Table, layout: Layout, of_groups: Layout, problem: Probl
 
 @jax.jit
 def lifted(problem: Problem, chain: Chain) -> Chain:
-    """A new chain with its groups' effects in the offsets, so that no cluster forms to mimic them."""
+    """A new chain with its groups' effects in the offsets, so that no cluster mimics them."""
     latent = with_offsets(State.read(problem, chain)).write(problem, chain).latent
     return chain.replace(latent=latent)

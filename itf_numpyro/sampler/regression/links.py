@@ -16,7 +16,7 @@ from itf_numpyro.sampler.state import Problem, known_as, views
 
 
 def draw_link_centres(key: Array, problem: Problem, chain: Chain) -> Chain:
-    """It leaves the categories' probabilities to be redrawn. Those that vary by group take no part."""
+    """It leaves the categories' probabilities to be redrawn, and skips those that groups tilt."""
     groups, shared = problem.design.groups, list(chain.shared)
     for index, place in enumerate(design.place for design in problem.design.categories):
         if groups is None or index != groups.categories:

@@ -60,7 +60,7 @@ class Target(NamedTuple):
         return lifted(self.problem, chain) if run is None else run(lifted, self.problem, chain)
 
     def with_groups(self, table: Table, groups: "Target") -> "Target":
-        """With the target of the groups' table, whose effects count as holes in all that is kept."""
+        """With that of the groups' table, whose effects count as holes in all that is kept."""
         unseen = table.of_groups_unseen
         cells: Any = {name: unseen.encode(name)[0] for name in unseen.kernels}
         design = group_design(table, self.layout, groups.layout, self.problem)

@@ -21,7 +21,7 @@ class Nesting:
     rules: dict[str, bool]  # on those
     slopes: tuple[Hashable, ...]
     scales: np.ndarray  # (2, slopes): the mean and the standard deviation of each
-    #: The rows' variable of numbers; and for each of the first effects, its term and its axis there.
+    #: The rows' variable of numbers; and for each of the first effects, its term and its axis.
     variable: Hashable | None
     numbers: np.ndarray
     #: For each of the other effects, its category and the place of its level.

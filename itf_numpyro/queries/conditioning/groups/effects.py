@@ -52,7 +52,7 @@ class InGroups:
     def odds(
         self, name: Hashable, size: int, state: np.ndarray | int, cells: np.ndarray
     ) -> np.ndarray:
-        """(rows, size): what they multiply a category's probabilities by, but for a factor a row."""
+        """(rows, size): what they multiply a category's probabilities by, up to a factor."""
         return np.exp(self._at(state, cells, self.nesting.places_of_levels(name, size)))
 
     def informed(self, cells: np.ndarray) -> np.ndarray:

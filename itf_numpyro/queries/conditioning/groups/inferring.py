@@ -39,7 +39,7 @@ class _Prior(NamedTuple):
 def draw_effects(
     predictive: Predictive, rows: Columns, shown: Columns, rng: np.random.Generator
 ) -> np.ndarray:
-    """(states, groups, effects). The aligned `rows` have their places in `shown` as their labels."""
+    """(states, groups, effects). The aligned `rows` are labelled by their places in `shown`."""
     chains, states = _Chains(predictive, rows, shown, rng), len(predictive.states)
     size = max(1, _ENTRIES // (states * len(chains.nesting.effects) ** 2))
     with without_blas_threads():

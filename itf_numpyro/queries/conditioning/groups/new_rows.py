@@ -25,6 +25,7 @@ def placed(
     rows: Columns,
     hidden: Sequence[Hashable] | None = (),
     rng: np.random.Generator | None = None,
+    afresh: Sequence[Hashable] = (),
 ) -> tuple[Predictive, Columns]:
     """The distribution under which these rows are to be answered for, and the rows aligned.
 
@@ -32,17 +33,19 @@ def placed(
         stands for the whole row.
     :param rng: for effects that are drawn afresh, under every state. Otherwise they repeat, and
         many rows get fewer states.
+    :param afresh: the groups' columns that are to be forgotten. All groups then count as new.
     """
     table, aligned = predictive.table, predictive.table.align(rows)
     if (nesting := table.nesting) is None or (fitted := predictive.record.placing) is None:
         return predictive, aligned
     groups, known = _groups(aligned[nesting.name], fitted.labels)
-    shown = _shown(table, rows, groups, known)
+    shown = _shown(table, rows, groups, known).hiding(afresh)
+    known = np.full_like(known, -1) if afresh else known
     new = np.flatnonzero(known[groups] < 0)
     if rng is None and len(new):
         most = max(_FEWEST_STATES, _PAIRS // len(new))
         predictive, rng = (
-            predictive.select(predictive.states.spread(most)),
+            predictive.select(np.sort(predictive.states.spread(most))),
             np.random.default_rng(0),
         )
         fitted = predictive.record.placing or fitted

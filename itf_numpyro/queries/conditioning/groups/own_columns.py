@@ -1,6 +1,6 @@
 """The holes of the groups' own columns, which get one value in each group."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,15 @@ from itf_numpyro.queries.conditioning.predictive import Predictive
 
 #: One completion of some rows of the groups' table, under a distribution of one state.
 Complete = Callable[[Predictive, TableLike], Columns]
-_STATES, _COPIES = 48, 8  # behind a mean
+STATES, _COPIES = 48, 8  # behind a mean
 
 
 class GroupColumns:
     """Those of the groups that the aligned `rows` are in."""
 
-    def __init__(self, predictive: Predictive, rows: Columns, complete: Complete) -> None:
+    def __init__(self, predictive: Predictive, rows: Columns) -> None:
         assert predictive.local.groups is not None
-        self.upper, self._complete = predictive.of_groups, complete
+        self.upper = predictive.of_groups
         self.placing, self.nesting = (
             predictive.local.groups.placing,
             predictive.local.groups.nesting,
@@ -39,19 +39,20 @@ class GroupColumns:
         local = set(self.upper.local.holes) >= {self.upper.table.owners[x] for x in self.names}
         return self.placing.shown is None and local and not censored
 
-    def drawn(self, state: int, copies: int = 1) -> Columns:
+    def drawn(self, complete: Complete, state: int, copies: int = 1) -> Columns:
         """Copies of the `holed` groups, completed given their effects in one state."""
-        which = np.tile(self.holed, copies)
-        known = self.shown.only(self.names).take(which, range(len(which)))
-        known = known.adding(self.nesting.effects, self.placing.values[state, which].astype(float))
-        return self._complete(self.upper.select(np.array([state])), known.frame)
+        return complete(*self.in_state(state, np.tile(self.holed, copies)))
 
-    def draws(self) -> Iterator[Columns]:
-        return (self.drawn(state, _COPIES) for state in self.upper.states.spread(_STATES))
+    def in_state(self, state: int, groups: np.ndarray) -> tuple[Predictive, pd.DataFrame]:
+        """One state of the groups' table, and these groups as new rows that show their effects."""
+        known = self.shown.only(self.names).take(groups, range(len(groups)))
+        known = known.adding(self.nesting.effects, self.placing.values[state, groups].astype(float))
+        return self.upper.select(np.array([state])), known.frame
 
-    def typical(self) -> Columns:
+    def typical(self, complete: Complete) -> Columns:
         """The `holed` groups, with means and modes."""
-        draws, known, found = list(self.draws()), self.shown.take(self.holed), []
+        draws = [self.drawn(complete, x, _COPIES) for x in self.upper.states.spread(STATES)]
+        known, found = self.shown.take(self.holed), []
         for name in self.names:
             levels = self.upper.table.kernel_of(name).kind != "number"
             values = np.concatenate([x[name].objects if levels else x[name].numbers for x in draws])
@@ -63,7 +64,9 @@ class GroupColumns:
     def filling(self, rows: Columns, completed: Columns | None) -> Columns:
         """The rows, given all groups or the `holed` ones as they were `completed`."""
         values: dict[Hashable, np.ndarray] = {x: self.shown[x].objects.copy() for x in self.shown}
-        for name in self.names if completed is not None else ():
+        for name in self.names:
+            if completed is None:
+                break
             own = slice(None) if completed.num_rows == self.shown.num_rows else self.holed
             holes = self.shown[name].holes[own]
             values[name][own] = np.where(holes, completed[name].objects, values[name][own])
