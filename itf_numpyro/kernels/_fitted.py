@@ -5,6 +5,7 @@ every method of a kernel is public.
 """
 
 from collections.abc import Collection, Hashable, Mapping
+from itertools import product
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -133,9 +134,14 @@ def typical_scores(kernel: Kernel, values: Values) -> np.ndarray:
 
 
 def between_groups(kernel: Kernel) -> Kernel:
-    """A kernel for the table of groups. Those are often few, so a prior that expected several tight
-    clusters would shrink their variances, which are what a mixed model is asked for."""
-    return kernel._with(_within=_BETWEEN_GROUPS) if takes_ranges(kernel) else kernel
+    """A resolved kernel of numbers, for the table of groups.
+
+    Groups are often few, and their variances and contrasts are what a mixed model is asked for. So
+    the prior expects no tight clusters, and does not shrink the categories' effects to nothing.
+    """
+    assert isinstance(kernel, _Numeric)
+    effects = tuple(product(kernel.parents or (), range(kernel._size)))
+    return kernel._with(_within=_BETWEEN_GROUPS, _unseen_effects=effects)
 
 
 def with_plain_scores(kernel: Kernel, axes: Collection[int]) -> Kernel:

@@ -177,10 +177,9 @@ def _distinct(names: list[str], taken: list[Hashable]) -> list[Hashable]:
 def _table_of_groups(columns: Columns, effects: list[Hashable], earlier: Table | None) -> Table:
     """Its effects have their starting values, and share one covariance matrix with its numbers."""
     chosen = choose_kernels(columns, {}, join=True, local=True, whole=True)
-    chosen = {name: between_groups(minding_tails(x)) for name, x in chosen.items()}
+    chosen = {name: minding_tails(x) for name, x in chosen.items()}
     table = Table.resolve(fenced(columns, chosen, effects), chosen, earlier)
-    name = table.owners[effects[0]]
-    kernel = with_plain_scores(
-        table.kernels[name], list(map(table.columns_of(name).index, effects))
-    )
-    return replace(table, kernels=table.kernels | {name: kernel}).vague_where_unseen(())
+    table, name = table.vague_where_unseen(()), table.owners[effects[0]]
+    axes = list(map(table.columns_of(name).index, effects))
+    kernel = between_groups(with_plain_scores(table.kernels[name], axes))
+    return replace(table, kernels=table.kernels | {name: kernel})
