@@ -20,6 +20,7 @@ from itf_numpyro.kernels import Kernel
 from itf_numpyro.model import Concentration, hand_over, hole_site, mixture
 from itf_numpyro.results.record import Record
 from itf_numpyro.tables import defaults
+from itf_numpyro.tables.groups.request import Groups
 from itf_numpyro.tables.held import Held, left_out
 
 _REMEMBERED = 4  # tables, since NumPyro runs a model many times
@@ -52,6 +53,8 @@ class Covariates(Mapping[Hashable, Array]):
         table = self._held.table
         if column not in table.columns:
             raise KeyError(f"There is no column {column!r}. The columns are {list(self)[:50]}.")
+        if table.nesting is not None and column == table.nesting.name:
+            return self._held.members, tuple(table.of_groups_unseen.columns.index.tolist())
         found = None if column in table.owners else left_out(table.columns[column])
         if found is None:
             self._held.check(column)
@@ -80,6 +83,7 @@ def filled(
     table: TableLike,
     kernels: Mapping[Any, Kernel | None] | None = None,
     *,
+    groups: Groups | Hashable | None = None,
     types: Mapping[Any, str] | None = None,
     missing: Mapping[Any, object] | Sequence[Hashable] | None = None,
     prior: str = "itf",
@@ -101,6 +105,8 @@ def filled(
     :param table: the covariates, as in `fit`. An outcome must not be among the modelled columns.
     :param kernels: as in `fit`. A column that None leaves out comes as it is, with NaN in its
         holes. If a site observes it, `from_mcmc` fills those holes from that site.
+    :param groups: as in `fit`, for the covariates. The column of the groups then comes as a
+        category does, so that it can index random effects of your own.
     :param types: as in `fit`.
     :param missing: as in `fit`.
     :param prior: as in `fit`.
@@ -126,6 +132,7 @@ def filled(
     >>> sampler = itf.SliceGibbs(model)  # for numpyro.infer.MCMC
     """
     options: dict[str, Any] = {
+        "groups": groups,
         "types": types,
         "missing": missing,
         "prior": prior,

@@ -75,7 +75,8 @@ def fit(
         `Posterior.coefficients` gives its result.
     :param groups: the column that says which group each row is in, such as its school or its
         patient; or a `Groups`, to ask for slopes that vary by group too. A column that is constant
-        within groups then gets one value in each, and the others vary by group.
+        within groups then gets one value in each, and the others vary by group. An analysis gets a
+        random intercept.
     :param types: `{column: type}`, to overrule or settle how a column is read: "number", "date" or
         "category"; or, where its text is ambiguous, "decimal point", "decimal comma", "day first"
         or "month first". For years of two digits, a date's type may end as "date from 1930" does.

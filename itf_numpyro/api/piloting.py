@@ -32,7 +32,9 @@ def piloted(
     names = [
         name
         for name in record.held.rows
-        if minds_tails(table.kernel_of(name)) and table.columns[name].missing.sum() >= least
+        if name in record.held.own
+        and minds_tails(table.kernel_of(name))
+        and table.columns[name].missing.sum() >= least
     ]
     if not names:
         return record

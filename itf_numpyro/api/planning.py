@@ -164,12 +164,16 @@ def _of_rows(
     return Record(table, request.prior, given=given, rules=rules)
 
 
+def _groups_of(request: Request) -> Groups:
+    return request.groups if isinstance(request.groups, Groups) else Groups(request.groups)
+
+
 def _in_groups(columns: Columns, request: Request, checkpoint: Checkpoint | None) -> Record:
     """The rows' mixture leaves out the groups' columns, and is conditional on the slopes'."""
     for name in ("prior", "group", "local", "default_model", "beta_per_cluster", "scheme"):
         if getattr(request, name) != getattr(Request, name):
             raise ValueError(f"Groups need the default model. Leave `{name}` out.")
-    asked = request.groups if isinstance(request.groups, Groups) else Groups(request.groups)
+    asked = _groups_of(request)
     named, left_out = _covered(request.kernels), [k for k, x in request.kernels.items() if not x]
     if asked.name in named and asked.name not in left_out:
         raise ValueError(f"Column {asked.name!r} has the groups' labels. Drop its kernel.")
@@ -179,8 +183,8 @@ def _in_groups(columns: Columns, request: Request, checkpoint: Checkpoint | None
     )
     if set(columns) <= {asked.name, *own, *left_out}:
         raise ValueError(
-            f"No column varies within the groups of {asked.name!r}. Keep one row of each, and "
-            "leave `groups` out."
+            f"No modelled column varies within the groups of {asked.name!r}. Keep one row of each, "
+            "and leave `groups` out; or, if only an outcome varies, model it too and use `pool`."
         )
     builder = Builder(asked, columns, groups, own)
     rules, of_groups = builder.split_rules(request.rules)
@@ -201,9 +205,13 @@ def _with_analysis(columns: Columns, request: Request, checkpoint: Checkpoint | 
     if request.scheme != "blocked":
         raise ValueError('An analysis needs scheme="blocked". Leave `scheme` out.')
     assert request.analysis is not None
-    if request.groups is not None:
-        raise NotImplementedError
-    columns, formula, response = read_analysis(request.analysis, columns, request.kernels)
+    groups = None if request.groups is None else _groups_of(request)
+    labels = {groups.name: None} if groups else {}
+    columns, formula, response = read_analysis(
+        request.analysis, columns, {**labels, **request.kernels}
+    )
+    if groups is not None:
+        finding.check_for_analysis(groups, columns, response.columns)
     check_outcome_is_free(response, request.rules, request.given)
     kernels = {**request.kernels, **dict.fromkeys(response.columns)}
     record = model_of(columns, replace(request, kernels=kernels, analysis=None), checkpoint)

@@ -277,7 +277,8 @@ class Posterior:
         :return: a DataFrame with a row for each term, under statsmodels' name for it: its posterior
             `mean` and `sd`, the interval from `low` to `high`, and `r_hat`, which should be near 1.
             They are log odds for "binomial", and log rates or hazards for "poisson" and "cox". The
-            draws, and those of a normal outcome's `sigma`, are in `idata`.
+            draws, and those of a normal outcome's `sigma`, are in `idata`. With groups, a last row
+            has the variance of their random intercepts.
 
         >>> table = itf.datasets.customers()[["satisfaction", "age", "plan"]]
         >>> fitted = itf.fit(table, analysis="satisfaction ~ plan + age", progress_bar=False)

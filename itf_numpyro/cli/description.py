@@ -13,7 +13,7 @@ from itf_numpyro.results.record import Record
 
 
 def _kernel_names(kernels: Mapping[Hashable, Kernel]) -> dict[str, str]:
-    found = {}
+    found: dict[str, str] = {}
     for name, kernel in kernels.items():
         columns = kernel.columns or [name]
         together = f" of {len(columns)}" if len(columns) > 1 else ""

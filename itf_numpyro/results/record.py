@@ -91,7 +91,12 @@ class Record:
     def placing(self) -> Placing | None:
         if self.placed is not None or self.table.nesting is None or self.states is None:
             return self.placed
-        return Placing.of_fitted(self.table, self.states)
+        found = Placing.of_fitted(self.table, self.states)
+        if self.states.held is None:
+            return found
+        return found.with_outcome(
+            self.held, self.states, self.analysis.unit if self.analysis else 1
+        )
 
     @property
     def of_groups(self) -> "Record | None":
@@ -109,6 +114,8 @@ class Record:
             warm_sums=self.warm_sums and self.warm_sums[count:],
             rules=self.table.nesting.rules,
             given=(),
+            analysis=None,
+            outcomes={},
             placed=None,
         )
 
@@ -139,7 +146,7 @@ class Record:
             )
             for name, x in self.outcomes.items()
         }
-        placed = self.placed and self.placed._replace(values=self.placed.values[places])
+        placed = self.placed and self.placed.taken(places, 0)
         found = replace(self, states=self.states.select(places), outcomes=outcomes, placed=placed)
         vars(found).update({name: x for name, x in vars(self).items() if name == "held"})
         return found

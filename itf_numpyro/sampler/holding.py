@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import jax.numpy as jnp
 from jax import Array
+from jax.ops import segment_sum
 from jaxtyping import Bool, Float, Int
 
 from itf_numpyro._numerics import Code, PerRow, Pytree, static
-from itf_numpyro.results.chain import Matrix, Parameters
+from itf_numpyro.results.chain import Filling, Matrix, Parameters
 
 
 class Likelihood(Pytree, ABC):
@@ -29,6 +31,33 @@ class Likelihood(Pytree, ABC):
     ) -> tuple[Parameters, dict[str, Array]]:
         """Those after a move given the values, and its tallies. It may adapt while `warming`."""
         return parameters, {}
+
+
+class OverGroups(Likelihood):
+    """The rows' outcome, as a likelihood of their groups' own columns. The sweep fills it in."""
+
+    rows: Likelihood | None = None
+    filling: Filling | None = None  # the rows'
+    members: Int[Array, " rows"] | None = None
+    shared: Int[Array, "2 shared"] | None = None  # as in `Holding`
+
+    def by_row(self, parameters: Parameters, values: Matrix) -> PerRow:
+        assert self.rows is not None
+        assert self.filling is not None
+        assert self.members is not None
+        logs = self.rows.by_row(self.filling.parameters, self.in_rows(values))
+        before = self.rows.by_row(self.filling.parameters, self.filling.values)
+        # Differences keep their digits over a large group.
+        logs -= jnp.where(jnp.isfinite(before), before, 0)
+        return segment_sum(logs, self.members, values.shape[1])
+
+    def in_rows(self, values: Matrix) -> Matrix:
+        """The rows' held columns, with these of their groups."""
+        assert self.filling is not None
+        assert self.shared is not None
+        assert self.members is not None
+        theirs = values[self.shared[1]].take(self.members, 1, mode="clip")
+        return self.filling.values.at[self.shared[0]].set(theirs)
 
 
 class Source(Pytree):
@@ -65,3 +94,5 @@ class Holding(Pytree):
     #: As `Held.rules` gives them.
     rules: Code | None = static(default=None)
     ruled: Bool[Array, "rules rows"] | None = None
+    #: Where the groups hold holes too, their columns' places in this matrix and in their own.
+    shared: Int[Array, "2 shared"] | None = None

@@ -17,7 +17,7 @@ from itf_numpyro._numerics import Labels, Lower, PerTop, Pytree, on_cpu, once, s
 from itf_numpyro.kernels._core import Atoms, Data, Family, Relational
 from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.sampler.design import Design
-from itf_numpyro.sampler.holding import Holding
+from itf_numpyro.sampler.holding import Holding, OverGroups
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Family)
@@ -192,6 +192,13 @@ def pinned(problem: Problem, chain: Chain) -> Problem:
     if problem.holding is not None and chain.filling is not None:
         for gaps, cells in zip(problem.holding.gaps, chain.filling.cells, strict=True):
             stacks[gaps.place] = stacks[gaps.place].with_cells(cells)
+        if (shared := problem.holding.shared) is not None:
+            known = (
+                jnp.asarray(problem.holding.known)
+                .at[shared[0]]
+                .set(chain.filling.values[shared[0]])
+            )
+            problem = problem.replace(holding=problem.holding.replace(known=known))
     return problem.replace(stacks=tuple(stacks))
 
 
@@ -212,7 +219,28 @@ def of_groups(problem: Problem, chain: Chain) -> tuple[Problem, Chain]:
     at = 0, jnp.arange(scores.shape[1])[:, None], design.axes[None]
     stacks[design.place] = _showing(stacks[design.place], at, scores)
     found = problem.groups.replace(stacks=tuple(stacks), head=problem.head)
+    if found.holding is not None:
+        found = found.replace(
+            holding=found.holding.replace(likelihood=_over_groups(problem, chain))
+        )
     return found, own.replace(step=chain.step, num_warmup=chain.num_warmup)
+
+
+def _over_groups(problem: Problem, chain: Chain) -> OverGroups:
+    assert problem.holding is not None
+    assert problem.design.groups is not None
+    rows, members = problem.holding, problem.design.groups.members
+    return OverGroups(
+        rows=rows.likelihood, filling=chain.filling, members=members, shared=rows.shared
+    )
+
+
+def with_groups(problem: Problem, chain: Chain, groups: Chain) -> Chain:
+    """With this chain of the groups' table, and with its held values in the rows."""
+    if groups.filling is None or chain.filling is None:
+        return chain.replace(groups=groups)
+    values = _over_groups(problem, chain).in_rows(groups.filling.values)
+    return chain.replace(groups=groups, filling=chain.filling._replace(values=values))
 
 
 def views(problem: Problem, chain: Chain) -> Iterator[View]:

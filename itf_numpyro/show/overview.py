@@ -107,6 +107,7 @@ def analysis(record: Record) -> str:
         return ""
     response = own.response
     words = f"{_FAMILIES[response.family]} regression: {plain(own.formula, 200)}."
+    words += " Each group has a random intercept." * (record.table.nesting is not None)
     if response.levels:
         what = "The event is" if response.family == "cox" else "It gives the log odds of"
         words += f" {what} {plain(response.columns[-1])} = {plain(response.levels[1])}."

@@ -4,7 +4,7 @@ A hole is *held* if the chain keeps a value in it, and no move sums it out witho
 outcome. That is so in the regression, and in any kernel over one number or level.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import Code, namespace
-from itf_numpyro.columns import wild
+from itf_numpyro.columns import nested, wild
 from itf_numpyro.columns.column import Column, places_among
 from itf_numpyro.kernels._fitted import period_of
 from itf_numpyro.kernels._local.parents import parents_of
@@ -43,12 +43,20 @@ class Held:
     def __init__(self, table: Table, rules: Mapping[str, bool]) -> None:
         self.table = table
         found = ((name, scalar(table, name)) for name in table.owners)
-        self.columns: dict[Hashable, Scalar] = {
+        #: The rows' own columns. Those that they share with their groups come after.
+        self.own: dict[Hashable, Scalar] = {
             name: own for name, own in found if own is not None and self._can_hold(name)
         }
         rows = table.with_wild_ranges_closed(table.columns)
-        self.deduced = Deduced(Rules(table, rules), rows, also=self.columns)
-        self.known = self._matrix(self.deduced.values)
+        self.deduced = Deduced(Rules(table, rules), rows, also=self.own)
+        self.groups, self.members, self.shared = None, np.zeros(0, int), dict[Hashable, Scalar]()
+        if table.nesting is not None and table.of_groups is not None:
+            self.groups = Held(table.of_groups, table.nesting.rules)
+            self.members = nested.numbered(table.columns[table.nesting.name])[0]
+            self.shared = {k: x for k, x in self.groups.columns.items() if k in table.group_columns}
+        self.columns: dict[Hashable, Scalar] = self.own | self.shared
+        own = np.reshape([self.deduced.values[x] for x in self.own], (-1, table.num_rows))
+        self.known: np.ndarray = self._beside(own, lambda groups: groups.known)
         self.holes = np.isnan(self.known)
         #: The rows of the holes, in each column that has any.
         self.rows = {k: np.flatnonzero(x) for k, x in self.by_name(self.holes).items() if x.any()}
@@ -70,6 +78,9 @@ class Held:
                     f"missing. If it is right, give types={{{name!r}: 'number'}}."
                 )
             return
+        if name in self.table.group_columns:
+            assert self.groups is not None
+            return self.groups.check(name)
         if name not in self.table.owners or scalar(self.table, name) is None:
             raise ValueError(
                 f"Column {name!r} holds neither numbers, dates nor levels, so it is no covariate. "
@@ -83,11 +94,23 @@ class Held:
 
     def wild(self, name: Hashable) -> np.ndarray:
         """Which of a column's known values the table's model passes over."""
+        if self.groups is not None and name in self.shared:
+            return self.groups.wild(name)[self.members]
         column = self.table.columns[name]
         return wild.are_wild(column, column) & ~column.holes
 
-    def _matrix(self, values: Values) -> np.ndarray:
-        return np.reshape([values[x] for x in self.columns], (-1, self.table.num_rows))
+    @property
+    def places_of_shared(self) -> np.ndarray:
+        """(2, shared): their places among these columns, and among the groups'."""
+        levels = list(self.columns), list(self.groups.columns if self.groups else ())
+        return np.array([list(map(x.index, self.shared)) for x in levels], np.int32)
+
+    def _beside(self, own: np.ndarray, of_groups: Callable[["Held"], np.ndarray]) -> np.ndarray:
+        """A matrix of the rows' own columns, and under it the shared ones of the groups'."""
+        if self.groups is None:
+            return own
+        shared = of_groups(self.groups)[..., self.places_of_shared[1], :][..., self.members]
+        return np.concatenate([own[..., : len(self.own), :], shared], -2)
 
     def by_name(self, matrix: np.ndarray | Array) -> Values:
         return dict(zip(self.columns, matrix, strict=True))
@@ -96,10 +119,11 @@ class Held:
     def ends(self) -> np.ndarray:
         """(2, columns, rows): the least and the greatest value that each hole may take."""
         found = np.zeros((2, *self.known.shape))
-        for place, (name, column) in enumerate(self.columns.items()):
+        for place, (name, column) in enumerate(self.own.items()):
             found[:, place] = low, high = self.deduced.ends[name]
             if column.step:
                 found[:, place] = grid_within(low, high, column.step, column.origin)
+        found = self._beside(found, lambda groups: groups.ends)
         return np.where(self.holes, found, [[[-np.inf]], [[np.inf]]])
 
     def at_random(self, rng: np.random.Generator) -> np.ndarray:
@@ -107,7 +131,7 @@ class Held:
         found = self.known.copy()
         for own, holes in zip(found, self.holes, strict=True):
             own[holes] = rng.choice(own[~holes], holes.sum()) if not holes.all() else 0
-        return np.clip(found, *self.ends)
+        return np.clip(self._beside(found, lambda groups: groups.at_random(rng)), *self.ends)
 
     def in_holes(self, matrix: np.ndarray | Array) -> list[Any]:
         """What a matrix has in the holes, for each column of `rows`."""

@@ -20,11 +20,11 @@ from itf_numpyro.queries.clusters.features import Features
 from itf_numpyro.queries.clusters.mixture import Mixture, Rows, search
 from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.evidence import read
-from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import deduce, for_answers, put_columns
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.conditioning.repeating import Repeating
 from itf_numpyro.queries.imputation import filling
+from itf_numpyro.queries.outcome.in_groups import placed
 
 _MOST_ROWS = 4000  # that one mixture is fitted to
 _DRAWS, _BATCH = 256, 128  # of a new row's holes; and the rows that are drawn together

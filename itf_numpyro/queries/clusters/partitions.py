@@ -15,10 +15,10 @@ from itf_numpyro.queries.clusters.consensus import LOSSES, by_size, consensus
 from itf_numpyro.queries.conditioning.component import choose
 from itf_numpyro.queries.conditioning.conditioned import Conditioned
 from itf_numpyro.queries.conditioning.evidence import evidence, read
-from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.imputation import filling
+from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.results.findings import ClusteredNetwork, Coclustering
 
 METHODS = (*LOSSES, "likelihood")

@@ -160,7 +160,7 @@ class Predictive:
 
     def _known_levels(self) -> dict[Hashable, np.ndarray] | None:
         """Per local category, (states, rows): the fitted levels, and the chains' in the holes."""
-        if not self.local.holes:
+        if not self.local.holes or self.local.probs.keys() - self.local.holes.keys():
             return None
         known = {}
         for name in self.local.probs:

@@ -21,8 +21,8 @@ def effects(predictive: Predictive, prob: float, scores: bool = False) -> pd.Dat
     """Without `scores`, a linked object's are summed into the effect on its average value."""
     table, rows, draws = predictive.table, [], dict(_draws(predictive))
     if table.nesting is not None:
-        own = _draws(predictive.of_groups, table.nesting.effects)
-        draws |= {**dict(_of_groups(predictive)), **dict(own)}
+        draws |= dict(_of_groups(predictive))
+        draws |= dict(_draws(predictive.of_groups, table.nesting.effects))
     for column, own in () if scores else table.embeddings.items():
         for parent in dict.fromkeys(parent for parent, name in draws if name in own.names):
             parts = [draws.pop((parent, name), 0) for name in own.names]

@@ -10,6 +10,9 @@ from itf_numpyro.results.record import Record
 def coefficients(record: Record, prob: float) -> pd.DataFrame:
     if record.analysis is not None and record.sites:
         names, draws = list(record.analysis.terms), record.sites["coefficients"]
+        if record.table.nesting is not None:
+            names.append(f"{record.table.nesting.name} Var")
+            draws = np.concatenate([draws, record.sites["group_sd"][..., None] ** 2], 2)
     elif record.sites:
         names = [
             f"{site}[{', '.join(map(str, place))}]" if place else site

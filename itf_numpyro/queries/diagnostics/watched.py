@@ -141,6 +141,8 @@ class Watched:
         """Where an outcome reads the holes, what the kept states have in some of them."""
         record, rng, found = self.predictive.record, np.random.default_rng(0), {}
         for name, own in held_in_states(record).items() if self.predictive.states.held else ():
+            if name in record.held.shared:  # the groups' table is watched apart
+                continue
             column, some = record.held.columns[name], rng.permutation(own.shape[1])[:WATCHED]
             kind = "category" if column.kind == "level" else "number"
             found[name] = Drawn(own[None, :, some], kind, column.spread)

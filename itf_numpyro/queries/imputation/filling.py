@@ -14,7 +14,6 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.limits import check_memory
 from itf_numpyro.queries.conditioning import evidence
-from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
 from itf_numpyro.queries.conditioning.obeying import (
     Obeying,
@@ -28,6 +27,7 @@ from itf_numpyro.queries.conditioning.obeying import (
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.imputation.held_holes import HeldHoles, has_outcome, with_outcome
 from itf_numpyro.queries.imputation.holes import Holes
+from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.tables.rules.deduction import take
 from itf_numpyro.tables.rules.scalars import Scalar, Values, scalar
@@ -56,7 +56,7 @@ class _Rows:
         self.given = self.table.columns if new is None else evidence.read(predictive, new)
         record = predictive.record
         held = (
-            record.held.columns
+            record.held.own
             if has_outcome(predictive, None if new is None else self.given)
             else None
         )

@@ -33,7 +33,7 @@ class HeldHoles(Holes):
         self, predictive: Predictive, known: Deduced, shown: Columns | None, given: Columns
     ) -> None:
         record, table = predictive.record, predictive.table
-        self.known, self.held = known, record.held.columns
+        self.known, self.held = known, record.held.own
         latent = {name for name, _ in table.latent_scores.values()}
         rest = [x for x, name in table.owners.items() if x not in self.held or name in latent]
         super().__init__(predictive, shown, rest)

@@ -30,7 +30,11 @@ Draws = dict[Hashable, Drawn]
 def of_fitted(predictive: Predictive, rng: np.random.Generator) -> Draws:
     """One draw from each kept state."""
     record, count = predictive.record, len(predictive.states)
-    found = {k: Drawn(record.held.rows[k], x) for k, x in held_in_states(record).items()}
+    found = {
+        k: Drawn(record.held.rows[k], x)
+        for k, x in held_in_states(record).items()
+        if k in record.held.own
+    }
     for own in (x for x in record.outcomes.values() if x.column is not None):
         rows = np.flatnonzero(np.isnan(own.observed))
         found[own.column] = Drawn(rows, own.replicates[:, rows].astype(float))
@@ -56,7 +60,7 @@ def _with_holes(weighing: Weighing) -> np.ndarray:
 
 def over_all_states(weighing: Weighing) -> Draws:
     """Draws that repeat, for the means of new rows."""
-    held, rows = weighing.law.held.columns, _with_holes(weighing)
+    held, rows = weighing.law.held.own, _with_holes(weighing)
     names = [*held, *weighing.outcome]
     draws, means = np.zeros((len(names), _RESAMPLED, len(rows))), np.zeros((len(names), len(rows)))
     marks = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
@@ -73,7 +77,7 @@ def over_all_states(weighing: Weighing) -> Draws:
 def in_each_state(weighing: Weighing, rng: np.random.Generator) -> Draws:
     """One draw of new rows from each kept state."""
     rows, count = _with_holes(weighing), len(weighing.predictive.states)
-    names = [*weighing.law.held.columns, *weighing.outcome]
+    names = [*weighing.law.held.own, *weighing.outcome]
     draws = np.zeros((len(names), len(rows), count))
     hard = weighing.holes & (~np.isnan(sum(weighing.outcome.values())) | weighing.known.undecided)
     for among, tries in ((hard[rows], _TRIES), (~hard[rows], 1)):

@@ -1,6 +1,7 @@
 """An analysis's outcome given the held columns, under each kept state."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +56,9 @@ class Law:
         names = (x for x in response.columns if x in rows and fitted[x].kind != "other")
         return rows.replacing(as_fitted(rows[x], fitted[x]) for x in names)
 
-    def predictor(self, matrix: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def predictor(
+        self, matrix: np.ndarray, state: np.ndarray, groups: np.ndarray | None = None
+    ) -> np.ndarray:
         """Under the regression that draws the holes. It is NaN where a term is not finite."""
         own, (design, offset) = self.analysis, self.design(matrix)
         with np.errstate(all="ignore"):
@@ -63,6 +66,8 @@ class Law:
             terms = np.r_[design, own.others.at(matrix)]
             found = np.einsum("tn,nt->n", terms, self.coefficients[state])
             found = own.centre + own.unit * found + offset
+        if (placing := self.record.placing) is not None and placing.intercepts is not None:
+            found += placing.intercepts[state, groups]
         return np.where(np.isfinite(found), found, np.nan)
 
     @cached_property
@@ -72,9 +77,9 @@ class Law:
     @cached_property
     def fitted_predictors(self) -> np.ndarray:
         """(states, rows), each with its own values in the holes."""
-        rows = self.held.table.num_rows
-        each = enumerate(matrices(self.record))
-        return np.array([self.predictor(x, np.full(rows, state)) for state, x in each])
+        law = self if self.record.placed is None else Law(replace(self.record, placed=None))
+        rows, each = self.held.table.num_rows, enumerate(matrices(self.record))
+        return np.array([law.predictor(x, np.full(rows, k), self.held.members) for k, x in each])
 
     @cached_property
     def _survival(self) -> Survival:

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from itf_numpyro.columns.collection import Columns
+from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.obeying import Obeying, Proposals, Weighted, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating
@@ -39,19 +40,29 @@ class Weighing(Obeying):
     @classmethod
     def of(cls, predictive: Predictive, rows: Columns, fitted: bool, outcome: Values) -> Self:
         """`rows` are aligned."""
-        known = deduce(predictive, rows, also=predictive.record.held.columns)
+        known = deduce(predictive, rows, also=predictive.record.held.own)
         return cls(predictive, known, fitted, outcome)
 
     @property
     def holes(self) -> np.ndarray:
         """(rows,): where a held column has one."""
-        return np.isnan(sum(self.known.values[x] for x in self.law.held.columns))
+        return np.isnan(
+            sum(
+                (self.known.values[x] for x in self.law.held.own),
+                np.zeros(self.known.rows.num_rows),
+            )
+        )
 
     def _weighed(
         self, values: Values, weights: np.ndarray, row: np.ndarray, state: np.ndarray, each: int
     ) -> tuple[Values, np.ndarray]:
         """The weights are in proportion within each run of `each` proposals."""
-        predictor = self.law.predictor(np.array([values[x] for x in self.law.held.columns]), state)
+        groups, placing = None, self.predictive.record.placing
+        if placing is not None:
+            groups = self.cells[GROUPS][row, 0].astype(int)
+            values = values | {name: x[state, groups] for name, x in (placing.held or {}).items()}
+        matrix = np.array([values[x] for x in self.law.held.columns])
+        predictor = self.law.predictor(matrix, state, groups)
         logs = self.law.log_density(predictor, state, take(self.outcome, row))
         also = Also.PREDICTOR, Also.STATE, Also.LOG_DENSITY, Also.OBEYING
         values = values | dict(zip(also, (predictor, state, logs, weights), strict=True))

@@ -12,9 +12,9 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.wild import are_wild
 from itf_numpyro.queries.conditioning.evidence import encoded, read
-from itf_numpyro.queries.conditioning.groups.new_rows import placed
 from itf_numpyro.queries.conditioning.obeying import Obeying, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.queries.prediction import with_outcome
 from itf_numpyro.tables.rules.deduction import Deduced
 from itf_numpyro.tables.rules.scalars import Values

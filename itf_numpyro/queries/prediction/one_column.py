@@ -17,10 +17,11 @@ from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalConditioned
 from itf_numpyro.queries.conditioning.evidence import aligned, evidence, read
-from itf_numpyro.queries.conditioning.groups.new_rows import placed
+from itf_numpyro.queries.conditioning.groups import new_rows
 from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
 from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.queries.prediction import with_outcome
 from itf_numpyro.tables.rules.deduction import Deduced, allowed_levels, take
 from itf_numpyro.tables.rules.scalars import scalar
@@ -35,7 +36,9 @@ def predict(
 ) -> pd.DataFrame:
     table, outcome = predictive.table, with_outcome.outcome_in(predictive, new)
     if isinstance(column, Hashable) and column in outcome:
-        asked = table.columns if new is None else aligned(predictive, new)
+        asked = table.columns
+        if new is not None:
+            predictive, asked = placed(predictive, read(predictive, new))
         found = with_outcome.of_outcome(predictive, column, asked, new is None, prob)
         return _in_units(found, table.columns[column])
     if column in [*predictive.record.outcomes, *predictive.record.outcome_columns]:
@@ -96,8 +99,9 @@ def _of_groups(
     rows = predictive.table.columns if new is None else read(predictive, new)
     upper = predictive.table.of_groups_unseen
     name = upper.variable_of(column)
-    found, asked = placed(predictive, rows.only(set(rows) - {column}), afresh=[column])
+    found, asked, _ = new_rows.placed(predictive, rows.only(set(rows) - {column}), afresh=[column])
     groups = GroupColumns(found, asked)
+    groups.placing = groups.placing._replace(held=None)
     everyone, states = np.arange(groups.shown.num_rows), found.states.spread(_OF_GROUPS)
     each = [groups.in_state(state, everyone) for state in states]
     if upper.kernels[name].kind == "category":

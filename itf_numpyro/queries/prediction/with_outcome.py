@@ -36,7 +36,7 @@ def predictions(
     """Each row whose answer the regression bears on, with its levels' probabilities or else its
     mean, spread and interval. The column is the outcome's, or any other."""
     record, is_outcome = predictive.record, column in outcome
-    if record.analysis is None or not (is_outcome or column in record.held.columns):
+    if record.analysis is None or not (is_outcome or column in record.held.own):
         return
     if is_outcome:
         rows = np.arange(asked.num_rows)
@@ -44,7 +44,7 @@ def predictions(
         levels = record.analysis.response.levels_of(column)
     else:
         asked, rows = asked.hiding([column]), np.flatnonzero(~np.isnan(sum(outcome.values())))
-        levels = record.held.columns[column].levels
+        levels = record.held.own[column].levels
     if not len(rows):
         return
     weighing = Weighing.of(predictive, asked, fitted, outcome)

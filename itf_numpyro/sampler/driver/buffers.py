@@ -5,7 +5,6 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itf_numpyro._numerics import Labels
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._local.parents import all_local
 from itf_numpyro.results.chain import Sizes
@@ -63,7 +62,7 @@ def doubled(sizes: Sizes, where: ArrayLike) -> Sizes:
     return Sizes(*np.where(where, 2 * np.array(sizes), sizes).tolist())
 
 
-def fitted_head(sizes: Sizes, labels: Sequence[Labels]) -> np.ndarray:
+def fitted_head(sizes: Sizes, labels: Sequence[np.ndarray]) -> np.ndarray:
     """How many labels to keep open: at the lower level, those in use and a few more.
 
     `labels` are (variables, rows) for each chain. A lone row far out does not count.

@@ -22,7 +22,7 @@ from itf_numpyro.sampler.driver.sharding import to_host
 from itf_numpyro.sampler.driver.stepping import observe, resized, sums, sweep_until, try_jumps
 from itf_numpyro.sampler.driver.teams import Team
 from itf_numpyro.sampler.layout import head_for
-from itf_numpyro.sampler.numpyro.model_sites import plain_target
+from itf_numpyro.sampler.numpyro.model_sites import in_groups, plain_target
 from itf_numpyro.sampler.outcome.building import linear
 from itf_numpyro.sampler.outcome.coefficients import feeding
 from itf_numpyro.sampler.state import Moves, Outcome
@@ -94,12 +94,10 @@ class Chains:
             )
         head = head_for(sizes) if record.head is None else record.head
         target = plain_target(record.model, head, rows).with_glimpses(record.table)
-        if (groups := record.of_groups) is not None:
-            count = buffers.padded_rows(groups.table.num_rows)
-            own = replace(groups, table=record.table.of_groups).model
-            target = target.with_groups(record.table, plain_target(own, head, count))
+        groups = buffers.padded_rows(x.num_rows) if (x := record.table.of_groups) else 0
+        target = in_groups(target, record.table, groups)
         if record.analysis is not None:
-            target = target.holding(record.held, linear(record.analysis, record.held, rows))
+            target = target.holding(record.held, linear(record.analysis, record.held, rows, groups))
         run = partial(programs.run, hasty=True) if programs.available() else None
 
         def start(index: int) -> Chain:
@@ -266,7 +264,11 @@ class Chains:
         moved, chains, states = zip(*teams.each(run, self.teams, self.threads), strict=True)
         (scalars, moves, fits), totals = _stacked([chain for own in chains for chain in own])
         analysis, scalars = self.analysed and self.analysed.analysis, self.target.scalars(scalars)
-        sites = analysis.in_units(fits["coefficients"], fits["noise"]) if analysis else {}
+        sites = (
+            analysis.in_units(fits["coefficients"], fits["noise"], fits.get("spread"))
+            if analysis
+            else {}
+        )
         found = Draws(scalars, moves, [x for own in states for x in own], totals, sites)
         return replace(self, teams=moved), found
 
@@ -280,9 +282,8 @@ class Chains:
         states = _as_states(self.target, snapshot, chain, draw)
         if self.analysed is None or (filling := snapshot.chain.filling) is None:
             return states
-        fit: Parameters = {
-            name: feeding(filling.parameters)[name] for name in ("coefficients", "noise")
-        }
+        names = "coefficients", "noise", "intercepts", "spread"
+        fit: Parameters = {k: x for k, x in feeding(filling.parameters).items() if k in names}
         held, outcome = _stacked([(self.analysed.held.in_holes(filling.values), fit)])
         return replace(states, held=held, outcome=outcome)
 

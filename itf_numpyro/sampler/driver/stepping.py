@@ -71,6 +71,6 @@ def observe(
     problem: Problem, chain: Chain, logs: tuple[Array, ...], sizes: Sizes
 ) -> tuple[Snapshot, Scalars]:
     snapshot = take_snapshot(problem, chain, logs, sizes)
-    rest = *snapshot[1:], measure(problem, snapshot)
-    chain, (*weights, scalars) = keep_in_place(problem, snapshot.chain, rest)
-    return Snapshot(chain, *weights), scalars
+    rest = snapshot._replace(chain=None), measure(problem, snapshot)  # type: ignore[arg-type]
+    chain, (weights, scalars) = keep_in_place(problem, snapshot.chain, rest)
+    return weights._replace(chain=chain), scalars

@@ -13,7 +13,7 @@ from itf_numpyro.sampler.design import GroupDesign
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.regression.holes.holes_together import with_offsets
 from itf_numpyro.sampler.regression.state import State
-from itf_numpyro.sampler.state import Problem
+from itf_numpyro.sampler.state import Problem, with_groups
 from itf_numpyro.tables.table import Table
 
 
@@ -59,4 +59,5 @@ def group_design(table: Table, layout: Layout, of_groups: Layout, problem: Probl
 def lifted(problem: Problem, chain: Chain) -> Chain:
     """A new chain with its groups' effects in the offsets, so that no cluster mimics them."""
     latent = with_offsets(State.read(problem, chain)).write(problem, chain).latent
-    return chain.replace(latent=latent)
+    assert chain.groups is not None
+    return with_groups(problem, chain.replace(latent=latent), chain.groups)

@@ -4,7 +4,8 @@ A hole among the rows' numbers moves with the effects, and keeps its error. Were
 visits after a patient dropped out would hold that patient's slope in place.
 """
 
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.ops import segment_sum
 from jaxtyping import Float
 
-from itf_numpyro._numerics import add_up, once, random
+from itf_numpyro._numerics import Labels, add_up, once, random
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.design import GroupDesign
 from itf_numpyro.sampler.groups.tilts import as_counts
@@ -66,6 +67,9 @@ class Evidence(NamedTuple):
         return self._replace(gradient=gradient, expected=self.expected + rise), gain
 
 
+_Carry = tuple[Numbers, Evidence, Labels, Array]
+
+
 def variable_of(numbers: Numbers, variable: int) -> Numbers:
     return jax.tree.map(lambda x: x[variable], numbers)  # type: ignore[no-any-return]
 
@@ -92,6 +96,15 @@ def _of_numbers(design: GroupDesign, own: Numbers, count: int) -> tuple[Array, A
     )
 
 
+def _state(problem: Problem, chain: Chain) -> State:
+    """Holes that an outcome reads count as seen."""
+    state = State.read(problem, chain).following(problem, chain)
+    if problem.holding is None:
+        return state
+    boxes = (x._replace(box=x.box._replace(seen=jnp.ones_like(x.box.seen))) for x in state.numbers)
+    return state._replace(numbers=tuple(boxes))
+
+
 def draw_group_effects(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Moves]:
     design, (upper, own), keys = (
         problem.design.groups,
@@ -99,10 +112,9 @@ def draw_group_effects(key: Array, problem: Problem, chain: Chain) -> tuple[Chai
         random.split(key, 4),
     )
     assert design is not None
-    rows = State.read(problem, chain).following(problem, chain)
-    groups, moves = State.read(upper, own).following(upper, own), {}
+    rows, groups, moves = _state(problem, chain), _state(upper, own), {}
     evidence = Evidence.of(keys[0], design, rows, upper.num_rows)
-    if groups.categories:
+    if groups.categories and upper.holding is None:
         groups, evidence, moves["levels"] = move_levels(keys[1], design, groups, evidence)
         groups = with_offsets(groups)
     numbers = variable_of(groups.numbers[0], 0)
@@ -124,8 +136,7 @@ def following_groups(problem: Problem, rows: State, scores: Array, holes: bool =
     if design.numbers is None:
         return moved
     numbers, old = list(moved.numbers), rows.numbers[index := design.numbers[0]]
-    assert old.lifts is not None
-    steps = numbers[index].lifts - old.lifts
+    steps = jax.tree.map(jnp.subtract, numbers[index].lifts, old.lifts)
     scores = old.scores + jnp.where(old.box.seen, 0, steps * holes)
     numbers[index] = numbers[index]._replace(scores=scores, offsets=old.offsets + steps)
     return moved._replace(numbers=tuple(numbers))
@@ -162,7 +173,7 @@ def move_tilts(
     """One effect on a level at a time, by a proposal that does not depend on its present value."""
     labels, real = jnp.maximum(numbers.labels, 0), numbers.labels >= 0
 
-    def one(pulls: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def one(pulls: Array, inputs: Any) -> tuple[Array, Any]:
         axis, counts, expected, unit, (uniform, test) = inputs
         line = numbers.precisions[:, axis]
         stiffness = once(line[:, axis].take(labels, mode="clip"))
@@ -195,8 +206,9 @@ def move_tilts(
         design.axes[len(design.targets) :],
         random.uniform(key, (len(design.cells), 2, len(real))),
     )
-    inputs: tuple[Array, ...] = axes, *evidence[2:], uniforms
-    pulls, (steps, passed) = lax.scan(one, numbers.pulls, inputs)
+    inputs: Any = axes, *evidence[2:], uniforms
+    pulls, moved = lax.scan(one, numbers.pulls, inputs)
+    steps, passed = moved
     scores = numbers.scores + steps.T @ jax.nn.one_hot(axes, numbers.family.size)
     return numbers._replace(scores=scores, pulls=pulls), tally(
         passed, jnp.broadcast_to(real, passed.shape)
@@ -210,41 +222,45 @@ def move_levels(
 
     Where it nearly fixes an effect, neither could move alone. The offsets are left out of date.
     """
-    (stack,), rows = groups.numbers, Rows(None, len(groups.top_labels))
-    numbers, top = variable_of(stack, 0), jnp.maximum(groups.top_labels, 0)
-    picks, stacks = jax.nn.one_hot(design.axes, numbers.family.size), list(groups.categories)
-    carried, moves = (numbers.scores, numbers.pulls, evidence), jnp.zeros(2)
+    (stack,), stacks, moves = groups.numbers, list(groups.categories), jnp.zeros(2)
+    numbers = variable_of(stack, 0)
     for index, categories in enumerate(groups.categories):
-        relatives, holes = Relatives.of(categories), categories.holes & (numbers.labels >= 0)[None]
-
-        def one(j: Array, carry: tuple, index=index, relatives=relatives, holes=holes) -> tuple:
-            (scores, pulls, evidence), levels, moves = carry
-            uniforms = random.uniform(random.fold_in(random.fold_in(key, index), j), (2, len(top)))
-            drawn = random.choose_by_logs(
-                uniforms[0], once(relatives.scores(j, rows, top, levels).T)
-            )
-            shifts = numbers.effects[index].shifts[j]
-            shifts = once(
-                shifts.take(drawn, 0, mode="clip") - shifts.take(levels[j], 0, mode="clip")
-            )
-            steps = picks @ shifts.T
-            errors = steps.T @ picks - shifts
-            pushes = numbers.times_precision(errors)
-            moved, gain = evidence.after(steps)
-            gain -= add_up((errors * (pulls + pushes / 2)).T)
-            proposed = holes[j] & (drawn != levels[j])
-            passed = once(proposed & (jnp.log(uniforms[1]) < gain))
-            evidence = evidence._replace(
-                gradient=jnp.where(passed[None], moved.gradient, evidence.gradient),
-                expected=jnp.where(passed[None], moved.expected, evidence.expected),
-            )
-            scores += jnp.where(passed[:, None], shifts + errors, 0)
-            pulls += jnp.where(passed[:, None], pushes, 0)
-            levels = levels.at[j].set(jnp.where(passed, drawn, levels[j]))
-            return (scores, pulls, evidence), levels, moves + tally(passed, proposed)
-
-        start = carried, categories.levels, moves
-        carried, levels, moves = lax.fori_loop(0, len(holes), one, start)
+        step = partial(_move_level, random.fold_in(key, index), design, groups, index)
+        start = numbers, evidence, categories.levels, moves
+        numbers, evidence, levels, moves = lax.fori_loop(0, len(categories.levels), step, start)
         stacks[index] = categories._replace(levels=levels)
-    stack = stack._replace(scores=carried[0][None], pulls=carried[1][None])
-    return State((stack,), tuple(stacks), groups.top_labels), carried[2], moves
+    stack = stack._replace(scores=numbers.scores[None], pulls=numbers.pulls[None])
+    return State((stack,), tuple(stacks), groups.top_labels), evidence, moves
+
+
+def _move_level(
+    key: Array, design: GroupDesign, groups: State, index: int, j: Array, carry: _Carry
+) -> _Carry:
+    """Category j of one stack. The proposal is its conditional given the other categories."""
+    (numbers, evidence, levels, moves), categories = carry, groups.categories[index]
+    picks, top = jax.nn.one_hot(design.axes, numbers.family.size), jnp.maximum(groups.top_labels, 0)
+    uniforms = random.uniform(random.fold_in(key, j), (2, len(top)))
+    logs = Relatives.of(categories).scores(j, Rows(None, len(top)), top, levels)
+    drawn, shifts = (
+        random.choose_by_logs(uniforms[0], once(logs.T)),
+        numbers.effects[index].shifts[j],
+    )
+    shifts = once(shifts.take(drawn, 0, mode="clip") - shifts.take(levels[j], 0, mode="clip"))
+    steps = picks @ shifts.T
+    errors = steps.T @ picks - shifts
+    pushes, (moved, gain) = numbers.times_precision(errors), evidence.after(steps)
+    gain -= add_up((errors * (numbers.pulls + pushes / 2)).T)
+    proposed = categories.holes[j] & (numbers.labels >= 0) & (drawn != levels[j])
+    passed = once(proposed & (jnp.log(uniforms[1]) < gain))
+    return (
+        numbers._replace(
+            scores=numbers.scores + jnp.where(passed[:, None], shifts + errors, 0),
+            pulls=numbers.pulls + jnp.where(passed[:, None], pushes, 0),
+        ),
+        evidence._replace(
+            gradient=jnp.where(passed[None], moved.gradient, evidence.gradient),
+            expected=jnp.where(passed[None], moved.expected, evidence.expected),
+        ),
+        levels.at[j].set(jnp.where(passed, drawn, levels[j])),
+        moves + tally(passed, proposed),
+    )

@@ -30,6 +30,7 @@ _PERIOD = 8  # sweeps, from one move of the links' centres to the next
 def _augmented(key: Array, own: Categories, top: Labels) -> tuple[Labels, ByLevel, ByLevel]:
     """Each row's line among the top clusters and contexts, and its φπ and its φa."""
     assert own.tilts is not None
+    assert own.members is not None
     (count, _, contexts, width), real = own.log_probs.shape, top[None] >= 0
     lines = once(jnp.where(real, top[None] * contexts + own.codes // width, -1))
     table = once(jnp.exp(own.log_probs).reshape(count, -1, width))
@@ -41,7 +42,7 @@ def _augmented(key: Array, own: Categories, top: Labels) -> tuple[Labels, ByLeve
 
 
 def _sums(values: ByLevel, places: Labels, size: int) -> Array:
-    return lax.map(lambda own: segment_sum(*own, size), (values, places))
+    return lax.map(lambda own: segment_sum(own[0], own[1], size), (values, places))
 
 
 def draw_rates(key: Array, problem: Problem, chain: Chain) -> Rates:
@@ -49,10 +50,8 @@ def draw_rates(key: Array, problem: Problem, chain: Chain) -> Rates:
         return {}
     place, keys = problem.design.categories[groups.categories].place, random.split(key)
     own = State.read(problem, chain).categories[groups.categories]
-    (_, clusters, contexts, _), (lines, _, exposed) = (
-        own.log_probs.shape,
-        _augmented(keys[0], own, chain.top_labels),
-    )
+    _, clusters, contexts, _ = own.log_probs.shape
+    lines, _, exposed = _augmented(keys[0], own, chain.top_labels)
     sums = _sums(exposed, lines, clusters * contexts).reshape(own.log_probs.shape)
     totals = own.family.base.sum(2) * own.family.shared[:, None]
     totals = random.log_gamma_draws(keys[1], jnp.where(sums[..., 0] > 0, totals[:, None], jnp.inf))
@@ -71,20 +70,21 @@ def relabelled(rates: Rates, old: Labels, new: Labels) -> Rates:
 
 def move_link_centres(key: Array, problem: Problem, chain: Chain, rates: Rates) -> Chain:
     """Their draw without groups is a proposal here, which each context judges by its rates."""
-    shared = list(chain.shared)
-    for place, own in rates.items():
-        if known_as(LocalLevels, (stack := problem.stacks[place]).family).lent is None:
-            continue
+    if not rates:
+        return chain
+    ((place, own),), keys = rates.items(), random.split(key)
+    stack, shared = problem.stacks[place], list(chain.shared)
+    if known_as(LocalLevels, stack.family).lent is None:
+        return chain
 
-        def move(place: int = place, own: Array = own, span: slice = stack.span) -> Array:
-            keys, old = random.split(key), chain.shared[place]
-            new = centres_of(keys[0], problem, chain, place)
-            costs = ((new - old) * own.sum(1)).sum(2) * chain.beta[span, :1]
-            passed = jnp.log(random.uniform(keys[1], costs.shape)) < -costs
-            return jnp.where(passed[..., None], new, old)
+    def move(old: Array) -> Array:
+        new = centres_of(keys[0], problem, chain, place)
+        costs = ((new - old) * own.sum(1)).sum(2) * chain.beta[stack.span, :1]
+        passed = jnp.log(random.uniform(keys[1], costs.shape)) < -costs
+        return jnp.where(passed[..., None], new, old)
 
-        due = lax.rem(chain.step, jnp.int32(_PERIOD)) == 0
-        shared[place] = lax.cond(due, move, lambda place=place: chain.shared[place])
+    due = lax.rem(chain.step, jnp.int32(_PERIOD)) == 0
+    shared[place] = lax.cond(due, move, lambda old: old, shared[place])
     return chain.replace(shared=tuple(shared))
 
 

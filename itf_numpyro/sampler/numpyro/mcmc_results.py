@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,9 +20,9 @@ from itf_numpyro.model import Statement
 from itf_numpyro.results.record import Replicated
 from itf_numpyro.results.states import Draw, States, is_kept, keep
 from itf_numpyro.sampler.numpyro.alarms import overflow_message
-from itf_numpyro.sampler.numpyro.model_sites import ModelSites
+from itf_numpyro.sampler.numpyro.model_sites import ModelSites, statement_of_groups
 from itf_numpyro.sampler.numpyro.replicates import replicated
-from itf_numpyro.sampler.numpyro.slice_gibbs import SliceGibbs
+from itf_numpyro.sampler.numpyro.slice_gibbs import Labels, SliceGibbs
 
 
 class Results(NamedTuple):
@@ -52,6 +52,35 @@ def results_of(mcmc: MCMC, num_states: int) -> Results:
     draws = np.flatnonzero(is_kept(np.arange(num_draws), -(-num_states // num_chains), num_draws))
     draw, chain = np.repeat(draws, num_chains), np.tile(np.arange(num_chains), len(draws))
     kept, labels = jax.tree.map(lambda x: x[chain, draw], (samples, fields["labels"]))
+    states = _states(statement, kept, labels, chain, draw)
+    others, outcomes = {name: samples[name] for name in sites.others}, {}
+    if statement.source is not None:
+        holes = list(map(statement.hole_site, statement.source.held.rows))
+        states = replace(states, held=[kept[name] for name in holes])
+        if labels.groups is not None:
+            states = replace(states, groups=_of_groups(statement, kept, labels.groups, chain, draw))
+        values = {name: kept[name] for name in (*sites.initial, *holes)}
+        outcomes = replicated(sites, statement.source.table, values, len(states))
+    trace = fields["scalars"]._asdict() | ({"diverging": fields["diverging"]} if others else {})
+
+    def observe(
+        arguments: Mapping[str, object], values: Mapping[str, ArrayLike]
+    ) -> dict[Hashable, Values]:
+        bound = inspect.signature(model.func).bind(*model.args, **model.keywords)
+        bound.arguments.update(arguments)
+        own = replace(sites, model=partial(model.func, *bound.args, **bound.kwargs))
+        return own.run(values)[1].obs or {}
+
+    return Results(statement, trace, fields["moves"], states, others, model, observe, outcomes)
+
+
+def _states(
+    statement: Statement,
+    kept: dict[str, Any],
+    labels: Labels,
+    chain: np.ndarray,
+    draw: np.ndarray,
+) -> States:
     families = [kernel.family() for kernel in statement.kernels.values()]
     atoms = [
         {k: kept[statement.site(name, "atom", k)] for k in family.atom_shapes(1)}
@@ -69,21 +98,16 @@ def results_of(mcmc: MCMC, num_states: int) -> Results:
     ]
     weights = ITF.factors(kept[statement.site("factors")])
     stacked = Draw(*weights, labels.top, labels.lower, atoms, effects, common)
-    states = keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
-    others, outcomes = {name: samples[name] for name in sites.others}, {}
-    if statement.source is not None:
-        holes = list(map(statement.hole_site, statement.source.held.rows))
-        states = replace(states, held=[kept[name] for name in holes])
-        values = {name: kept[name] for name in (*sites.initial, *holes)}
-        outcomes = replicated(sites, statement.source.table, values, len(states))
-    trace = fields["scalars"]._asdict() | ({"diverging": fields["diverging"]} if others else {})
+    return keep(chain, draw, stacked, [x in statement.tied for x in statement.kernels], families)
 
-    def observe(
-        arguments: Mapping[str, object], values: Mapping[str, ArrayLike]
-    ) -> dict[Hashable, Values]:
-        bound = inspect.signature(model.func).bind(*model.args, **model.keywords)
-        bound.arguments.update(arguments)
-        own = replace(sites, model=partial(model.func, *bound.args, **bound.kwargs))
-        return own.run(values)[1].obs or {}
 
-    return Results(statement, trace, fields["moves"], states, others, model, observe, outcomes)
+def _of_groups(statement: Statement, kept: dict[str, Any], *rest: Any) -> States:
+    """The states of the groups' table, whose numbers keep their holes for the effects' sake."""
+    table = statement.source.table
+    own, unseen = statement_of_groups(table.of_groups, statement.site()), table.of_groups_unseen
+    states, name = _states(own, kept, *rest), unseen.owners[table.nesting.effects[0]]
+    holes = kept[own.site("scores")][:, np.isnan(unseen.encode(name)[0][..., 0])]
+    pairs = zip(unseen.kernels, states.variables, strict=True)
+    return replace(
+        states, variables=[replace(x, holes=holes) if k == name else x for k, x in pairs]
+    )

@@ -21,13 +21,14 @@ from numpyro.infer import init_to_median, init_to_uniform
 
 from itf_numpyro._numerics import Code, is_traced
 from itf_numpyro._private import active_handlers
-from itf_numpyro.model import Concentration, Statement, interpreting
+from itf_numpyro.model import Concentration, Statement, interpreting, mixture
 from itf_numpyro.results.chain import Matrix
 from itf_numpyro.sampler.layout import Layout, make_problem
 from itf_numpyro.sampler.numpyro.handlers import MaskingHoles, Message, prefix_under, running_model
 from itf_numpyro.sampler.numpyro.row_terms import OwnModel, check_not_twice, rows_of_terms, terms_of
 from itf_numpyro.sampler.state import Prior
 from itf_numpyro.sampler.sweeps.target import Target
+from itf_numpyro.tables import defaults
 from itf_numpyro.tables.table import Table
 
 T = TypeVar("T")
@@ -141,7 +142,8 @@ class ModelSites:
         terms = Code(object(), partial(self._terms, statement, list(self.rows)))
         likelihood = OwnModel(terms=terms, sites=values, rows=self.rows)
         record = statement.source
-        return target.with_glimpses(record.table).holding(record.held, likelihood)
+        target = in_groups(target.with_glimpses(record.table), record.table)
+        return target.holding(record.held, likelihood)
 
     def owned_values(self, layout: Layout, alpha: Array, beta: Array) -> dict[str, Array]:
         """The owned sites' values, from α and from β in the sampler's order."""
@@ -166,6 +168,24 @@ def plain_target(model: Callable[[], object], head: np.ndarray, rows: int) -> Ta
     with interpreting(statements.append):
         model()
     return _target(statements[0], statements[0].alpha, [], head, rows)
+
+
+def statement_of_groups(groups: Table, name: str) -> Statement:
+    """The mixture of the groups' table, whose sites start with the rows' `name`."""
+    values = {variable: groups.values(variable) for variable in groups.kernels}
+    statements: list[Statement] = []
+    with interpreting(statements.append), jax.ensure_compile_time_eval():
+        concentrations = defaults.concentrations(groups, None, None)
+        mixture(f"{name}.groups", *concentrations, groups.kernels, values)
+    return statements[0]
+
+
+def in_groups(target: Target, table: Table, count: int | None = None) -> Target:
+    """With the table's groups, if it has any, padded to `count`."""
+    if table.of_groups is None:
+        return target
+    own = statement_of_groups(table.of_groups, target.statement.site())
+    return target.with_groups(table, _target(own, own.alpha, [], target.problem.head, count))
 
 
 def _target(

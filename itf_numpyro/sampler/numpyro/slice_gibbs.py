@@ -44,6 +44,7 @@ class Labels(NamedTuple):
 
     top: Array  # (rows,)
     lower: Array  # (variables with their own clusters, rows), in the order written
+    groups: "Labels | None" = None  # of the groups' table, under `filled(groups=...)`
 
 
 class SliceGibbsState(NamedTuple):
@@ -306,14 +307,25 @@ def _as_sites(
     sites: ModelSites, target: Target, snapshot: Snapshot
 ) -> tuple[Sites, Labels, Scalars]:
     """A snapshot as the sites of the model, with its scalars as further sites."""
-    (statement, layout, problem, _), chain = target, snapshot.chain
-    found, draw = measure(problem, snapshot), target.draw(snapshot)
-    z, scalars = sites.owned_values(layout, found.alpha, found.beta), target.scalars(found)
+    statement, found = target.statement, measure(target.problem, snapshot)
+    z, scalars = sites.owned_values(target.layout, found.alpha, found.beta), target.scalars(found)
     for scalar in ("num_top_clusters", "num_clusters", "total_log_likelihood"):
         z[statement.site(scalar)] = getattr(scalars, scalar)
-    if isinstance(statement.alpha, Distribution):
-        z[statement.site("alpha")] = chain.alpha
+    own, hidden, labels = _of_mixture(target, snapshot)
+    if snapshot.chain.filling is not None:
+        hidden |= in_hole_sites(statement, snapshot.chain.filling.values)
+    if target.groups is not None:
+        *more, theirs = _of_mixture(target.groups, snapshot.groups)
+        (place,) = target.groups.layout.numbers
+        hidden[target.groups.statement.site("scores")] = snapshot.groups.chain.latent[place][0][0]
+        hidden, labels = hidden | more[0] | more[1], labels._replace(groups=theirs)
+    return z | own | {_HIDDEN: hidden}, labels, scalars
 
+
+def _of_mixture(target: Target, snapshot: Snapshot) -> tuple[Sites, Sites, Labels]:
+    """One table's concentrations, where they have priors; its other sites; and its labels."""
+    (statement, layout, problem, _), chain, draw = target, snapshot.chain, target.draw(snapshot)
+    z = {statement.site("alpha"): chain.alpha} if isinstance(statement.alpha, Distribution) else {}
     rows = draw.weights.reshape(-1, chain.sizes.lower)
     hidden = {statement.site("factors"): jnp.concatenate([draw.top_weights[None], rows])}
     for index, shared in enumerate(layout.unstack(chain.shared)):
@@ -327,9 +339,7 @@ def _as_sites(
         if random_beta and has_beta(statement.kernels[name], statement.prior):
             where, value = (hidden, beta) if problem.beta_per_cluster else (z, beta[0])
             where[statement.site(name, "beta")] = value
-    if chain.filling is not None:
-        hidden |= in_hole_sites(statement, chain.filling.values)
-    return z | {_HIDDEN: hidden}, Labels(draw.top_labels, draw.labels), scalars
+    return z, hidden, Labels(draw.top_labels, draw.labels)
 
 
 def _adopt_concentrations(problem: Problem, chain: Chain, alpha: Array, beta: Array) -> Chain:
@@ -356,5 +366,6 @@ def _sweep(
 
     found, _, fitted = redo_overflow(attempt, room.sweeps, larger)
     moved, snapshot, moves = found
-    largest = jnp.maximum(snapshot.chain.top_labels.max(), snapshot.chain.labels.max(initial=0))
+    levels = [x for x in (snapshot.chain, snapshot.chain.groups) if x is not None]
+    largest = jnp.array([[x.top_labels.max(), x.labels.max(initial=0)] for x in levels]).max()
     return moved, snapshot, moves, fitted & (largest < room.draws.top - 1)

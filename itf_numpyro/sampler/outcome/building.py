@@ -12,6 +12,7 @@ from itf_numpyro.kernels._units import affine
 from itf_numpyro.sampler.holding import Gaps, Holding, Likelihood, Source
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.outcome.coefficients import Linear
+from itf_numpyro.sampler.outcome.intercepts import Intercepts
 from itf_numpyro.sampler.outcome.values import SCORES
 from itf_numpyro.sampler.state import Problem, Stack
 from itf_numpyro.tables.analysis.families import Risks
@@ -30,7 +31,9 @@ def holding(problem: Problem, layout: Layout, held: Held, likelihood: Likelihood
     first = held.at_random(np.random.default_rng(0))
     for place, members in enumerate(layout.members):
         variables = [layout.names[index] for index in members]
-        if not (names := [x for x in held.rows if held.table.owners[x] in variables]):
+        if not (
+            names := [x for x in held.rows if x in held.own and held.table.owners[x] in variables]
+        ):
             continue
         sources.append(source := _source(held, place, variables, names, rows))
         if place not in problem.design.places:
@@ -107,7 +110,8 @@ def _grid(step: float, origin: float) -> tuple[float, float, float]:
     return (origin, step, 1.0) if step >= 1 else (origin, 1.0, 1 / step)
 
 
-def linear(regression: Regression, held: Held, rows: int) -> Linear:
+def linear(regression: Regression, held: Held, rows: int, groups: int = 0) -> Linear:
+    """`rows` and `groups` count their padding."""
     response = regression.response
     known = response.read(held.table.columns)
     seen, outcome, risks = ~np.isnan(sum(known.values())), known[response.name], None
@@ -125,7 +129,12 @@ def linear(regression: Regression, held: Held, rows: int) -> Linear:
         "level": regression.centre * (response.family != "normal"),
         "unit": regression.unit,
     }
+    intercepts = None
+    if held.groups is not None:
+        real = _floats(_padded(np.ones(held.groups.table.num_rows), groups))
+        intercepts = Intercepts(members=_padded(held.members.astype(np.int32), rows), real=real)
     return Linear(
+        intercepts=intercepts,
         family=response.family,
         design=regression.design(held),
         risks=risks,

@@ -5,7 +5,6 @@ posterior is then nearly a standard normal, and a quarter of a turn gives nearly
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +15,15 @@ from jaxtyping import Float
 from itf_numpyro._numerics import Code, PerRow, once, random, static
 from itf_numpyro.results.chain import Matrix, Parameters
 from itf_numpyro.sampler.holding import Likelihood
+from itf_numpyro.sampler.outcome.intercepts import Intercepts
 from itf_numpyro.sampler.state import Moves, tally
 from itf_numpyro.tables.analysis.families import Risks, log_likelihood
 from itf_numpyro.tables.analysis.regression import LEAST_NOISE, PRIOR_SCALE, Others
 
 Design = Float[Array, "terms rows"]
 #: One regression's whitened `coefficients`, its `noise`, its coefficients' prior `variances`, and
-#: the `pilot` coefficients at which the information is worked out.
+#: the `pilot` coefficients at which the information is worked out. With groups, it has their
+#: `intercepts` and those ones' `spread` too.
 Fit = dict[str, Array]
 
 _LEAPS = 4
@@ -45,11 +46,15 @@ class Linear(Likelihood):
     level: Array  # what the predictor has besides the terms and the offset
     unit: Array
     others: Others
+    intercepts: Intercepts | None = None
 
     def start(self) -> Parameters:
         def fit(size: int) -> Fit:
             zeros, variances = jnp.zeros(size), jnp.full(size, PRIOR_SCALE**2)
-            return {"coefficients": zeros, "pilot": zeros, "variances": variances, "noise": ones}
+            own = {"coefficients": zeros, "pilot": zeros, "variances": variances, "noise": ones}
+            if self.intercepts is None:
+                return own
+            return own | {"intercepts": jnp.zeros_like(self.intercepts.real), "spread": ones / 2}
 
         terms, more, ones = len(self.means), len(self.others.places), jnp.ones(())
         found = {"own": fit(terms)} | ({"wider": fit(terms + more)} if more else {})
@@ -59,12 +64,27 @@ class Linear(Likelihood):
         fit, (design, offset) = feeding(parameters), self.design.function(values)
         own, more = jnp.split(fit["coefficients"], [len(self.means)])
         predictor = (self.whitening @ own) @ (design - self.means[:, None]) + self.shift @ own
-        predictor += more @ self.others.at(values) + offset / self.unit + self.level
+        predictor += more @ self.others.at(values) + self._lifted(
+            fit, offset / self.unit + self.level
+        )
         scale = parameters.get("hazards", fit["noise"])
         # A term that is not finite spoils its row, even where the outcome is a hole.
         return (
             log_likelihood(self.family, self.outcome, predictor, scale) * self.seen + 0 * predictor
         )
+
+    def _lifted(self, fit: Fit, offset: PerRow) -> PerRow:
+        """The offset, with any random intercepts."""
+        return (
+            offset
+            if self.intercepts is None
+            else offset + self.intercepts.in_rows(fit["intercepts"])
+        )
+
+    def hazards(self, key: Array, predictor: PerRow) -> PerRow:
+        assert self.risks is not None
+        draws = -jnp.log(random.uniform(key, predictor.shape)) * self.outcome * self.seen
+        return self.risks.hazards(predictor, self.seen, draws)  # type: ignore[no-any-return]
 
     def update(
         self, key: Array, parameters: Parameters, values: Matrix, warming: Array
@@ -82,9 +102,10 @@ class Linear(Likelihood):
             fit = self._with_variances(keys[1], found["wider"])
             found["wider"], _ = own.advance(keys[2], fit, design, offset, warming, 1)
         if self.risks is not None:
-            predictor = feeding(found)["coefficients"] @ design + offset
-            draws = -jnp.log(random.uniform(keys[3], offset.shape)) * own.outcome * own.seen
-            found["hazards"] = self.risks.hazards(predictor, own.seen, draws)
+            predictor = feeding(found)["coefficients"] @ design + self._lifted(
+                feeding(found), offset
+            )
+            found["hazards"] = own.hazards(keys[3], predictor)
         return found, {"coefficients": moves}
 
     def _with_variances(self, key: Array, fit: Fit) -> Fit:
@@ -101,8 +122,8 @@ class Linear(Likelihood):
         totals = self.risks.totals(predictor, self.seen)
         return self.outcome * self.seen * (jnp.clip(predictor, -40, 40) - jnp.log(totals))
 
-    def _information(self, design: Design, pilot: PerRow) -> Array:
-        """Roughly, and for a normal outcome at unit noise."""
+    def _weighed(self, design: Design, pilot: PerRow) -> tuple[Design, PerRow]:
+        """A design and weights that give the information: roughly, and at unit noise."""
         weights = self.seen
         if self.family == "binomial":
             weights *= jax.nn.sigmoid(pilot) * jax.nn.sigmoid(-pilot)
@@ -111,33 +132,86 @@ class Linear(Likelihood):
         elif self.family == "cox":
             weights *= self.outcome + 0.1 * self.outcome.mean()
             design -= (design @ weights / weights.sum())[:, None]
-        return (design * weights[None]) @ design.T
+        return design, weights
 
     def advance(
         self, key: Array, fit: Fit, design: Design, offset: PerRow, warming: Array, paths: int
     ) -> tuple[Fit, Array]:
-        """One regression after so many paths, and their tally."""
-        information = self._information(design, fit["pilot"] @ design + offset)
+        """One regression after so many paths, and their tally.
+
+        Along a path, each random intercept gives way as its mean given the coefficients would.
+        """
+        (within, weights), groups = (
+            self._weighed(design, fit["pilot"] @ design + offset),
+            self.intercepts,
+        )
+        if groups is not None:
+            totals = groups.sums(weights)
+            means = groups.sums(within * weights[None]) / jnp.maximum(totals, 1e-20)[None]
+            within -= groups.in_rows(means)
+        information = (within * weights[None]) @ within.T
         information *= 1 + 1e-5 * jnp.eye(len(design))  # its own rounding error
 
-        def terms(noise: Array, coefficients: Array) -> Array:
-            prior = -(coefficients**2) / (2 * fit["variances"])
-            return jnp.concatenate([self._terms(coefficients @ design + offset, noise), prior])
-
-        def one_path(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-            (coefficients, noise), keys = carry, random.split(key)
+        def one_path(fit: Fit, key: Array) -> tuple[Fit, Array]:
+            keys, start = random.split(key, 3), fit["coefficients"]
             if self.family == "normal":
-                squares = (self.outcome - coefficients @ design - offset) ** 2 @ self.seen
+                squares = (
+                    self.outcome - start @ design - self._lifted(fit, offset)
+                ) ** 2 @ self.seen
                 gamma = random.log_gamma_draws(keys[0], (self.seen.sum(keepdims=True) + 1) / 2)[0]
-                noise = jnp.sqrt((squares + LEAST_NOISE**2) / 2) * jnp.exp(-gamma / 2)
-            mass = information / noise**2 + jnp.diag(1 / fit["variances"])
-            moved, passed = _hamiltonian(keys[1], partial(terms, noise), coefficients, mass)
-            return (moved, noise), passed
+                fit = fit | {
+                    "noise": jnp.sqrt((squares + LEAST_NOISE**2) / 2) * jnp.exp(-gamma / 2)
+                }
+            mass = information / fit["noise"] ** 2 + jnp.diag(1 / fit["variances"])
+            if groups is not None:
+                shares = totals / (totals + (fit["noise"] / fit["spread"]) ** 2)
+                mass += (means * shares[None]) @ means.T / fit["spread"] ** 2
 
-        start = fit["coefficients"], fit["noise"]
-        (coefficients, noise), passed = lax.scan(one_path, start, random.split(key, paths))
-        pilot = jnp.where(warming, 0.8 * fit["pilot"] + 0.2 * coefficients, fit["pilot"])
-        return fit | {"coefficients": coefficients, "noise": noise, "pilot": pilot}, tally(passed)
+            def at(coefficients: Array) -> Fit:
+                own = fit | {"coefficients": coefficients}
+                if groups is None:
+                    return own
+                return own | {
+                    "intercepts": fit["intercepts"] - (coefficients - start) @ means * shares
+                }
+
+            moved, passed = _hamiltonian(
+                keys[1], lambda x: self._all_terms(at(x), design, offset), start, mass
+            )
+            return self._with_intercepts(keys[2], at(moved), design, offset), passed
+
+        fit, passed = lax.scan(one_path, fit, random.split(key, paths))
+        pilot = jnp.where(warming, 0.8 * fit["pilot"] + 0.2 * fit["coefficients"], fit["pilot"])
+        return fit | {"pilot": pilot}, tally(passed)
+
+    def _all_terms(self, fit: Fit, design: Design, offset: PerRow) -> Array:
+        """Of the likelihood, and of the priors that a path moves under."""
+        predictor = fit["coefficients"] @ design + self._lifted(fit, offset)
+        parts = [
+            self._terms(predictor, fit["noise"]),
+            -(fit["coefficients"] ** 2) / (2 * fit["variances"]),
+        ]
+        if self.intercepts is not None:
+            parts.append(-((fit["intercepts"] / fit["spread"]) ** 2) / 2)
+        return jnp.concatenate(parts)
+
+    def _with_intercepts(self, key: Array, fit: Fit, design: Design, offset: PerRow) -> Fit:
+        if self.intercepts is None:
+            return fit
+        keys, fixed, scale = (
+            random.split(key, 3),
+            fit["coefficients"] @ design + offset,
+            fit["noise"],
+        )
+        if self.risks is not None:  # given these, the groups are independent
+            scale = self.hazards(keys[0], self._lifted(fit, fixed))
+
+        def by_row(lifts: PerRow) -> PerRow:
+            return log_likelihood(self.family, self.outcome, fixed + lifts, scale) * self.seen
+
+        values = self.intercepts.moved(keys[1], by_row, fit["intercepts"], fit["spread"])
+        values, spread = self.intercepts.rescaled(keys[2], by_row, values, fit["spread"])
+        return fit | {"intercepts": values, "spread": spread}
 
 
 def feeding(parameters: Parameters) -> Fit:

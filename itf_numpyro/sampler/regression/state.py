@@ -138,9 +138,9 @@ class State(NamedTuple):
             index, variable = design.numbers
             lifts = jnp.zeros_like(numbers[index].scores).at[variable].set(design.lifts(effects))
             numbers[index] = numbers[index]._replace(lifts=lifts)
-        if (index := design.categories) is not None:
+        if (stack := design.categories) is not None:
             tilts = design.tilts(effects)
-            categories[index] = categories[index]._replace(tilts=tilts, members=design.members)
+            categories[stack] = categories[stack]._replace(tilts=tilts, members=design.members)
         return self._replace(numbers=tuple(numbers), categories=tuple(categories))
 
     def following(self, problem: Problem, chain: Chain) -> Self:

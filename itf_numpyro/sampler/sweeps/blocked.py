@@ -36,7 +36,7 @@ from itf_numpyro.sampler.regression.links import draw_link_centres
 from itf_numpyro.sampler.regression.probabilities import draw_probabilities, log_marginals
 from itf_numpyro.sampler.regression.state import State
 from itf_numpyro.sampler.regression.steps import follow_labels
-from itf_numpyro.sampler.state import Moves, Outcome, Problem, of_groups, pinned
+from itf_numpyro.sampler.state import Moves, Outcome, Problem, of_groups, pinned, with_groups
 
 _PERIOD = 8
 _GROUPS = 100  # beyond the keys that the rows' steps take
@@ -73,7 +73,7 @@ def jumps(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Array, Mov
     groups, of_theirs, their_moves = _jumps(
         random.fold_in(key, _GROUPS), *of_groups(problem, chain)
     )
-    chain, needs, moves = _jumps(key, problem, chain.replace(groups=groups))
+    chain, needs, moves = _jumps(key, problem, with_groups(problem, chain, groups))
     return chain, jnp.maximum(needs, of_theirs), moves | _as_groups(their_moves)
 
 
@@ -98,7 +98,7 @@ def core(key: Array, problem: Problem, chain: Chain) -> tuple[Chain, Outcome]:
         return _core(key, problem, chain)
     keys = random.split(random.fold_in(key, _GROUPS), 3)
     groups, theirs = _core(keys[0], *of_groups(problem, chain))
-    chain, own = _core(key, problem, chain.replace(groups=groups))
+    chain, own = _core(key, problem, with_groups(problem, chain, groups))
     chain, tried = draw_group_effects(keys[1], problem, chain)
     return shear_slopes(keys[2], problem, chain), own._replace(
         needs=jnp.maximum(own.needs, theirs.needs),

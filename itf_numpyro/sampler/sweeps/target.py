@@ -18,7 +18,7 @@ from itf_numpyro.results.chain import Chain, Sizes
 from itf_numpyro.results.states import Draw
 from itf_numpyro.sampler.design import GlimpseDesign
 from itf_numpyro.sampler.groups.building import group_design, lifted
-from itf_numpyro.sampler.holding import Likelihood
+from itf_numpyro.sampler.holding import Likelihood, OverGroups
 from itf_numpyro.sampler.layout import Layout
 from itf_numpyro.sampler.outcome.building import holding
 from itf_numpyro.sampler.state import Problem, known_as
@@ -96,7 +96,15 @@ class Target(NamedTuple):
 
     def holding(self, held: Held, likelihood: Likelihood) -> "Target":
         """With an outcome that reads the table's holes."""
-        return self._replace(problem=holding(self.problem, self.layout, held, likelihood))
+        problem, groups = holding(self.problem, self.layout, held, likelihood), self.groups
+        if groups is None or held.groups is None or not held.groups.rows:
+            return self._replace(problem=problem)
+        groups = groups.holding(held.groups, OverGroups())
+        assert problem.holding is not None
+        own = problem.holding.replace(shared=held.places_of_shared)
+        return self._replace(
+            problem=problem.replace(holding=own, groups=groups.problem), groups=groups
+        )
 
     def concentrations(self) -> tuple[Array, Array]:
         """α, and β in the sampler's order, as the statement has them. A prior gives a start."""

@@ -40,7 +40,10 @@ class FactorReader(Reader):
         name = column_called(text, self.held.table.columns)
         if self.refuse is not None:
             self.refuse(name)
-        modelled(self.held.table, name)
+        table = self.held.table
+        if table.nesting is not None and name == table.nesting.name:
+            raise Unreadable(f"{name!r} has the groups, which get a random intercept. Take it out.")
+        modelled(table.of_groups_unseen if name in table.group_columns else table, name)
         try:
             self.held.check(name)
         except ValueError as error:

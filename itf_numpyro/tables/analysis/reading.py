@@ -4,10 +4,8 @@ from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.columns.roles import is_identifier
+from itf_numpyro.columns.roles import as_number
 from itf_numpyro.tables.analysis.factors import FactorReader
 from itf_numpyro.tables.analysis.formula import Formula, parse
 from itf_numpyro.tables.analysis.request import Analysis
@@ -29,18 +27,12 @@ def read_analysis(
         raise ValueError(f"{name!r} is the outcome, which the analysis models. Drop its kernel.")
     if set(columns) <= {*left_out, *response.columns}:
         raise ValueError("The table has no column besides the outcome. Add the covariates.")
-    meanings = dict.fromkeys(formula.categories, "text")
-    for name in formula.columns:  # a dose or a week may run on as an identifier does
-        if columns[name].kind == "number" and is_identifier(
-            name, np.asarray(columns[name].numbers)
-        ):
-            meanings.setdefault(name, "number")
-    declared = (
-        columns[k].under(replace(columns[k].convention, declared=x))  # type: ignore[arg-type]
-        for k, x in meanings.items()
-        if k not in covered
-    )
-    return columns.replacing(declared), formula, response
+    declared = [
+        columns[name].under(replace(columns[name].convention, declared="text"))
+        for name in formula.categories
+    ]
+    declared += [as_number(columns[x]) for x in formula.columns if x not in formula.categories]
+    return columns.replacing(x for x in declared if x.name not in covered), formula, response
 
 
 def check_outcome_is_free(

@@ -77,9 +77,13 @@ class Regression:
         identity = self.factors, self.offsets, self.products, held.identity, *reader.constants
         return Code(identity, partial(_design, held, factors, offsets, self.products))
 
-    def in_units(self, whitened: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        """The sampler's draws in the data's units. `whitened` has the terms last."""
+    def in_units(
+        self, whitened: np.ndarray, noise: np.ndarray, spread: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """The sampler's draws in the data's units. `whitened` has the terms last, and `spread` is
+        that of any random intercepts."""
         found = {"coefficients": self.base + self.unit * whitened @ self.whitening.T}
+        found |= {} if spread is None else {"group_sd": self.unit * spread}
         return found | ({"sigma": self.unit * noise} if self.response.family == "normal" else {})
 
 

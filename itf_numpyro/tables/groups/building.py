@@ -65,16 +65,16 @@ class Builder:
         rng, pairs = np.random.default_rng(0), zip(columns, scores.T, strict=True)
         return np.stack([rough(x, self._terms_for(k), self.groups, rng).peers for k, x in pairs], 1)
 
-    def split_rules(self, rules: Iterable[str] | None) -> tuple[Iterable[str] | None, list[str]]:
+    def split_rules(self, rules: Sequence[str] | None) -> tuple[Sequence[str] | None, list[str]]:
         """The rules on the rows' columns, and those on the groups'."""
         if not isinstance(rules, Iterable):
             return rules, []
         of_rows, of_groups = list[str](), list[str]()
         own, others = set(map(str, self.columns)), set(map(str, self.rows))
         for text in [rules] if isinstance(rules, str) else rules:
-            names = set()
+            names = set[str]()
             with suppress(Unreadable, TypeError), reading():  # which the rules' own reading reports
-                names = FactorReader(None).names_in(text) & others
+                names = others.intersection(FactorReader(None).names_in(text))
             if names & own and names - own:
                 raise ValueError(
                     f"The rule {text[:200]!r} ties the groups' column {min(names & own)!r} to "
@@ -159,7 +159,7 @@ class Builder:
             if level != counts.argmax() and counts[level] >= _FEWEST_ROWS:
                 share = counts[level] / (counts[level] + counts.max())
                 working = ((codes == level) - share) / (share * (1 - share))
-                working[~np.isin(codes, [level, counts.argmax()])] = np.nan
+                working[~np.isin(codes, [level, int(counts.argmax())])] = np.nan
                 found = rough(working, self._terms[:, :1], self.groups, rng)
                 title, unit = f"{name}={levels[level]}[{self.asked.name}]", found.spreads[0]
                 bounded = min(unit, _WIDEST)

@@ -1,6 +1,6 @@
 """Checking the groups that were asked for, and finding the columns that belong to them."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
@@ -56,6 +56,20 @@ def check_groups(asked: Groups, columns: Columns, named: Collection[Hashable]) -
     for column in asked.slopes:
         _check_slope(columns[column], columns, groups)
     return groups
+
+
+def check_for_analysis(asked: Groups, columns: Columns, outcome: Sequence[Hashable]) -> None:
+    groups = check_groups(asked, columns, ())
+    if asked.slopes:
+        raise ValueError(
+            "An analysis has a random intercept, and no random slope. Leave `slopes` out; or leave "
+            "`analysis` out, and `pool` your own mixed model."
+        )
+    if not any(len(nested.dissenting(columns[name], groups)) for name in outcome):
+        raise ValueError(
+            f"The outcome {outcome[0]!r} has one value in each group of {asked.name!r}. Make a "
+            "table with a row for each group, and leave `groups` out."
+        )
 
 
 def _check_slope(column: Column, columns: Columns, groups: np.ndarray) -> None:

@@ -3,6 +3,9 @@ that are drawn given their rows."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +16,18 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.column import Column, places_among
 from itf_numpyro.queries.conditioning.groups.inferring import draw_effects
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.results.placing import Placing
 from itf_numpyro.tables.table import Table
 
 _FOLDS = 10  # of a new group's rows, where each row's answer must not rest on its own cell
 _PAIRS, _FEWEST_STATES = 40_000, 96  # of a state and a row of a new group
+
+
+class Peers(NamedTuple):
+    """The rows of new groups. A group has a copy for each fold, and each copy has all its rows."""
+
+    copy: np.ndarray
+    row: np.ndarray
+    own: np.ndarray  # whether that row is answered for under that copy
 
 
 def placed(
@@ -26,7 +36,8 @@ def placed(
     hidden: Sequence[Hashable] | None = (),
     rng: np.random.Generator | None = None,
     afresh: Sequence[Hashable] = (),
-) -> tuple[Predictive, Columns]:
+    also: np.ndarray | bool = False,
+) -> tuple[Predictive, Columns, Peers]:
     """The distribution under which these rows are to be answered for, and the rows aligned.
 
     :param hidden: columns whose cells inform the other rows of their group, and not their own. None
@@ -34,47 +45,48 @@ def placed(
     :param rng: for effects that are drawn afresh, under every state. Otherwise they repeat, and
         many rows get fewer states.
     :param afresh: the groups' columns that are to be forgotten. All groups then count as new.
+    :param also: further rows that are to be put in folds.
     """
     table, aligned = predictive.table, predictive.table.align(rows)
-    if (nesting := table.nesting) is None or (fitted := predictive.record.placing) is None:
-        return predictive, aligned
-    groups, known = _groups(aligned[nesting.name], fitted.labels)
+    if (nesting := table.nesting) is None:
+        return predictive, aligned, Peers(*np.zeros((3, 0), int))
+    groups, known = _groups(aligned[nesting.name], table.of_groups_unseen.columns.index.tolist())
     shown = _shown(table, rows, groups, known).hiding(afresh)
     known = np.full_like(known, -1) if afresh else known
-    new = np.flatnonzero(known[groups] < 0)
-    if rng is None and len(new):
-        most = max(_FEWEST_STATES, _PAIRS // len(new))
-        predictive, rng = (
-            predictive.select(np.sort(predictive.states.spread(most))),
-            np.random.default_rng(0),
-        )
-        fitted = predictive.record.placing or fitted
-
-    # Each fold of a new group gets a copy of that group, in which its rows are hidden.
+    if rng is None and (count := int((known[groups] < 0).sum())):
+        most = max(_FEWEST_STATES, _PAIRS // count)
+        predictive = predictive.select(np.sort(predictive.states.spread(most)))
     names = list(table.owners) if hidden is None else [x for x in hidden if x in table.owners]
-    showing = np.any([np.zeros(len(groups), bool), *(~aligned[x].missing for x in names)], 0)
-    showing &= known[groups] < 0
+    showing = reduce(or_, (~aligned[x].missing for x in names), np.zeros(len(groups), bool) | also)
+    copies, source, peers = _in_folds(groups, known < 0, showing)
+
+    assert predictive.record.placing is not None
+    new, placing = known[source] < 0, predictive.record.placing.taken(known[source], 1)
+    if new.any():
+        copy, row, own = (x[~peers.own] for x in peers) if hidden is None else peers
+        evidence = aligned.take(row, range(len(row)))
+        evidence = evidence.replacing(evidence[x].hiding(own) for x in names)
+        evidence = evidence.with_values({nesting.name: (new.cumsum() - 1)[copy]})
+        theirs = table.of_groups_unseen.align(shown.take(source[new]))
+        rng = rng or np.random.default_rng(0)
+        placing.values[:, new] = draw_effects(predictive, evidence, theirs, rng)
+    placing = placing._replace(labels=range(len(new)), informed=new, shown=shown.take(source))
+    found = Predictive(replace(predictive.record, placed=placing))
+    return found, aligned.with_values({nesting.name: copies}), peers
+
+
+def _in_folds(
+    groups: np.ndarray, new: np.ndarray, showing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Peers]:
+    """Each row's copy, and each copy's group. The rows that are not `showing` share one."""
+    showing = showing & new[groups]
     turns = pd.Series(showing).groupby(groups).cumsum().to_numpy()
     keys = groups * (1 + _FOLDS) + np.where(showing, 1 + turns % _FOLDS, 0)
     keys, copies = np.unique(keys, return_inverse=True)
     source = keys // (1 + _FOLDS)
-    values, unknown = fitted.values[:, known[source]], np.flatnonzero(known[source] < 0)
-    if len(unknown) and rng is not None:
-        lists = pd.DataFrame({"group": source[unknown]}).reset_index()
-        lists = lists.merge(pd.DataFrame({"group": groups[new], "row": new}))
-        copy, row = lists["index"].to_numpy(), lists["row"].to_numpy()
-        own = copies[row] == unknown[copy]
-        if hidden is None:
-            copy, row, own = copy[~own], row[~own], own[~own]
-        evidence = aligned.take(row, range(len(row)))
-        evidence = evidence.replacing(evidence[x].hiding(own) for x in names)
-        evidence = evidence.with_values({nesting.name: copy})
-        upper = table.of_groups_unseen
-        theirs = upper.align(shown.take(source[unknown]))
-        values[:, unknown] = draw_effects(predictive, evidence, theirs, rng)
-    placing = Placing(range(len(keys)), values, known[source] < 0, shown.take(source))
-    found = Predictive(replace(predictive.record, placed=placing))
-    return found, aligned.with_values({nesting.name: copies})
+    each = (pd.DataFrame({"group": x}).reset_index()[new[x]] for x in (source, groups))
+    copy, row = pd.merge(*each, on="group")[["index_x", "index_y"]].to_numpy().T
+    return copies, source, Peers(copy, row, copies[row] == copy)
 
 
 def _groups(labels: Column, fitted: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,11 +108,11 @@ def _groups(labels: Column, fitted: Sequence[Hashable]) -> tuple[np.ndarray, np.
 
 def _shown(table: Table, rows: Columns, groups: np.ndarray, known: np.ndarray) -> Columns:
     """The groups' own columns, as the fitted table shows them or else as the new rows do."""
-    upper, cells = table.of_groups_unseen, {}
+    upper, cells = table.of_groups_unseen, dict[Hashable, np.ndarray]()
     rows = upper.read(rows.only(table.group_columns).frame)
     for name in table.group_columns:
         fitted = upper.columns[name]
-        cells[name] = np.where(known < 0, None, fitted.cells.to_numpy(object)[known])
+        cells[name] = np.append(fitted.cells.to_numpy(object), np.array([None]))[known]
         if name not in rows:
             continue
         lacking = (known < 0) | fitted.missing[known]

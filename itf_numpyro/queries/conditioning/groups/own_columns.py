@@ -10,6 +10,7 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.tables.rules.scalars import scalar
 
 #: One completion of some rows of the groups' table, under a distribution of one state.
 Complete = Callable[[Predictive, TableLike], Columns]
@@ -37,7 +38,9 @@ class GroupColumns:
         """Whether the chains have drawn every hole, together with the effects."""
         censored = any(self.shown[x].censored.any() for x in self.names)
         local = set(self.upper.local.holes) >= {self.upper.table.owners[x] for x in self.names}
-        return self.placing.shown is None and local and not censored
+        return (
+            self.placing.shown is None and local and not censored and bool(self.upper.record.sums)
+        )
 
     def drawn(self, complete: Complete, state: int, copies: int = 1) -> Columns:
         """Copies of the `holed` groups, completed given their effects in one state."""
@@ -46,7 +49,15 @@ class GroupColumns:
     def in_state(self, state: int, groups: np.ndarray) -> tuple[Predictive, pd.DataFrame]:
         """One state of the groups' table, and these groups as new rows that show their effects."""
         known = self.shown.only(self.names).take(groups, range(len(groups)))
-        known = known.adding(self.nesting.effects, self.placing.values[state, groups].astype(float))
+        columns = {name: scalar(self.upper.table, name) for name in self.placing.held or ()}
+        held = {
+            k: x.written((self.placing.held or {})[k][state, groups])
+            for k, x in columns.items()
+            if x
+        }
+        known = known.with_values(held).adding(
+            self.nesting.effects, self.placing.values[state, groups].astype(float)
+        )
         return self.upper.select(np.array([state])), known.frame
 
     def typical(self, complete: Complete) -> Columns:

@@ -29,13 +29,17 @@ class Relatives(NamedTuple):
         places = jnp.arange(count, dtype=jnp.int32)
         is_child = parents[None] == places[:, None]
         later = is_child[parents] & (places[None] > places[:, None])
+        first, following = (
+            once(jnp.where(x, places[None], count).min(1)) for x in (is_child, later)
+        )
         return cls(
             parents,
             once(jnp.where(categories.exists[:, None, None], logs, -jnp.inf)),
             once(logs.swapaxes(2, 3)),
-            *(once(jnp.where(x, places[None], count).min(1)) for x in (is_child, later)),
-            tilts=categories.tilts,
-            members=categories.members,
+            first,
+            following,
+            categories.tilts,
+            categories.members,
         )
 
     def context(self, j: Array, rows: Rows, levels: Labels) -> Labels:
