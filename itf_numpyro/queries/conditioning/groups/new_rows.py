@@ -19,7 +19,7 @@ from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.tables.table import Table
 
 _FOLDS = 10  # of a new group's rows, where each row's answer must not rest on its own cell
-_PAIRS, _FEWEST_STATES = 40_000, 96  # of a state and a row of a new group
+_PAIRS, _FEWEST_STATES = 20_000, 96  # of a state and a row of a new group
 
 
 class Peers(NamedTuple):
@@ -53,16 +53,18 @@ def placed(
     groups, known = _groups(aligned[nesting.name], table.of_groups_unseen.columns.index.tolist())
     shown = _shown(table, rows, groups, known).hiding(afresh)
     known = np.full_like(known, -1) if afresh else known
-    if rng is None and (count := int((known[groups] < 0).sum())):
-        most = max(_FEWEST_STATES, _PAIRS // count)
-        predictive = predictive.select(np.sort(predictive.states.spread(most)))
     names = list(table.owners) if hidden is None else [x for x in hidden if x in table.owners]
     showing = reduce(or_, (~aligned[x].missing for x in names), np.zeros(len(groups), bool) | also)
     copies, source, peers = _in_folds(groups, known < 0, showing)
+    if rng is None and len(peers.row):
+        most = max(_FEWEST_STATES, _PAIRS // len(peers.row))
+        predictive = predictive.select(np.sort(predictive.states.spread(most)))
 
     assert predictive.record.placing is not None
     new, placing = known[source] < 0, predictive.record.placing.taken(known[source], 1)
     if new.any():
+        for drawn in (placing.held or {}).values():
+            drawn[:, new] = np.nan
         copy, row, own = (x[~peers.own] for x in peers) if hidden is None else peers
         evidence = aligned.take(row, range(len(row)))
         evidence = evidence.replacing(evidence[x].hiding(own) for x in names)

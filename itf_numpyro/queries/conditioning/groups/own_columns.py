@@ -49,15 +49,12 @@ class GroupColumns:
     def in_state(self, state: int, groups: np.ndarray) -> tuple[Predictive, pd.DataFrame]:
         """One state of the groups' table, and these groups as new rows that show their effects."""
         known = self.shown.only(self.names).take(groups, range(len(groups)))
-        columns = {name: scalar(self.upper.table, name) for name in self.placing.held or ()}
-        held = {
-            k: x.written((self.placing.held or {})[k][state, groups])
-            for k, x in columns.items()
-            if x
-        }
-        known = known.with_values(held).adding(
-            self.nesting.effects, self.placing.values[state, groups].astype(float)
-        )
+        for name, drawn in (self.placing.held or {}).items():  # given an outcome too
+            if (column := scalar(self.upper.table, name)) is not None:
+                shown = column.read(known[name])
+                own = np.where(np.isnan(shown), drawn[state, groups], shown)
+                known = known if np.isnan(own).any() else known.with_values({name: column.written(own)})
+        known = known.adding(self.nesting.effects, self.placing.values[state, groups].astype(float))
         return self.upper.select(np.array([state])), known.frame
 
     def typical(self, complete: Complete) -> Columns:
