@@ -34,6 +34,7 @@ from itf_numpyro.tables.covariates import check_given, listed
 from itf_numpyro.tables.embeddings import with_scores
 from itf_numpyro.tables.groups import finding
 from itf_numpyro.tables.groups.building import Builder
+from itf_numpyro.tables.groups.hint import hint_at_groups
 from itf_numpyro.tables.groups.request import Groups
 from itf_numpyro.tables.rules.in_force import rules_in_force, searchable
 from itf_numpyro.tables.table import Table
@@ -116,7 +117,7 @@ def model_of(columns: Columns, request: Request, checkpoint: Checkpoint | None =
         return _with_analysis(columns, request, checkpoint)
     if request.groups is not None:
         return _in_groups(columns, request, checkpoint)
-    finding.hint_at_groups(columns, _covered(request.kernels))
+    hint_at_groups(columns, _covered(request.kernels))
     return _of_rows(columns, request, checkpoint)
 
 

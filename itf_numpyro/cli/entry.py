@@ -66,8 +66,15 @@ def _in_options(message: str) -> str:
         "a type such as 'date from 1930' in `types`": "--type COLUMN=date-from-1930",
         "give None as its kernel": "give --leave-out",
         "Name a kernel for it to": "Give it a --kernel to",
+        "a type for it in `types`": "a --type for it",
+        "in itf.Groups(columns=...)": "with --group-column",
+        "out of itf.Groups(columns=...)": "out of --group-column",
+        "out of `columns`": "out of --group-column",
+        "`groups`": "--groups",
+        "`slopes`": "--slope",
     }.items():
         message = message.replace(python, option)
+    message = re.sub(r"give groups=('.*')\. If not", r"give --groups \1. If not", message)
     message = re.sub(r"; row (?=\d+ has )", "; line ", message)
     message = re.sub(r"missing=\{(.+?): \[(.+?)\]\}", _as_missing, message)
     return re.sub(r"num_(chains|warmup|samples|states)=(\d+)(,(?= num_))?", r"--num-\1 \2", message)

@@ -8,14 +8,12 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.columns import nested
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.column import Column
-from itf_numpyro.columns.roles import is_named_as_id
 from itf_numpyro.tables.groups.request import Groups
 
 FEWEST_GROUPS = 5
 _EVIDENCE = 4.0  # disagreements that chance would have made, in a column that shows none
 _SLIPS = 0.03  # of those, the share that may be typing errors
 _NAMED = 5  # cells in a message
-_HINTED_GROUPS, _HINTED_EVIDENCE, _HINTED_ROWS = 15, 30.0, 20_000
 
 
 def check_groups(asked: Groups, columns: Columns, named: Collection[Hashable]) -> np.ndarray:
@@ -137,37 +135,3 @@ def _cells(columns: Columns, name: Hashable, label: Hashable, rows: np.ndarray) 
     )
     more = f", and {len(rows) - _NAMED:,} more" * (len(rows) > _NAMED)
     return f"these cells differ from the rest of their groups: {listed}{more}."
-
-
-def hint_at_groups(columns: Columns, named: Collection[Hashable]) -> None:
-    """Warn of a column that looks like the label of groups.
-
-    It has many repeated values, and either an identifier's name, or another column that it fixes
-    and that has holes. Without holes, a fit that ignores the groups fills nothing wrongly.
-    """
-    rows = columns.take(np.arange(min(columns.num_rows, _HINTED_ROWS)))
-    scalars = [x for x in rows if x not in named and not rows[x].holds_arrays]
-    holed = [x for x in scalars if rows[x].holes.any()]
-    for name in scalars if holed else ():
-        own = rows[name]
-        whole = own.kind == "other" or (own.kind == "number" and not (own.numbers % 1).any())
-        if own.holes.any() or not whole or own.convention.declared:
-            continue
-        groups, labels = nested.numbered(own)
-        if not _HINTED_GROUPS <= len(labels) <= rows.num_rows / 2:
-            continue
-        in_runs = np.count_nonzero(np.diff(groups)) < len(labels)
-        in_runs &= own.kind == "other" or bool(own.levels) or np.ptp(np.bincount(groups)) == 0
-        if in_runs or is_named_as_id(name) or any(_is_fixed(rows[x], groups) for x in holed):
-            warn(
-                f"Column {name!r} looks like the label of groups of rows, which this fit treats as "
-                f"independent. If it is, give groups={name!r}. If not, give it a type in `types` "
-                "to silence this."
-            )
-            return
-
-
-def _is_fixed(column: Column, groups: np.ndarray) -> bool:
-    return _by_chance(column, groups) >= _HINTED_EVIDENCE and not len(
-        nested.dissenting(column, groups)
-    )

@@ -53,7 +53,9 @@ class GroupColumns:
             if (column := scalar(self.upper.table, name)) is not None:
                 shown = column.read(known[name])
                 own = np.where(np.isnan(shown), drawn[state, groups], shown)
-                known = known if np.isnan(own).any() else known.with_values({name: column.written(own)})
+                known = (
+                    known if np.isnan(own).any() else known.with_values({name: column.written(own)})
+                )
         known = known.adding(self.nesting.effects, self.placing.values[state, groups].astype(float))
         return self.upper.select(np.array([state])), known.frame
 
