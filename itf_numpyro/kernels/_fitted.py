@@ -144,6 +144,10 @@ def between_groups(kernel: Kernel) -> Kernel:
     return kernel._with(_within=_BETWEEN_GROUPS, _unseen_effects=effects)
 
 
+def with_drivers_among(kernel: Kernel, axes: Collection[int]) -> Kernel:
+    return kernel._with(_drivers=tuple(axis for axis in drivers_of(kernel) if axis in axes))
+
+
 def with_plain_scores(kernel: Kernel, axes: Collection[int]) -> Kernel:
     """Regressed numbers' kernel, in which these coordinates are not transformed and drive no
     curve. Their conditional law is then normal."""

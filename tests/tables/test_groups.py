@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import itf_numpyro as itf
+from itf_numpyro.kernels._fitted import drivers_of
 from itf_numpyro.tables.groups.rough import rough
 from tests.tools.fits import unstarted
 from tests.tools.grouped import trial
@@ -26,6 +27,18 @@ def test_each_number_gets_an_intercept_and_a_slope_and_each_level_but_one_a_tilt
     assert set(nesting(HOLED, itf.Groups("patient", slopes="week")).effects) == {
         *("score[patient]", "score[patient: week]", "week[patient]", "pain=yes[patient]")
     }
+
+
+def test_no_curve_leads_back_to_the_covariate_of_a_slope():
+    table = trial(200)[0]
+    table["week"] = 0.1 * (table["score"] - 3) ** 2 + np.random.default_rng(0).normal(size=1200)
+
+    def drivers(slopes):
+        own = unstarted(table, groups=itf.Groups("patient", slopes=slopes)).table
+        return [own.columns_of(own.owners["week"])[x] for x in drivers_of(own.kernel_of("week"))]
+
+    assert "score" in drivers([])
+    assert "score" not in drivers(["week"])
 
 
 def test_a_column_shown_once_in_each_group_belongs_to_it_only_if_named():

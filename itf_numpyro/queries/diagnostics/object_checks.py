@@ -28,6 +28,9 @@ def of_linked(predictive: Predictive, column: Hashable) -> Check:
     """Replicates of a linked object, in new rows that show nothing."""
     table, rng = predictive.table, np.random.default_rng(0)
     blank, own = table.columns.blank(range(OBJECTS)), table.embeddings[column]
+    if table.nesting is not None:
+        some = table.columns.take(rng.integers(table.num_rows, size=OBJECTS), range(OBJECTS))
+        blank = blank.replacing(some[x] for x in (table.nesting.name, *table.nesting.slopes))
     last = predictive.select(np.array([len(predictive.states) - 1]))
     filled = table.filled(blank, Holes(predictive, blank, own.names).draws(rng, last, 1)[0])
     scores = np.stack([filled[name].numbers for name in own.names], 1)

@@ -15,6 +15,7 @@ from itf_numpyro.kernels._fitted import (
     levels_of,
     minding_tails,
     typical_scores,
+    with_drivers_among,
     with_plain_scores,
 )
 from itf_numpyro.kernels._local.levels import MOST_CHILD_LEVELS
@@ -103,6 +104,10 @@ class Builder:
                 f"No other number varies within groups, so none has a slope in "
                 f"{self.asked.slopes[0]!r}. Leave `slopes` out; or code a yes or no as 1 and 0."
             )
+        if self.asked.slopes:  # no number may bend a covariate that moves it in turn
+            axes = list(map(table.columns_of(variable).index, self.asked.slopes))
+            kernel = with_drivers_among(table.kernels[variable], axes)
+            table = replace(table, kernels=table.kernels | {variable: kernel})
         rng = np.random.default_rng(0)
         numbers = dict(self._on_numbers(table, variable, rng)) if variable is not None else {}
         categories = [name for name in local if table.kernels[name].kind == "category"]
