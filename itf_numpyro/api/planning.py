@@ -75,7 +75,11 @@ def read(
 ) -> Columns:
     """The table's columns. One that was read from a file's text comes with its `styles`."""
     guess = checkpoint is None or checkpoint.allows_guesses
-    return read_table(table, request.kernels, request.types, styles, guess, request.missing)
+    named = request.kernels
+    if request.groups is not None and isinstance(named, Mapping):  # labels stay as they are spelt
+        label = _groups_of(request).name
+        named = named if label in (request.types or ()) else {label: None, **named}
+    return read_table(table, named, request.types, styles, guess, request.missing)
 
 
 def plan(columns: Columns, request: Request, checkpoint: Checkpoint | None = None) -> Record:

@@ -463,7 +463,8 @@ class Posterior:
             of your own model may instead have `n` rows, one for each.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
         :return: a DataFrame of the modelled columns. With groups, the rows make whole new groups,
-            numbered from 0 and as large as the fitted ones, unless `given` names a group.
+            numbered from 0 and as large as the fitted ones, unless `given` names a group. They
+            are groups in which every row has the given values.
 
         >>> post.simulate(100, {"plan": "family"}).shape
         (100, 7)

@@ -116,7 +116,8 @@ def _read(path: Path, options: Namespace) -> tuple[Sheet, planning.Request]:
         groups = Groups(options.groups, slopes=options.slope, columns=options.group_column)
     named = kernel_options.named_kernels(options.kernel, options.leave_out)
     types = kernel_options.named_types(options.type)
-    sheet = read_sheet(path, kernel_options.for_columns(_hints(options), named, types))
+    labels = {groups.name: None} if groups and groups.name not in types else {}
+    sheet = read_sheet(path, kernel_options.for_columns(_hints(options), labels | named, types))
     request = planning.Request(
         named,
         types,

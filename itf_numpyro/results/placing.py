@@ -24,6 +24,8 @@ class Placing(NamedTuple):
     #: its predictor's units. Each is (states, groups).
     held: dict[Hashable, np.ndarray] | None = None
     intercepts: np.ndarray | None = None
+    #: (groups,): where some are copies that differ in their intercepts alone, the first of each.
+    first: np.ndarray | None = None
 
     def taken(self, index: np.ndarray, axis: int) -> "Placing":
         """With the draws of these states, on axis 0, or of these groups, on axis 1."""

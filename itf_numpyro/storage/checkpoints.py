@@ -61,9 +61,13 @@ def take_up(
         assert fresh.settings is not None
         alpha, beta = fresh.settings.alpha, fresh.settings.beta  # these may be code
         rules = {k: given for k, given in fresh.rules.items() if given or checkpoint.allows_local}
+        table = fresh.table
+        if table.nesting and saved.table.nesting:  # in whose units the chains have their effects
+            nesting = replace(saved.table.nesting, rules=table.nesting.rules)
+            table = replace(table, nesting=nesting, of_groups=saved.table.of_groups)
         return replace(
             saved,
-            table=fresh.table,
+            table=table,
             settings=replace(saved.settings, alpha=alpha, beta=beta),
             rules=rules,
             given=fresh.given,
@@ -116,7 +120,7 @@ def _identity(record: Record) -> dict[str, object]:
         "kernels": parts["kernels"],
     }
     if record.analysis is not None:  # its holes are drawn under them
-        named["rules"] = record.rules
+        named["rules"] = record.all_rules
     if record.settings is not None:
         named |= vars(parts["settings"])
         named["alpha"] = parts["priors"][0]

@@ -299,10 +299,10 @@ class Table:
         coded = [x for x in rows if x in self.columns and self.columns[x].convention.missing]
         rows = rows.replacing(without_codes(rows[x], self.columns[x]) for x in coded)
         rows = self.with_scores(rows)
+        tables = (x for x in (self, self.of_groups) if x is not None)
+        numbers = (k for x in tables for k in x.owners if x.kernel_of(k).kind == "number")
         return rows.replacing(
-            as_fitted(rows[x], self.columns[x])
-            for x in self.owners
-            if x in rows and self.kernel_of(x).kind == "number"
+            as_fitted(rows[x], self.columns[x]) for x in numbers if x in rows and x in self.columns
         )
 
     def with_scores(self, rows: Columns) -> Columns:

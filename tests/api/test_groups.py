@@ -70,6 +70,12 @@ def test_a_mixed_model_of_the_imputations_is_the_whole_tables():
     assert (np.abs(found - mixed(WHOLE)) < [0.03, 0.15, 0.1, 0.03, 0.03]).all()
 
 
+def test_more_imputations_than_states_are_all_different():
+    few = itf.Posterior(record_of(fitted_trial()).at_states(np.arange(4)))
+    tables = few.imputations(6, seed=0)
+    assert len({x["score"].sum() for x in tables}) == len({x["age"].sum() for x in tables}) == 6
+
+
 def test_a_shift_moves_the_holes_of_whole_groups_only():
     plain, shifted = (fitted_trial().imputations(1, shift=x, seed=0)[0] for x in ({}, {"age": 5}))
     lacking = HOLED.groupby("patient")["age"].transform("count") == 0
@@ -229,5 +235,13 @@ def test_an_analysis_has_a_random_intercept_in_groups_of_any_size():
     ).all()
     assert post.imputations(1)[0].groupby("g")["w"].nunique().eq(1).all()
     new = whole[30:90].assign(g=lambda x: x["g"] + 100)
+    higher, plain = (post.impute(new.assign(y=new["y"] + x, w=np.nan)) for x in (3, 0))
+    assert (higher["w"] - plain["w"]).mean() > 0.4
+    drawn, shifted = (
+        post.imputations(1, new.assign(w=np.nan), shift={"w": x}, seed=0)[0] for x in (0, 5)
+    )
+    np.testing.assert_allclose(shifted["w"] - drawn["w"], 5, atol=1e-6)
+    for own in (plain["w"], drawn["w"], post.predict("w", new)["mean"]):
+        assert own.groupby(new["g"]).nunique().eq(1).all()
     together, alone = (post.predict("y", x)["mean"] for x in (new, new.drop(columns="g")))
     assert 0.4 < error(together, new["y"]) < 0.7 < error(alone, new["y"])

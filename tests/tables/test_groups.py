@@ -104,6 +104,20 @@ def test_what_cannot_be_modelled_is_refused_with_the_cure(table, options, messag
         nesting(table, **options)
 
 
+@pytest.mark.parametrize("spelling", ["1.{}", "2020-01-{:02}"])
+def test_labels_are_never_read_as_numbers_or_dates(spelling):
+    labels = [spelling.format(x) for x in range(1, 21)]
+    table = unstarted(WHOLE.assign(patient=np.repeat(labels, 6)), groups="patient").table
+    assert table.of_groups.columns.index.tolist() == labels
+
+
+def test_a_groups_dates_in_new_rows_are_read_as_the_fitted_ones_were():
+    born = pd.Timestamp("1970-01-13") + pd.to_timedelta((100 * WHOLE["age"]).round(), "D")
+    table = WHOLE.assign(born=born.dt.strftime("%d/%m/%Y"))
+    rows = unstarted(table, groups="patient", find_rules=False).table.read(table[:6])
+    assert rows["born"].cells.tolist() == born[:6].tolist()
+
+
 def test_a_list_of_columns_is_no_label():
     with pytest.raises(TypeError, match="named by one column"):
         nesting(WHOLE, ["patient", "arm"])

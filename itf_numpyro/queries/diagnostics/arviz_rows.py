@@ -203,7 +203,7 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
     if predictive.table.nesting is not None:
         warn(
             f"This leaves out one row at a time, and keeps the rest of its group of "
-            f"{predictive.table.nesting.name!r}. To score new groups, fit without some, and sum "
-            "`log_prob` over their rows."
+            f"{predictive.table.nesting.name!r}. To score rows of new groups, fit without some "
+            "groups, and call `log_prob` on their rows."
         )
     return found

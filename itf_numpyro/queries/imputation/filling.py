@@ -37,6 +37,7 @@ Shifts = Mapping[Hashable, Shift]
 
 _KEPT = 128  # states whose own draws may stand in for fresh ones
 _ENOUGH = 0.1  # of those, the share that must obey the rules
+_PEERS = 16  # states, among whose draws an outcome chooses a new group's columns
 _BORROWED = 200  # times that a state is asked for draws, before fresh ones are made
 
 
@@ -240,26 +241,23 @@ def completed(
     shift, order = _checked_shift(predictive, own), _in_turn(rng, predictive.states.chain)
     if predictive.table.nesting is None:
         return _completed(_rows_to_draw(predictive, new, shift, rng), count, shift, order, rng)
-    _checked_shift(predictive.of_groups, theirs)
-    order = np.resize(order, max(count, len(order)))
+    of_groups, turns = _checked_shift(predictive.of_groups, theirs), np.resize(order, count)
     if new is not None:  # effects are drawn for these states alone
-        predictive, order = predictive.select(order[:count]), np.arange(count)
+        wanted = max(count, _PEERS) if predictive.record.analysis else count
+        predictive, order = predictive.select(np.resize(order, wanted)), np.arange(wanted)
+        turns = order[:count]
     rows = _rows_to_draw(predictive, new, shift, rng)
     tables = _completed(rows, count, shift, order, rng)
     if not set(predictive.table.group_columns) & set(rows.given):
         return tables
-    groups = GroupColumns(rows.predictive, rows.aligned)
+    groups = GroupColumns(rows.predictive, rows.aligned, of_groups)
     if not len(groups.holed):
         return (groups.filling(table, None) for table in tables)
-    if not groups.are_kept:
-        return map(
-            groups.filling,
-            tables,
-            map(partial(groups.drawn, partial(_once, theirs, rng)), order[:count]),
-        )
-    shift = _checked_shift(groups.upper, theirs)
-    upper = _completed(_rows_to_draw(groups.upper, None, shift, rng), count, shift, order, rng)
-    return map(groups.filling, tables, upper)
+    if not groups.are_kept or count > len(order):
+        once = partial(_once, theirs, rng)
+        return map(groups.filling, tables, map(partial(groups.drawn, once), turns))
+    upper = _rows_to_draw(groups.upper, None, of_groups, rng)
+    return map(groups.filling, tables, _completed(upper, count, of_groups, order, rng))
 
 
 def _rows_to_draw(

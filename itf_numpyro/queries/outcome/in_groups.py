@@ -1,7 +1,8 @@
 """New rows in groups, with what an analysis reads of those: their own columns and their intercepts.
 
-A new group's columns are drawn given its effects. Its intercept is then drawn on a grid, given the
-outcomes of its rows; but for a row that shows an outcome, given the others' alone.
+A new group's missing columns are chosen, by the outcomes of its rows, among those that several
+states drew given its effects. Its intercept is then drawn on a grid, given those outcomes; but for
+a row that shows one, given the others' alone.
 """
 
 from collections.abc import Hashable, Sequence
@@ -22,8 +23,10 @@ from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.queries.outcome.weighing import Also, Weighing
 from itf_numpyro.results.placing import Placing
 from itf_numpyro.tables.rules.deduction import take
+from itf_numpyro.tables.rules.scalars import Values
 
 _TRIES = 4  # draws of a row's holes, over which its outcome's likelihood is averaged
+_CANDIDATES = 16  # for a new group's missing columns
 _GRID, _ZOOMS = np.linspace(-4, 4, 17), 3
 
 
@@ -32,39 +35,54 @@ def placed(
     rows: Columns,
     hidden: Sequence[Hashable] | None = (),
     rng: np.random.Generator | None = None,
+    afresh: Sequence[Hashable] = (),
 ) -> tuple[Predictive, Columns]:
     """`new_rows.placed`, for any fit."""
-    analysis = predictive.record.analysis
-    if analysis is None or predictive.table.nesting is None:
-        return new_rows.placed(predictive, rows, hidden, rng)[:2]
+    analysis, nesting = predictive.record.analysis, predictive.table.nesting
+    if analysis is None or nesting is None:
+        return new_rows.placed(predictive, rows, hidden, rng, afresh)[:2]
     outcome = analysis.response.read(Law(predictive.record).typed(rows))
     shown = ~np.isnan(sum(outcome.values()))
-    found, asked, peers = new_rows.placed(predictive, rows, hidden, rng, also=shown)
-    rng, placing, states = rng or np.random.default_rng(0), found.record.placed, found.states
-    assert placing is not None
+    found, asked, peers = new_rows.placed(predictive, rows, hidden, rng, afresh, shown)
+    rng, groups = rng or np.random.default_rng(0), GroupColumns(found, asked)
+    placing, first = groups.placing, groups.placing.first
     assert placing.intercepts is not None
-    assert states.outcome is not None
-    intercepts = np.where(placing.informed, 0, placing.intercepts).astype(float)
-    placing = placing._replace(held=_own_columns(found, asked, rng), intercepts=intercepts)
-    found = Predictive(replace(found.record, placed=placing))
-    copy, row = (x[shown[peers.row] & ~peers.own] for x in (peers.copy, peers.row))
-    evidence = asked.take(row, range(len(row))).with_values({predictive.table.nesting.name: copy})
-    drawn = _intercepts(Weighing.of(found, evidence, False, take(outcome, row)), copy, rng)
-    intercepts[:, placing.informed] = drawn[:, placing.informed]
-    return found, asked
+    assert first is not None
+    placing = placing._replace(intercepts=np.where(placing.informed, 0, placing.intercepts))
+
+    def given(held: Values, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        copy, row = (x[among & shown[peers.row]] for x in (peers.copy, peers.row))
+        evidence = asked.take(row, range(len(row))).with_values({nesting.name: copy})
+        own = Predictive(replace(found.record, placed=placing._replace(held=held)))
+        return _intercepts(Weighing.of(own, evidence, False, take(outcome, row)), copy, rng)
+
+    # Only where the rows are filled may a row's own outcome inform its group's columns.
+    new = groups.holed[placing.informed[groups.holed]]
+    telling = np.isin(peers.copy, new) & (~peers.own | (hidden is not None and not hidden))
+    drawn, states = _own_columns(found, groups, new, rng), len(found.states)
+    turns = np.arange(_CANDIDATES if shown[peers.row[telling]].any() else 1) * (
+        1 + states // _CANDIDATES
+    )
+    is_new = np.isin(range(len(first)), new)
+    each = [
+        {k: np.where(is_new, np.roll(x, turn, 0), x) for k, x in drawn.items()} for turn in turns
+    ]
+    logs = np.array([given(x, telling)[1] for x in each]) if len(each) > 1 else np.zeros((1, 1, 1))
+    chosen = choose(rng, np.exp(logs - logs.max(0)))
+    held = {name: np.choose(chosen, [x[name] for x in each])[:, first] for name in each[0]}
+    intercepts = np.where(placing.informed, given(held, ~peers.own)[0], placing.intercepts)
+    placing = placing._replace(held=held, intercepts=intercepts)
+    return Predictive(replace(found.record, placed=placing)), asked
 
 
 def _own_columns(
-    predictive: Predictive, rows: Columns, rng: np.random.Generator
-) -> dict[Hashable, np.ndarray]:
-    """(states, groups) for each held one: as shown, as the fit drew it, or drawn now."""
-    groups, columns = GroupColumns(predictive, rows), predictive.record.held.shared
-    placing, found = groups.placing, {}
+    predictive: Predictive, groups: GroupColumns, new: np.ndarray, rng: np.random.Generator
+) -> Values:
+    """(states, groups) for each held one: as shown, as the fit drew it, or, if `new`, drawn now."""
+    columns, found = predictive.record.held.shared, {}
     for name, column in columns.items():
         shown = column.read(groups.shown[name])
-        found[name] = np.where(np.isnan(shown), (placing.held or {})[name], shown)
-    new = groups.holed[placing.informed[groups.holed]]
-    groups.placing = placing._replace(held=None)
+        found[name] = np.where(np.isnan(shown), (groups.placing.held or {})[name], shown)
     for state in range(len(predictive.states)) if len(new) and columns else ():
         upper, frame = groups.in_state(state, new)
         known = deduce(upper, aligned(upper, frame), also=columns)
@@ -74,8 +92,11 @@ def _own_columns(
     return found
 
 
-def _intercepts(weighing: Weighing, copy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(states, groups), given the rows of `weighing`, each of which is in a `copy` of a group."""
+def _intercepts(
+    weighing: Weighing, copy: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws, and the logs of their marginal likelihoods: (states, groups). Each row of `weighing`
+    is in a `copy` of a group."""
     law, states, placing = weighing.law, weighing.predictive.states, weighing.law.record.placed
     assert states.outcome is not None
     assert isinstance(placing, Placing)
@@ -104,4 +125,5 @@ def _intercepts(weighing: Weighing, copy: np.ndarray, rng: np.random.Generator) 
         centre = (chances * grid).sum(0)
         scale = np.sqrt((chances * (grid - centre) ** 2).sum(0) + step**2 / 12)
     drawn = np.take_along_axis(grid, choose(rng, chances)[None], 0)[0]
-    return (drawn + step * (rng.random(len(drawn)) - 0.5)).reshape(-1, len(states)).T
+    found = drawn + step * (rng.random(len(drawn)) - 0.5), logsumexp(logs, 0) + np.log(step)
+    return found[0].reshape(-1, len(states)).T, found[1].reshape(-1, len(states)).T

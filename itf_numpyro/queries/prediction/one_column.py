@@ -17,7 +17,6 @@ from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalConditioned
 from itf_numpyro.queries.conditioning.evidence import aligned, evidence, read
-from itf_numpyro.queries.conditioning.groups import new_rows
 from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
 from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -28,6 +27,7 @@ from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
 
 _DRAWS = 1024  # per row, behind a predicted spread and interval
+_FIGURES = ["mean", "sd", "low", "high"]
 _OF_GROUPS = 96  # states, behind the prediction of a group's own column
 
 
@@ -88,7 +88,7 @@ def predict(
             rows[row] = figures
     for row, own in weighed:
         rows[row] = tuple(own)
-    result = pd.DataFrame(rows, asked.index, ["mean", "sd", "low", "high"])
+    result = pd.DataFrame(rows, asked.index, _FIGURES)
     return _in_units(result, table.columns[column])
 
 
@@ -99,26 +99,42 @@ def _of_groups(
     rows = predictive.table.columns if new is None else read(predictive, new)
     upper = predictive.table.of_groups_unseen
     name = upper.variable_of(column)
-    found, asked, _ = new_rows.placed(predictive, rows.only(set(rows) - {column}), afresh=[column])
-    groups = GroupColumns(found, asked)
-    groups.placing = groups.placing._replace(held=None)
+    found, asked = placed(predictive, rows.only(set(rows) - {column}), afresh=[column])
+    groups, levels = GroupColumns(found, asked), levels_of(upper.kernels[name])
     everyone, states = np.arange(groups.shown.num_rows), found.states.spread(_OF_GROUPS)
-    each = [groups.in_state(state, everyone) for state in states]
-    if upper.kernels[name].kind == "category":
-        result = reduce(add, (predict(own, column, x, prob) for own, x in each)) / len(each)
+    each = (groups.in_state(state, everyone) for state in states)
+    draws = (groups.placing.held or {}).get(column) if predictive.record.analysis else None
+    if levels and draws is None:
+        result = reduce(add, (predict(own, column, x, prob) for own, x in each)) / len(states)
+    elif (
+        levels and draws is not None
+    ):  # with half a draw more for each level, so that none is ruled out
+        counts = (draws[..., None] == np.arange(len(levels))).sum(0) + 0.5
+        names = pd.Index(levels, name=column, tupleize_cols=False)
+        result = pd.DataFrame(counts / counts.sum(1, keepdims=True), columns=names)
     else:
-        rng, row = np.random.default_rng(0), everyone.repeat(_DRAWS // len(each))
-        parts = []
-        for own, frame in each:
-            known = deduce(own, aligned(own, frame), also=[column])
-            drawn = Obeying(own, known, fitted=False).draw(rng, (), row)
-            parts.append(columns_of(upper, drawn, known.columns)[column].reshape(len(everyone), -1))
-        draws = np.hstack(parts)
-        ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="inverted_cdf")
-        figures = np.c_[draws.mean(1), draws.std(1), ends.T]
-        result = pd.DataFrame(figures, columns=["mean", "sd", "low", "high"])
+        rng, copies = np.random.default_rng(0), _DRAWS // len(states)
+        if draws is None:
+            draws = np.vstack([_copies(own, column, x, copies, rng) for own, x in each])
+        ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
+        result = pd.DataFrame(np.c_[draws.mean(0), draws.std(0), ends.T], columns=_FIGURES)
         result = _in_units(result, upper.columns[column])
     return result.iloc[groups.groups].set_axis(asked.index)
+
+
+def _copies(
+    predictive: Predictive,
+    column: Hashable,
+    new: pd.DataFrame,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(count, rows): draws of a number."""
+    known = deduce(predictive, aligned(predictive, new), also=[column])
+    drawn = Obeying(predictive, known, fitted=False).draw(
+        rng, (), np.arange(len(new)).repeat(count)
+    )
+    return columns_of(predictive.table, drawn, known.columns)[column].reshape(-1, count).T
 
 
 def _in_units(result: pd.DataFrame, like: Column) -> pd.DataFrame:
@@ -248,7 +264,7 @@ def _of_linked_object(
             values = np.stack(list(embedding.objects(own, [None] * draws, rng)))
             figures[row] = _figures(embedding.kernel, mean, values, ends)
     rows = [figures[row] for row in range(asked.num_rows)]
-    return pd.DataFrame(rows, asked.index, ["mean", "sd", "low", "high"])
+    return pd.DataFrame(rows, asked.index, _FIGURES)
 
 
 def _edge_probabilities(predictive: Predictive, name: Hashable) -> pd.DataFrame:

@@ -62,17 +62,22 @@ def placed(
 
     assert predictive.record.placing is not None
     new, placing = known[source] < 0, predictive.record.placing.taken(known[source], 1)
-    if new.any():
-        for drawn in (placing.held or {}).values():
-            drawn[:, new] = np.nan
-        copy, row, own = (x[~peers.own] for x in peers) if hidden is None else peers
+    # Where nothing is hidden, a group's copies are alike, and the first stands for them all.
+    alike = hidden is not None and not names
+    first = np.searchsorted(source, source) if alike else np.arange(len(source))
+    if (drawn := new & (first == np.arange(len(first)))).any():
+        for own in (placing.held or {}).values():
+            own[:, new] = np.nan
+        copy, row, own = (x[drawn[peers.copy] & ~(peers.own & (hidden is None))] for x in peers)
         evidence = aligned.take(row, range(len(row)))
         evidence = evidence.replacing(evidence[x].hiding(own) for x in names)
-        evidence = evidence.with_values({nesting.name: (new.cumsum() - 1)[copy]})
-        theirs = table.of_groups_unseen.align(shown.take(source[new]))
+        evidence = evidence.with_values({nesting.name: (drawn.cumsum() - 1)[copy]})
+        theirs = table.of_groups_unseen.align(shown.take(source[drawn]))
         rng = rng or np.random.default_rng(0)
-        placing.values[:, new] = draw_effects(predictive, evidence, theirs, rng)
-    placing = placing._replace(labels=range(len(new)), informed=new, shown=shown.take(source))
+        placing.values[:, drawn] = draw_effects(predictive, evidence, theirs, rng)
+    placing = placing.taken(first, 1)._replace(
+        labels=range(len(new)), informed=new, shown=shown.take(source), first=first
+    )
     found = Predictive(replace(predictive.record, placed=placing))
     return found, aligned.with_values({nesting.name: copies}), peers
 
@@ -111,7 +116,6 @@ def _groups(labels: Column, fitted: Sequence[Hashable]) -> tuple[np.ndarray, np.
 def _shown(table: Table, rows: Columns, groups: np.ndarray, known: np.ndarray) -> Columns:
     """The groups' own columns, as the fitted table shows them or else as the new rows do."""
     upper, cells = table.of_groups_unseen, dict[Hashable, np.ndarray]()
-    rows = upper.read(rows.only(table.group_columns).frame)
     for name in table.group_columns:
         fitted = upper.columns[name]
         cells[name] = np.append(fitted.cells.to_numpy(object), np.array([None]))[known]

@@ -1,6 +1,6 @@
 """The holes of the groups' own columns, which get one value in each group."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,13 @@ STATES, _COPIES = 48, 8  # behind a mean
 
 
 class GroupColumns:
-    """Those of the groups that the aligned `rows` are in."""
+    """Those of the groups that the aligned `rows` are in. A `shift` moves what an outcome held."""
 
-    def __init__(self, predictive: Predictive, rows: Columns) -> None:
+    def __init__(
+        self, predictive: Predictive, rows: Columns, shift: Mapping[Hashable, float] | None = None
+    ) -> None:
         assert predictive.local.groups is not None
-        self.upper = predictive.of_groups
+        self.upper, self.shift = predictive.of_groups, shift or {}
         self.placing, self.nesting = (
             predictive.local.groups.placing,
             predictive.local.groups.nesting,
@@ -31,7 +33,8 @@ class GroupColumns:
         self.shown = self.placing.shown or self.upper.table.columns.only(self.nesting.columns)
         self.names = [x for x in self.shown if x in self.upper.table.owners]
         holes = [np.zeros(self.shown.num_rows, bool), *(self.shown[x].holes for x in self.names)]
-        self.holed = np.flatnonzero(np.any(holes, 0))
+        first = np.arange(self.shown.num_rows) if self.placing.first is None else self.placing.first
+        self.groups, self.holed = first[self.groups], np.unique(first[np.any(holes, 0)])
 
     @property
     def are_kept(self) -> bool:
@@ -52,7 +55,8 @@ class GroupColumns:
         for name, drawn in (self.placing.held or {}).items():  # given an outcome too
             if (column := scalar(self.upper.table, name)) is not None:
                 shown = column.read(known[name])
-                own = np.where(np.isnan(shown), drawn[state, groups], shown)
+                own = drawn[state, groups] + self.shift.get(name, 0) * known[name].missing
+                own = np.where(np.isnan(shown), own, shown)
                 known = (
                     known if np.isnan(own).any() else known.with_values({name: column.written(own)})
                 )
