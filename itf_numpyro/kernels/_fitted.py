@@ -23,7 +23,6 @@ from itf_numpyro.kernels.document import Document
 from itf_numpyro.kernels.normal import MultivariateNormal, _Numeric
 
 _ONE_SIDED = 0.5  # the correlation of a number with another's holes
-_BETWEEN_GROUPS = 0.8
 
 
 def levels_of(kernel: Kernel | None) -> tuple[Hashable, ...]:
@@ -137,11 +136,11 @@ def between_groups(kernel: Kernel) -> Kernel:
     """A resolved kernel of numbers, for the table of groups.
 
     Groups are often few, and their variances and contrasts are what a mixed model is asked for. So
-    the prior expects no tight clusters, and does not shrink the categories' effects to nothing.
+    the prior is weak, expects no tight clusters, and does not shrink the categories' effects away.
     """
     assert isinstance(kernel, _Numeric)
     effects = tuple(product(kernel.parents or (), range(kernel._size)))
-    return kernel._with(_within=_BETWEEN_GROUPS, _unseen_effects=effects)
+    return kernel._with(_of_groups=True, _unseen_effects=effects)
 
 
 def with_drivers_among(kernel: Kernel, axes: Collection[int]) -> Kernel:

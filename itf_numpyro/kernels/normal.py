@@ -28,6 +28,7 @@ from itf_numpyro.kernels._transforms.stand_ins import stand_ins
 # can object, that drives a partial correlation to ±1, unless its prior is this much wider.
 _VAGUE = 25.0
 _WITHIN = 0.2  # the prior's guess at the share of a column's variance that is within clusters
+_WITHIN_GROUPS = 0.8  # the same in a table of groups
 
 
 class _Numeric(Kernel):
@@ -45,7 +46,7 @@ class _Numeric(Kernel):
     _unseen_effects: tuple[tuple[Hashable, int], ...] = derived(())  # a parent and a coordinate
     _minds_tails: bool = derived(False)  # as the second default model does
     _drivers: tuple[int, ...] = derived(())  # coordinates that shift the others along curves
-    _within: float = derived(_WITHIN)  # of transformed numbers
+    _of_groups: bool = derived(False)  # whose prior is weaker, and expects no tight clusters
     _loadings: np.ndarray | None = derived()  # (coordinates, factors), where the chains start
     # Cells are (value − shift) / unit, which is the value itself wherever float32 can hold it.
     _shift: np.ndarray | Pending = derived()
@@ -168,7 +169,7 @@ class _Numeric(Kernel):
                 origin=(self._origin - self._shift) / self._unit,
                 rounded=bool(np.any(resolution > 0)),
             )
-        scatter = self._within * (dof - size + 1) * np.eye(size)
+        scatter = (_WITHIN_GROUPS if self._of_groups else _WITHIN) * (dof - size + 1) * np.eye(size)
         start = {"scatter": scatter, "kappa": 0.2, "spare": 8.0}
         common |= {
             "centre": np.zeros(size),
@@ -183,6 +184,7 @@ class _Numeric(Kernel):
             "extended": self._minds_tails,
             "table": np.stack([self._tabulated(margin) for margin in self._margins]),
         }
+        common |= {"extra_dof": 0.0} if self._of_groups else {}
         if self.parents is None:
             return (LearntScores if self.hierarchical else Scores)(**common)
         if self._loadings is not None:

@@ -30,7 +30,6 @@ from itf_numpyro.kernels._gaussian.gaussian import Base, Box, Gaussian
 T = TypeVar("T", Array, np.ndarray)
 SCORE_GRID = np.linspace(-8, 8, 1025)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
-_EXTRA_DOF = 3.0
 _LEAST_SPARE = 2.0  # degrees of freedom beyond the length, so that a new row has a variance
 
 
@@ -59,6 +58,7 @@ class Scores(Gaussian):
     """
 
     table: Numbers  # (coordinates, grid): the standardised value at each score of SCORE_GRID
+    extra_dof: float = 3.0  # of that Wishart prior, beyond the length
     ranged: bool = static(default=False)  # the column had censored cells
     extended: bool = static(default=False)  # the table goes on linearly below its first score too
 
@@ -74,7 +74,7 @@ class Scores(Gaussian):
 
     @override
     def hyperprior(self, site: Site) -> Shared:
-        dof = self.active.sum() + _EXTRA_DOF
+        dof = self.active.sum() + self.extra_dof
         return site("shared", dist.Wishart(dof, scale_matrix=self.scatter / dof))
 
     @override
@@ -109,12 +109,12 @@ class Scores(Gaussian):
         )
 
     def _scatter_concentrations(self, spread: Spread) -> Array:
-        dof = self.active.sum() + _EXTRA_DOF + spread.clusters * self.base.dof
+        dof = self.active.sum() + self.extra_dof + spread.clusters * self.base.dof
         return bartlett_concentrations(dof[None], self.active)
 
     def _scatter_from(self, key: Array, spread: Spread, log_gammas: Array) -> Array:
         """The scatter, from its Wishart conditional."""
-        dof, precision = self.active.sum() + _EXTRA_DOF, spread.precision * self.base.dof / self.dof
+        dof, precision = self.active.sum() + self.extra_dof, spread.precision * self.base.dof / self.dof
         ridge = dof / diagonal(self.scatter) + 1e-6 * diagonal(precision)
         root = invert_lower(cholesky(precision + jnp.diag(ridge)))
         factor = bartlett(key, log_gammas, self.active)[0] @ root
