@@ -160,8 +160,8 @@ def _of_rows(
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
-    columns, peers = fenced(columns, chosen, scores), groups.peers if groups else None
-    table = replace(Table.resolve(columns, chosen, earlier, second, peers), embeddings=embeddings)
+    columns = fenced(columns, chosen, scores)
+    table = replace(Table.resolve(columns, chosen, earlier, second, groups), embeddings=embeddings)
     table = table.with_plain_scores().vague_where_unseen(named) if second else table
     given = check_given(table, request.given)
     searched = searchable(table, named) if request.find_rules else []

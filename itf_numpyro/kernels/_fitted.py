@@ -120,10 +120,12 @@ def with_margins_of(kernel: Kernel, other: Kernel) -> Kernel:
     return kernel._with(_margins=margins_of(other)) if margins_of(kernel) else kernel
 
 
-def straightened(kernel: Kernel, values: Values, indicators: np.ndarray) -> Kernel:
+def straightened(
+    kernel: Kernel, values: Values, indicators: np.ndarray, groups: np.ndarray | None = None
+) -> Kernel:
     """Regressed numbers' kernel, with transforms that suit these indicators of levels."""
     assert isinstance(kernel, _Numeric)
-    return kernel._straightened(values, indicators)
+    return kernel._straightened(values, indicators, groups)
 
 
 def typical_scores(kernel: Kernel, values: Values) -> np.ndarray:

@@ -134,13 +134,15 @@ class _Numeric(Kernel):
         kernel = self._filled(resolution=steps, _shift=shift, _unit=unit, _origin=origins)
         return kernel._with_scales(centres, scales)
 
-    def _straightened(self, values: Values, levels: np.ndarray) -> Self:
+    def _straightened(self, values: Values, levels: np.ndarray, groups: np.ndarray | None) -> Self:
         """This kernel with transforms, and any curves, that suit a regression on these indicators
         of levels."""
         if self._takes_ranges or not self._is_refitted:
             return self
         fitter = refit_without_strays if self._minds_tails else refit
-        kernel = self._with(_margins=fitter(self._margins or (), self._matrix(values), levels))
+        kernel = self._with(
+            _margins=fitter(self._margins or (), self._matrix(values), levels, groups)
+        )
         if not self._minds_tails:
             return kernel
         return kernel._with(_drivers=find_drivers(kernel._typical_scores(values), levels))

@@ -1,10 +1,10 @@
 """A fitted table: which columns make each variable, and how new rows line up with them."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -35,6 +35,15 @@ from itf_numpyro.tables.embeddings import Embedding, Glimpses
 from itf_numpyro.tables.groups.nesting import Nesting
 
 
+class Peers(Protocol):
+    """What the fitting of transforms needs to know of rows in groups."""
+
+    @property
+    def groups(self) -> np.ndarray: ...
+
+    def foretold(self, columns: list[Hashable], scores: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class Table:
     columns: Columns
@@ -52,14 +61,14 @@ class Table:
         kernels: Mapping[Hashable, Kernel],
         earlier: "Table | None" = None,
         learn_links: bool = True,
-        covariates: Callable[[list[Hashable], np.ndarray], np.ndarray] | None = None,
+        peers: Peers | None = None,
     ) -> Self:
         """Check every cell, and scale every kernel to its columns and to its parents.
 
         A variable that an `earlier` table has too keeps its transforms. They come from an
         optimiser, which is slow, and whose last digits differ between machines. Without
-        `learn_links`, linked categories get the prior of the first default model. From a variable's
-        columns and scores, `covariates` gives more terms for its transforms to suit.
+        `learn_links`, linked categories get the prior of the first default model. Rows in groups come
+        with their `peers`.
         """
         if earlier is not None:
             kernels = {k: with_transforms_of(x, earlier.kernels.get(k)) for k, x in kernels.items()}
@@ -80,10 +89,12 @@ class Table:
             regressed = kernel.kind == "number" and parents_of(kernel) is not None
             if regressed and resolved[name] is not kernels[name]:  # or else it came fitted
                 design = indicators(local, name, cells.__getitem__)
-                if covariates is not None:
+                if peers is not None:
                     scores = typical_scores(kernel, values[name])
-                    design = np.c_[design, covariates(unresolved.columns_of(name), scores)]
-                local[name] = straightened(kernel, values[name], design)
+                    design = np.c_[design, peers.foretold(unresolved.columns_of(name), scores)]
+                local[name] = straightened(
+                    kernel, values[name], design, peers.groups if peers else None
+                )
         return cls(columns, local)
 
     def with_transforms_for(self, completed: Mapping[Hashable, np.ndarray]) -> Self:

@@ -114,7 +114,10 @@ class Scores(Gaussian):
 
     def _scatter_from(self, key: Array, spread: Spread, log_gammas: Array) -> Array:
         """The scatter, from its Wishart conditional."""
-        dof, precision = self.active.sum() + self.extra_dof, spread.precision * self.base.dof / self.dof
+        dof, precision = (
+            self.active.sum() + self.extra_dof,
+            spread.precision * self.base.dof / self.dof,
+        )
         ridge = dof / diagonal(self.scatter) + 1e-6 * diagonal(precision)
         root = invert_lower(cholesky(precision + jnp.diag(ridge)))
         factor = bartlett(key, log_gammas, self.active)[0] @ root

@@ -31,11 +31,16 @@ _COPY = 0.9999  # the correlation of a column with itself in other units
 
 
 def refit(
-    margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray, sparing: bool = False
+    margins: Sequence[Margin],
+    values: np.ndarray,
+    levels: np.ndarray,
+    groups: np.ndarray | None = None,
+    sparing: bool = False,
 ) -> tuple[Margin, ...]:
     """Better margins for `values` (rows, columns), given `levels` (rows, centred indicators).
 
-    If `sparing`, those that show no evidence of a bend have none.
+    If `sparing`, those that show no evidence of a bend have none. Where rows lie in `groups`, the
+    evidence of each group counts as one piece.
     """
     if (rows := rows_to_read(len(values), len(margins), levels.shape[1])) is None:
         return tuple(margins)
@@ -64,9 +69,12 @@ def refit(
             if not clumps.any():
                 break
         if sparing:
+            members = None if groups is None else groups[rows]
             for _ in range(2):  # one column's bend may only have answered another's
                 given = (regression.given_the_rest(scores, axis) for axis in range(len(columns)))
-                if not sum(x.straightens(*own) for x, own in zip(columns, given, strict=True)):
+                if not sum(
+                    x.straightens(*own, members) for x, own in zip(columns, given, strict=True)
+                ):
                     break
                 improve(design, 2)
             for _ in range(_FURTHER):
@@ -79,7 +87,10 @@ def refit(
 
 
 def refit_without_strays(
-    margins: Sequence[Margin], values: np.ndarray, levels: np.ndarray
+    margins: Sequence[Margin],
+    values: np.ndarray,
+    levels: np.ndarray,
+    groups: np.ndarray | None = None,
 ) -> tuple[Margin, ...]:
     """The same, with tails that go on as the bulk of each column ends.
 
@@ -87,7 +98,7 @@ def refit_without_strays(
     scores, where ordinary rows fall, and its slope would be the whole tail's.
     """
     strays = np.stack([are_strays(column) for column in values.T], 1)
-    found = refit(margins, np.where(strays, np.nan, values), levels, sparing=True)
+    found = refit(margins, np.where(strays, np.nan, values), levels, groups, sparing=True)
     return tuple(
         new.reaching(np.nanmin(own), np.nanmax(own))
         if apart.any() and new.knots is not old.knots
@@ -157,20 +168,28 @@ class _Column:
             self.scores, mean, _ = self._mode(mean, spread, 0 if self.straight else None)
         return self.latent(mean, spread)
 
-    def straightens(self, mean: np.ndarray, spread: np.ndarray) -> bool:
+    def straightens(self, mean: np.ndarray, spread: np.ndarray, groups: np.ndarray | None) -> bool:
         """Whether a transform that was free is straight from now on. It is, unless a likelihood
         ratio finds a steady bend in it, or bends of any shape."""
         if self.fixed or self.straight:
             return False
         straight, *bent = (self._mode(mean, spread, x)[2] for x in (0, 1, None))
         bounds = special.chdtri([1, len(self.scores) - 2], _LEVEL) / 2
-        self.straight = bool((np.array(bent) - straight < bounds).all())
+        gains = np.array([float(x.sum()) for x in bent]) - float(straight.sum())
+        if (
+            groups is not None
+        ):  # for independent rows, these squares sum to twice the gain
+            squares = np.array(
+                [(np.bincount(groups[self.seen], x - straight) ** 2).sum() for x in bent]
+            )
+            gains *= np.clip(2 * gains / squares.clip(1e-9), 0, 1)
+        self.straight = bool((gains < bounds).all())
         return self.straight
 
     def _mode(
         self, mean: np.ndarray, spread: np.ndarray, degree: int | None
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The knots' best scores, the means rescaled to suit, and the log likelihood.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The knots' best scores, the means rescaled to suit, and each row's log likelihood.
 
         :param degree: of the log slope, as a polynomial in the knots' order. None leaves it free.
         """
@@ -201,7 +220,7 @@ class _Column:
 
         start, bounds = np.r_[self.scores[0], 1, first], [(-50, 50), (0, 5), *[limits] * len(first)]
         best = optimize.minimize(loss, start, jac=True, bounds=bounds, options={"maxiter": 30}).x
-        return *unpack(best), float(self._interval(*unpack(best), spread)[1].sum())
+        return *unpack(best), self._interval(*unpack(best), spread)[1]
 
     def finished(self) -> Margin:
         return replace(self.margin, scores=self.scores)

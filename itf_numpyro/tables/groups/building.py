@@ -60,7 +60,7 @@ class Builder:
     def _terms_for(self, column: Hashable) -> np.ndarray:
         return self._terms[:, :1] if column in self.asked.slopes else self._terms
 
-    def peers(self, columns: Sequence[Hashable], scores: np.ndarray) -> np.ndarray:
+    def foretold(self, columns: Sequence[Hashable], scores: np.ndarray) -> np.ndarray:
         """What the other rows of its group foretell of each score. Given those, rows are nearly
         independent, as the fitting of transforms takes them to be."""
         rng, pairs = np.random.default_rng(0), zip(columns, scores.T, strict=True)
