@@ -67,8 +67,8 @@ class Table:
 
         A variable that an `earlier` table has too keeps its transforms. They come from an
         optimiser, which is slow, and whose last digits differ between machines. Without
-        `learn_links`, linked categories get the prior of the first default model. Rows in groups come
-        with their `peers`.
+        `learn_links`, linked categories get the prior of the first default model. Rows in groups
+        come with their `peers`.
         """
         if earlier is not None:
             kernels = {k: with_transforms_of(x, earlier.kernels.get(k)) for k, x in kernels.items()}

@@ -48,7 +48,8 @@ def placed(
     placing, first = groups.placing, groups.placing.first
     assert placing.intercepts is not None
     assert first is not None
-    placing = placing._replace(intercepts=np.where(placing.informed, 0, placing.intercepts))
+    known = np.where(placing.informed, 0, placing.intercepts)
+    placing = placing._replace(intercepts=known)
 
     def given(held: Values, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         copy, row = (x[among & shown[peers.row]] for x in (peers.copy, peers.row))
@@ -70,7 +71,7 @@ def placed(
     logs = np.array([given(x, telling)[1] for x in each]) if len(each) > 1 else np.zeros((1, 1, 1))
     chosen = choose(rng, np.exp(logs - logs.max(0)))
     held = {name: np.choose(chosen, [x[name] for x in each])[:, first] for name in each[0]}
-    intercepts = np.where(placing.informed, given(held, ~peers.own)[0], placing.intercepts)
+    intercepts = np.where(placing.informed, given(held, ~peers.own)[0], known)
     placing = placing._replace(held=held, intercepts=intercepts)
     return Predictive(replace(found.record, placed=placing)), asked
 
