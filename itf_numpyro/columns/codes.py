@@ -127,7 +127,7 @@ def _apart(distinct: np.ndarray, counts: np.ndarray, first: int) -> bool:
     count, nearest = counts[first:].sum(), counts[max(first - 5, 0) : first].max()
     heap = count >= 5 and count > 3 * nearest and gap > 2 * np.median(np.diff(distinct[:first]))
     far = gap > 5 * reach and distinct[first] > 9
-    return bool(far or (count >= 3 and gap > reach / 2) or heap)
+    return bool(far or (count >= 3 and gap > max(reach / 2, 1)) or heap)
 
 
 def warn_of_suspects(name: Hashable, values: np.ndarray) -> None:

@@ -44,9 +44,10 @@ def holes(columns):
         (RATING - 2, []),
         (np.arange(-9, 30), []),
         (np.arange(10), []),
+        (np.repeat(np.arange(5, 10), 30), []),  # the months from May to September
         ([99], []),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_usual_code_is_suspected_only_where_it_stands_apart(values, expected):
     assert suspects(np.asarray(values, float)) == expected
