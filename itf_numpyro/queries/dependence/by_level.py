@@ -18,6 +18,7 @@ from itf_numpyro.results.states import VariableStates
 from itf_numpyro.tables.rules.scalars import scalar
 
 _STATES, _LEVEL = 32, plain.LEVEL / 2  # of the rank tests
+_LEAST_KNOWN = 0.2  # the share of an effect's variance that its posterior means carry
 Asked = list[Hashable] | None
 _LEVELS: weakref.WeakKeyDictionary[Predictive, dict[str, Predictive]] = weakref.WeakKeyDictionary()
 
@@ -102,8 +103,19 @@ def pairs(predictive: Predictive, columns: Iterable[Hashable] | None, prob: floa
     wanted = [level for level, own in asked.items() if own is None or len(set(own)) > 1]
     found = {x: plain.pairs(levels(predictive)[x], asked[x], prob) for x in wanted or ["within"]}
     if "between" in found:
-        found["between"] = _with_rank_tests(predictive, found["between"])
+        faint = found["between"][["a", "b"]].isin(_faint(predictive)).any(axis=1)
+        found["between"] = _with_rank_tests(predictive, found["between"][~faint])
     return pd.concat([x.assign(level=level) for level, x in found.items()], ignore_index=True)
+
+
+def _faint(predictive: Predictive) -> list[Hashable]:
+    """The effects that the rows hardly tell apart, as those of a time that all groups share. Their
+    relations are the prior's, however many groups there are."""
+    assert predictive.local.groups is not None
+    groups = predictive.local.groups
+    values = groups.placing.values
+    known = values.mean(0).var(0) / values.var(1).mean(0)
+    return [k for k, x in zip(groups.nesting.effects, known, strict=True) if x < _LEAST_KNOWN]
 
 
 def _with_rank_tests(predictive: Predictive, found: pd.DataFrame) -> pd.DataFrame:
