@@ -176,9 +176,7 @@ class _Column:
         straight, *bent = (self._mode(mean, spread, x)[2] for x in (0, 1, None))
         bounds = special.chdtri([1, len(self.scores) - 2], _LEVEL) / 2
         gains = np.array([float(x.sum()) for x in bent]) - float(straight.sum())
-        if (
-            groups is not None
-        ):  # for independent rows, these squares sum to twice the gain
+        if groups is not None:  # for independent rows, these squares sum to twice the gain
             squares = np.array(
                 [(np.bincount(groups[self.seen], x - straight) ** 2).sum() for x in bent]
             )
