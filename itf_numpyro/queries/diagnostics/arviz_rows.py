@@ -185,6 +185,8 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
         raise ValueError(f"{name!r} is the outcome, so it cannot be given. Take it out of `given`.")
     scores = _log_likelihoods(predictive, shown, None, known)
     scores = scores + arviz_outcomes.by_rows(predictive, replicated(predictive, summed=True))
+    # A row that shows nothing to score is the same in every state, which ArviZ 1 refuses.
+    scores = scores + (np.ptp(scores, axis=0) == 0) * np.linspace(-1e-6, 1e-6, len(scores))[:, None]
     logs = _by_state(predictive, {"y": scores}, np.arange(shown.num_rows))
     posterior = datasets(predictive.record)["posterior"].sel(draw=logs["draw"])
     data = as_inference_data({"posterior": posterior, "log_likelihood": logs})
