@@ -212,7 +212,8 @@ def test_the_command_line_fits_groups_and_fills_new_ones(tmp_path, capsys):
         == 0
     )
     for name in ("imputed.csv", "out.csv"):
-        assert_one_value_each(pd.read_csv(tmp_path / name))
+        exactly = {"age": float}  # the default parser of pandas 2 may miss the last digit
+        assert_one_value_each(pd.read_csv(tmp_path / name, converters=exactly))
 
 
 def test_an_analysis_has_a_random_intercept_in_groups_of_any_size():
