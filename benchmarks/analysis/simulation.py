@@ -19,8 +19,9 @@ from statsmodels.formula import api as smf
 
 import itf_numpyro as itf
 from benchmarks.analysis.cases import CASES, Case
+from benchmarks.batches import in_batches
 
-IMPUTATIONS, BATCH = 20, 10
+IMPUTATIONS = 20
 #: Each chain is as long as by default. More of them would only lower the Monte Carlo error.
 _FOUR_CHAINS = partial(itf.fit, num_chains=4, progress_bar=False)
 Samples = list[tuple[pd.DataFrame, pd.DataFrame]]  # each whole, and with its holes
@@ -96,14 +97,13 @@ METHODS = {
 
 def study(name: str, method: str, count: int, folder: Path) -> pd.DataFrame:
     """A row for each sample and term."""
-    case, parts = CASES[name], []
-    for start in range(0, count, BATCH):
-        path, numbers = folder / f"{name}-{method}-{start}.csv", range(start, start + BATCH)
-        if not path.exists():
-            found = map(pd.DataFrame, METHODS[method](case, list(map(case.sample, numbers))))
-            pd.concat(found, keys=numbers, names=["sample", "term"]).to_csv(path)
-        parts.append(pd.read_csv(path, index_col=["sample", "term"]))
-    return pd.concat(parts).loc[:, list(case.truth), :]
+    case = CASES[name]
+
+    def analyse(numbers: range) -> Iterator[pd.DataFrame]:
+        return map(pd.DataFrame, METHODS[method](case, list(map(case.sample, numbers))))
+
+    found = in_batches(analyse, range(count), folder / f"{name}-{method}")
+    return found.loc[:, list(case.truth), :]
 
 
 def summary(case: Case, found: pd.DataFrame, whole: pd.DataFrame) -> pd.DataFrame:

@@ -17,10 +17,11 @@ import numpy as np
 import pandas as pd
 
 import itf_numpyro as itf
+from benchmarks.batches import in_batches
 from benchmarks.groups.cases import CASES, Case, Tables
 from benchmarks.groups.mixed import mixed
 
-IMPUTATIONS, BATCH = 20, 10
+IMPUTATIONS = 20
 Completed = Iterator[tuple[list[pd.DataFrame], float]]  # for each sample; and the seconds taken
 
 
@@ -70,15 +71,14 @@ def pooled(case: Case, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def study(name: str, method: str, first: int, count: int, folder: Path) -> pd.DataFrame:
     """A row for each sample and term."""
-    case, parts = CASES[name], []
-    for start in range(first, first + count, BATCH):
-        path, numbers = folder / f"{name}-{method}-{start}.csv", range(start, start + BATCH)
-        if not path.exists():
-            completed = METHODS[method](case, list(map(case.sample, numbers)))
-            found = (pooled(case, tables).assign(seconds=x) for tables, x in completed)
-            pd.concat(found, keys=numbers, names=["sample", "term"]).to_csv(path)
-        parts.append(pd.read_csv(path, index_col=["sample", "term"]))
-    return pd.concat(parts).loc[:, list(case.truth), :]
+    case = CASES[name]
+
+    def analyse(numbers: range) -> Iterator[pd.DataFrame]:
+        for tables, seconds in METHODS[method](case, list(map(case.sample, numbers))):
+            yield pooled(case, tables).assign(seconds=seconds)
+
+    found = in_batches(analyse, range(first, first + count), folder / f"{name}-{method}")
+    return found.loc[:, list(case.truth), :]
 
 
 def summary(case: Case, found: pd.DataFrame, whole: pd.DataFrame) -> pd.DataFrame:
