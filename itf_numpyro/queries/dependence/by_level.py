@@ -41,7 +41,7 @@ def _typical(predictive: Predictive) -> Predictive:
         groups.nesting,
         dict(zip(record.table.kernels, predictive.states.variables, strict=True)),
     )
-    means = np.pad(nesting.in_units(groups.placing.values.mean(1)), ((0, 0), (0, 1)))
+    means = nesting.in_units(groups.placing.values.mean(1))
     for name in nesting.tilted:
         probs = own[name].atoms["probs"]
         probs = probs * np.exp(means[:, None, None, nesting.places_of_levels(name, probs.shape[3])])

@@ -150,12 +150,12 @@ def _in_groups(
     """A variable's cells, given only each row's group and the slopes' covariates."""
     table, parts = predictive.table, []
     blank = table.columns.hiding(x for x in table.owners if x not in predictive.record.given)
-    cells = encoded(predictive, blank)[0]
-    for own in split_by(state):
+    cells, by_state = encoded(predictive, blank)[0], split_by(state)
+    for own in by_state:
         for chunk in predictive.select(state[own[:1]]).given(cells, row[own], fitted=True):
             places = np.arange(len(chunk.rows))
             parts.append(chunk.draw(rng, [name], places, 0 * places)[name])
-    return np.concatenate(parts)[np.concatenate(split_by(state)).argsort()]
+    return np.concatenate(parts)[np.concatenate(by_state).argsort()]
 
 
 def imputed(predictive: Predictive, columns: Iterable[Hashable] | None) -> list[Check]:

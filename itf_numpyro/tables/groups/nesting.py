@@ -34,8 +34,10 @@ class Nesting:
         return terms_of(rows, self.slopes, self.scales)
 
     def in_units(self, values: np.ndarray) -> np.ndarray:
-        """Effects, on their last axis, from their values in the groups' table."""
-        return self.centres.astype(values.dtype) + self.units.astype(values.dtype) * values
+        """Effects, on their last axis, from their values in the groups' table. A zero comes after
+        them, for the places that have no effect."""
+        own = self.centres.astype(values.dtype) + self.units.astype(values.dtype) * values
+        return np.concatenate([own, np.zeros_like(own[..., :1])], -1)
 
     def places_of_numbers(self, size: int) -> np.ndarray:
         """(terms, size): each one's place among the effects, or their number if it has none."""

@@ -33,7 +33,7 @@ class InGroups:
 
     @cached_property
     def _effects(self) -> np.ndarray:
-        return np.pad(self.nesting.in_units(self.placing.values), ((0, 0), (0, 0), (0, 1)))
+        return self.nesting.in_units(self.placing.values)
 
     def _at(self, state: np.ndarray | int, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         _, groups, width = self._effects.shape

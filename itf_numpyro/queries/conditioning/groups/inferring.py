@@ -154,10 +154,7 @@ class _Chains:
         self._place(values)
         nesting, (pairs, size), count = self.nesting, values.shape, len(self.nesting.numbers)
         gradient, information = np.zeros((pairs, size)), np.zeros((pairs, size, size))
-        rows, logits = (
-            np.arange(len(cells[GROUPS])),
-            np.pad(nesting.in_units(mode), ((0, 0), (0, 1))),
-        )
+        rows, logits = np.arange(len(cells[GROUPS])), nesting.in_units(mode)
         for state, row, own in _drawn(self.rows, cells, rows, nesting.variable, self.rng):
             pair = cells[GROUPS][row, 0].astype(int) * self.states + state
             adding = csr_array((np.ones(len(row)), (pair, range(len(row)))), (pairs, len(row)))
