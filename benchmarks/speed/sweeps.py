@@ -6,8 +6,8 @@ from collections.abc import Callable
 import pandas as pd
 
 import itf_numpyro as itf
+from itf_numpyro._threads import count_cores
 from itf_numpyro.sampler.driver.chains import Chains
-from itf_numpyro.sampler.driver.programs import count_cores
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:

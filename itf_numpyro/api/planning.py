@@ -129,6 +129,10 @@ def _covered(kernels: Named) -> set[Hashable]:
     return {x for name, kernel in kernels.items() for x in (kernel and kernel.columns) or [name]}
 
 
+def _guesses_more(request: Request, checkpoint: Checkpoint | None) -> bool:
+    return request.default_model == 2 and (not checkpoint or checkpoint.allows_more_guesses)
+
+
 def _of_rows(
     columns: Columns,
     request: Request,
@@ -137,6 +141,7 @@ def _of_rows(
 ) -> Record:
     second = request.default_model == 2 and (not checkpoint or checkpoint.allows_second_model)
     earlier = checkpoint.record.table if checkpoint else None
+    guesses = _guesses_more(request, checkpoint)
     allows_local = (request.prior, request.scheme) == ("itf", "blocked")
     allows_local &= not request.beta_per_cluster and (not checkpoint or checkpoint.allows_local)
     asked, apart = dict(request.kernels), request.beta if isinstance(request.beta, Mapping) else ()
@@ -157,6 +162,7 @@ def _of_rows(
         bound=[x.names for k, x in embeddings.items() if x.readings(columns[k].objects)],
         scores=scores,
         whole=groups is not None,
+        yes_or_no=guesses,
     )
     if second:
         chosen = {k: x if k in named else minding_tails(x) for k, x in chosen.items()}
@@ -165,7 +171,7 @@ def _of_rows(
     table = table.with_plain_scores().vague_where_unseen(named) if second else table
     given = check_given(table, request.given)
     searched = searchable(table, named) if request.find_rules else []
-    rules = rules_in_force(table, request.rules, searched)
+    rules = rules_in_force(table, request.rules, searched, orders=guesses)
     return Record(table, request.prior, given=given, rules=rules)
 
 
@@ -191,7 +197,7 @@ def _in_groups(columns: Columns, request: Request, checkpoint: Checkpoint | None
             f"No modelled column varies within the groups of {asked.name!r}. Keep one row of each, "
             "and leave `groups` out; or, if only an outcome varies, model it too and use `pool`."
         )
-    builder = Builder(asked, columns, groups, own)
+    builder = Builder(asked, columns, groups, own, _guesses_more(request, checkpoint))
     rules, of_groups = builder.split_rules(request.rules)
     given = [x for x in (*listed(request.given), *asked.slopes) if x not in (asked.name, *own)]
     kernels = {**request.kernels, **dict.fromkeys([asked.name, *own])}

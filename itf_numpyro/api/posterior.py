@@ -12,7 +12,7 @@ import pandas as pd
 
 from itf_numpyro._warnings import ConvergenceWarning, warn
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.columns.frames import TableLike, as_frame
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.pooling import rubin
 from itf_numpyro.pooling.reading import Result
@@ -30,8 +30,14 @@ from itf_numpyro.queries.diagnostics import (
 from itf_numpyro.queries.diagnostics.advice import complaint
 from itf_numpyro.queries.diagnostics.verdicts import Verdicts
 from itf_numpyro.queries.imputation import filling, long_form, simulation
+from itf_numpyro.queries.imputation.observed_values import ObservedValues
 from itf_numpyro.queries.prediction import densities, one_column
+from itf_numpyro.queries.prediction.figures import Figures
 from itf_numpyro.queries.prediction.through_model import ThroughModel
+from itf_numpyro.queries.questions.importance import importance
+from itf_numpyro.queries.questions.probability import probability
+from itf_numpyro.queries.questions.surprises import surprises
+from itf_numpyro.queries.questions.what_if import what_if
 from itf_numpyro.results.findings import BlindSpots
 from itf_numpyro.results.record import Record
 from itf_numpyro.sampler.driver import stretches
@@ -54,6 +60,15 @@ def _check_prob(prob: float) -> float:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     return prob
+
+
+def _check_quantiles(quantiles: float | Sequence[float]) -> tuple[float, ...]:
+    shares = np.ravel(quantiles).tolist()
+    if not all(isinstance(x, float) and 0 < x < 1 for x in shares):
+        raise ValueError(
+            f"quantiles must lie between 0 and 1, as [0.1, 0.5] do, not {quantiles!r}."
+        )
+    return tuple(dict.fromkeys(shares))
 
 
 class Posterior:
@@ -93,6 +108,10 @@ class Posterior:
     @cached_property
     def _groupings(self) -> Groupings:
         return Groupings(self._predictive)
+
+    @cached_property
+    def _observed_values(self) -> ObservedValues:
+        return ObservedValues(self._predictive)
 
     def _heed(self, found: T, answers: str, column: Hashable | None = None) -> T:
         """What a query found, with a warning if answers of its kind cannot be trusted."""
@@ -312,6 +331,7 @@ class Posterior:
         shift: Mapping[Any, filling.Shift] | None = None,
         seed: int | None = None,
         clusters: bool | int = False,
+        observed_values: bool = False,
     ) -> list[pd.DataFrame]:
         """Draw completed tables, for multiple imputation.
 
@@ -323,19 +343,27 @@ class Posterior:
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
         :param clusters: True adds the categorical column `cluster`, with a draw of each row's class
             in `partition()`. A whole number does that for `partition(num_clusters=clusters)`.
+        :param observed_values: whether to fill each number and date with a value that its column
+            shows, as predictive mean matching does. None then lies beyond the observed range.
         :return: a list of `m` DataFrames.
 
         >>> tables = post.imputations(5, shift={"satisfaction": -0.5})
         >>> len(tables), tables[0].shape
         (5, (400, 7))
         """
-        asked = check_count("m", m), new, shift, np.random.default_rng(seed)
+        asked = check_count("m", m), new, shift, (rng := np.random.default_rng(seed))
+        if observed_values and shift:
+            raise ValueError("`shift` moves values off those observed. Drop `observed_values`.")
         if clusters is False:
             found = filling.imputations(self._predictive, *asked)
         else:
             count = None if clusters is True else check_count("clusters", clusters)
             self._grouping(None, None, count)
             found = self._groupings.classes(count).imputations(*asked)
+        if observed_values:
+            table = self._record.table
+            before = table.columns if new is None else table.read(new)
+            found = [self._observed_values.moved(each, before, rng) for each in found]
         return self._heed(found, "imputations")
 
     def long_form(
@@ -386,6 +414,7 @@ class Posterior:
         dof: float | None = None,
         seed: int | None = None,
         clusters: bool | int = False,
+        observed_values: bool = False,
     ) -> rubin.Pooled:
         """Run an analysis on several completed tables, and pool its results by Rubin's rules.
 
@@ -398,6 +427,7 @@ class Posterior:
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
         :param clusters: as in `imputations`. The pooled intervals then count the doubt about each
             row's class.
+        :param observed_values: as in `imputations`.
         :return: the DataFrame of `itf.pool`, with a row for each term.
 
         >>> from statsmodels.formula.api import ols
@@ -411,29 +441,111 @@ class Posterior:
                 "have, use itf.pool."
             )
         count = check_count("m", m, least=2)
-        tables = self.imputations(count, shift=shift, seed=seed, clusters=clusters)
+        tables = self.imputations(
+            count, shift=shift, seed=seed, clusters=clusters, observed_values=observed_values
+        )
         return rubin.pool(map(analysis, tables), prob=_check_prob(prob), dof=dof)
 
     def predict(
-        self, column: Hashable, new: TableLike | None = None, *, prob: float = 0.9
+        self,
+        column: Hashable,
+        new: TableLike | None = None,
+        *,
+        prob: float = 0.9,
+        quantiles: float | Sequence[float] = (),
     ) -> pd.DataFrame:
         """Predict one column from the others, in each row.
 
         :param column: the column, or a network's name. Its own values in the rows are ignored.
         :param new: other rows to answer for; by default, the fitted ones.
         :param prob: the probability of the central credible interval.
+        :param quantiles: probabilities, such as `[0.1, 0.5]`, at which to give the quantiles of a
+            column that is no category.
         :return: a DataFrame with the rows' index. A category has a probability for each level. Any
-            other column has `mean`, `sd`, and an interval from `low` to `high`. A network has each
-            edge's probability.
+            other column has `mean`, `sd`, an interval from `low` to `high`, and a column for each
+            of `quantiles`, under that number. A network has each edge's probability.
 
         >>> list(post.predict("plan", {"age": [25, 60]}))
         ['basic', 'family', 'premium']
+        >>> list(post.predict("spending", {"age": [25, 60]}, quantiles=[0.5]))
+        ['mean', 'sd', 'low', 'high', 0.5]
         """
+        figures = Figures(_check_prob(prob), _check_quantiles(quantiles))
         if self._through and self._through.is_asked(new, column):
-            found = self._through.predict(column, new, _check_prob(prob))
+            found = self._through.predict(column, new, figures)
         else:
-            found = one_column.predict(self._predictive, column, new, _check_prob(prob))
+            found = one_column.predict(self._predictive, column, new, figures)
         return self._heed(found, "imputations")
+
+    def probability(
+        self, event: str, new: TableLike | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Find the probability of an event, in the population or in given rows.
+
+        :param event: a condition on the columns, written as a rule is.
+        :param new: rows to answer for, each given all that it shows. Leave out the event's own
+            columns, since a row that shows them gets 0 or 1. By default, the population.
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with the rows' index, or with the one row "population": the posterior
+            `mean` of the probability, and its interval from `low` to `high`.
+
+        >>> found = post.probability("visits > 3 and plan == 'basic'", {"age": [25, 60]})
+        >>> found.shape, list(found)
+        ((2, 3), ['mean', 'low', 'high'])
+        """
+        found = probability(self._predictive, event, new, _check_prob(prob))
+        return self._heed(found, "imputations")
+
+    def what_if(
+        self, column: Hashable, values: Mapping[Any, object] | TableLike, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Average a column's prediction over the fitted rows, with other columns set to values.
+
+        The rest of each row stays as it is. This describes the table, and is not causal.
+
+        :param column: the column whose mean is wanted.
+        :param values: `{column: [values]}`, of which every combination is tried; or a DataFrame
+            with a row for each setting.
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with the settings as its index: the posterior `mean` of that average,
+            and its interval from `low` to `high`. For a column of 0 and 1, or of False and True,
+            the average is a probability. Any other category has a row for each setting and level.
+
+        >>> post.what_if("spending", {"age": [30, 45, 60]}).index.tolist()
+        [30, 45, 60]
+        """
+        found = what_if(self._predictive, column, values, _check_prob(prob))
+        return self._heed(found, "imputations")
+
+    def importance(self, column: Hashable, *, prob: float = 0.9) -> pd.DataFrame:
+        """Measure how much each other column tells of one, beyond what all the rest tell.
+
+        So a noisy copy of a predictor gets nothing, and two exact copies hide each other.
+
+        :param column: the column to be predicted.
+        :param prob: the probability of the central credible interval.
+        :return: a DataFrame with a row for each other column, the most important first: the `mean`
+            log probability of `column`, in nats for each row, that is lost without it, and an
+            interval from `low` to `high`. The groups' own columns are not listed.
+
+        >>> post.importance("spending").shape
+        (6, 3)
+        """
+        return self._heed(importance(self._predictive, column, _check_prob(prob)), "imputations")
+
+    def surprises(self, new: TableLike | None = None) -> pd.DataFrame:
+        """Judge each observed cell by the rest of its row, to find those that deserve a check.
+
+        :param new: other rows to judge; by default, the fitted ones.
+        :return: a DataFrame with a row for each observed number, date or level, the least expected
+            first: its `row` label, its `column`, its `value`, and the `expected` mean or likeliest
+            level. `p_value` is the probability of a number as far into either tail, or of a level
+            as unlikely. In a table without errors, about one cell in 1,000 has less than 0.001.
+
+        >>> list(post.surprises())
+        ['row', 'column', 'value', 'expected', 'p_value']
+        """
+        return self._heed(surprises(self._predictive, new), "imputations")
 
     def log_prob(self, new: TableLike, given: Hashable | Sequence[Hashable] = None) -> pd.Series:
         """Score rows by their log predictive density, in the data's units, with holes summed out.
@@ -454,26 +566,42 @@ class Posterior:
         return self._heed(found, "imputations")
 
     def simulate(
-        self, n: int, given: Mapping[Any, object] | None = None, *, seed: int | None = None
+        self,
+        n: int,
+        given: Mapping[Any, object] | TableLike | None = None,
+        *,
+        seed: int | None = None,
+        observed_values: bool = False,
     ) -> pd.DataFrame:
-        """Draw new rows from the model.
+        """Draw new rows from the model. As many as the table has make a synthetic copy of it.
 
         :param n: how many rows.
-        :param given: `{column: value}` that all of them share, and are conditional on. An argument
-            of your own model may instead have `n` rows, one for each.
+        :param given: `{column: value}` that all of them share, and are conditional on. Several
+            conditions come as a DataFrame, or as lists in that dict, and the `n` rows take them in
+            turn. An argument of your own model has one value, or `n`.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
+        :param observed_values: whether to move each number and date to the observed value of the
+            same rank. That keeps heaps and round values, and shows the table's own values.
         :return: a DataFrame of the modelled columns. With groups, the rows make whole new groups,
             numbered from 0 and as large as the fitted ones, unless `given` names a group. They
             are groups in which every row has the given values.
 
         >>> post.simulate(100, {"plan": "family"}).shape
         (100, 7)
+        >>> post.simulate(4, {"age": [25, 60]})["age"].tolist()
+        [25, 60, 25, 60]
         """
         count, rng = check_count("n", n), np.random.default_rng(seed)
-        if given and self._through and self._through.is_asked(given):
-            found = self._through.simulate(count, given, rng)
-        else:
-            found = simulation.simulate(self._predictive, count, given or {}, rng)
+        if given is not None and self._through and self._through.is_asked(given):
+            if observed_values:
+                raise ValueError("Your own model's arguments have no `observed_values`. Drop that.")
+            own = given if isinstance(given, Mapping) else as_frame(given).to_dict("list")
+            return self._heed(self._through.simulate(count, own, rng), "imputations")
+        shown = simulation.conditions(self._record.table, given, count)
+        found = simulation.simulate(self._predictive, count, shown, rng)
+        if observed_values:
+            before = self._record.table.read(shown).take(np.arange(count) % len(shown))
+            found = self._observed_values.moved(found, before, rng)
         return self._heed(found, "imputations")
 
     # Clusters.
@@ -622,23 +750,28 @@ class Posterior:
             warn(blind_spots.of_pairs(unseen))
         return self._heed(found, "dependence")
 
-    def effects(self, *, prob: float = 0.9, scores: bool = False) -> pd.DataFrame:
+    def effects(
+        self, *, prob: float = 0.9, scores: bool = False, whole: bool = False
+    ) -> pd.DataFrame:
         """Say how each level of each category shifts each number, with the other categories held
         fixed.
 
         :param prob: the probability of the central credible interval.
         :param scores: whether to list each score of a linked object. Otherwise a curve, a series or
             an image has the shift of its average value, and a shape or a document has none.
+        :param whole: True gives the whole model's shifts, which are those of a least-squares
+            regression of the number on all the categories. The report shows those. False gives
+            the terms of the model's own regression alone. They leave out what the clusters and
+            the curves carry, and a model without local dependence has none.
         :return: a DataFrame with a row for each `category`, `level` and numeric `column`: the
             shift's posterior `mean`, and its interval from `low` to `high`. A shift is in the
-            number's units (seconds for dates), from the average over the category's levels. It
-            leaves out what the clusters carry. The table is empty for a model without local
-            dependence.
+            number's units (seconds for dates), from the average over the category's levels. No
+            other number is held fixed.
 
-        >>> list(post.effects())
+        >>> list(post.effects(whole=True))
         ['category', 'level', 'column', 'mean', 'low', 'high']
         """
-        found = effects.effects(self._predictive, _check_prob(prob), scores)
+        found = effects.effects(self._predictive, _check_prob(prob), scores, whole)
         return self._heed(found, "dependence")
 
     # Plots. Each returns its Matplotlib axes, and imports `plots` late: Matplotlib is slow to load.
@@ -658,6 +791,108 @@ class Posterior:
         from itf_numpyro.show import plots
 
         return plots.dependence(self.dependence(columns), ax)
+
+    def plot_prediction(
+        self,
+        column: Hashable,
+        new: TableLike | None = None,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the quantiles of `predict`, as nested bands.
+
+        :param column: a column of numbers or dates.
+        :param new: as in `predict`. If the rows differ in one column, that is the horizontal axis.
+            Many rows that differ in several are put in the order of their predictions.
+        :param quantiles: the outermost two make a band, and so on inwards. One left is a line.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_prediction("spending", {"age": range(20, 70, 5)})
+        """
+        from itf_numpyro.show import plots
+
+        shares = sorted(_check_quantiles(quantiles))
+        if not shares:
+            raise ValueError("Give at least one of `quantiles`, such as [0.1, 0.5, 0.9].")
+        found = self.predict(column, new, quantiles=shares)[shares]
+        return plots.quantiles(found, None if new is None else as_frame(new), column, ax)
+
+    def plot_probability(
+        self,
+        event: str,
+        new: TableLike | None = None,
+        *,
+        prob: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `probability`, with its intervals.
+
+        :param event: as in `probability`.
+        :param new: as in `probability`, and laid out as in `plot_prediction`.
+        :param prob: the probability of the central credible interval.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_probability("plan == 'premium'", {"age": range(20, 70, 5)})
+        """
+        from itf_numpyro.show import plots
+
+        found = self.probability(event, new, prob=prob)
+        return plots.probability(found, None if new is None else as_frame(new), event, ax)
+
+    def plot_what_if(
+        self,
+        column: Hashable,
+        values: Mapping[Any, object] | TableLike,
+        *,
+        prob: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `what_if` along the first column of `values`, with a line for each of the rest.
+
+        :param column: as in `what_if`.
+        :param values: as in `what_if`.
+        :param prob: the probability of the central credible interval.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_what_if("spending", {"age": [30, 45, 60], "plan": ["basic", "family"]})
+        """
+        from itf_numpyro.show import plots
+
+        return plots.what_if(self.what_if(column, values, prob=prob), column, ax)
+
+    def plot_importance(
+        self, column: Hashable, *, prob: float = 0.9, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw `importance` with its intervals, for the 30 columns that matter most.
+
+        :param column: as in `importance`.
+        :param prob: the probability of the central credible interval.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_importance("spending")
+        """
+        from itf_numpyro.show import plots
+
+        return plots.importance(self.importance(column, prob=prob), column, ax)
+
+    def plot_surprises(self, new: TableLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the p-values of `surprises` against those of a table without errors, and name the
+        cells that stand out.
+
+        :param new: as in `surprises`.
+        :param ax: Matplotlib axes to draw on; by default, a new figure's.
+        :return: the axes.
+
+        >>> ax = post.plot_surprises()
+        """
+        from itf_numpyro.show import plots
+
+        return plots.surprises(self.surprises(new), ax)
 
     def plot_coclustering(
         self, column: Hashable | None = None, *, ax: "Axes | None" = None

@@ -12,6 +12,7 @@ from itf_numpyro.queries.dependence import by_level, effects, pairs, unlinked
 from itf_numpyro.queries.diagnostics import checks, object_checks, summaries
 from itf_numpyro.queries.diagnostics.blind_spots import blind_spots
 from itf_numpyro.queries.diagnostics.coefficients import coefficients
+from itf_numpyro.queries.questions.surprises import surprises
 from itf_numpyro.results.findings import Findings
 from itf_numpyro.show import report
 from itf_numpyro.storage.atomic import replacing
@@ -40,7 +41,7 @@ def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
         pairs=found,
         unlinked=unlinked.complaint(record.table, found),
         test_level=pairs.LEVEL,
-        effects=effects.effects(predictive, _PROB),
+        effects=effects.effects(predictive, _PROB, whole=True),
         partition=partition,
         profiles=None if first else profiles.profiles(predictive, partition, None),
         coclustering=partitions.sampled_coclustering(predictive, None),
@@ -48,5 +49,6 @@ def gather(predictive: Predictive, diagnosis: pd.DataFrame) -> Findings:
         replicates=checks.replicate(predictive, first),
         summary=summaries.summary(record) if summaries.has_enough_draws(record) else None,
         acceptance=summaries.acceptance(record),
+        surprises=surprises(predictive, None, first) if record.log_likelihoods is None else None,
         coefficients=coefficients(record, 0.95) if record.sites else None,
     )

@@ -23,9 +23,12 @@ Role = Literal[
 ]  # fmt: skip
 
 
-def role_of(column: Column) -> Role:
+def role_of(column: Column, yes_or_no: bool = False) -> Role:
+    """With `yes_or_no`, numbers that are all 0 or 1 make a category."""
     if column.kind == "empty":
         return "empty"
+    if yes_or_no and is_yes_or_no(column):
+        return "category"
     if column.ordered and len(column.levels or ()) > 2:
         return "ordered"
     if column.ordered or column.convention.declared == "text":
@@ -49,10 +52,18 @@ def is_identifier(name: Hashable, numbers: np.ndarray) -> bool:
     return bool(running) or is_named_as_id(name)
 
 
+def is_yes_or_no(column: Column) -> bool:
+    """Whether it has 0, 1 and no other number, and no type says what those are."""
+    if column.kind != "number" or column.levels or column.convention.declared:
+        return False
+    return not column.censored.any() and np.unique(column.numbers[~column.holes]).tolist() == [0, 1]
+
+
 def as_number(column: Column) -> Column:
-    """The column, vouched for as a quantity if it would pass for an identifier, as a dose or a
-    week may."""
-    if column.kind == "number" and is_identifier(column.name, column.numbers):
+    """The column, vouched for as a quantity if it would pass for an identifier or for a yes or no,
+    as a dose or a week may."""
+    numbers = column.kind == "number"
+    if numbers and (is_identifier(column.name, column.numbers) or is_yes_or_no(column)):
         return column.under(replace(column.convention, declared="number"))
     return column
 

@@ -98,7 +98,7 @@ class Findings:
     record: Record
     diagnosis: pd.DataFrame
     blind_spots: BlindSpots
-    #: The columns that `imputed`, `pairs` and `replicates` cover, unless that is all of them.
+    #: The columns that `imputed`, `pairs`, `replicates` and `surprises` cover, if not all.
     first_columns: list[Hashable] | None
     patterns: list[Patterns]
     imputed: list[Check]
@@ -113,4 +113,5 @@ class Findings:
     replicates: list[Check]
     summary: pd.DataFrame | None  # None where the draws are too few
     acceptance: pd.Series
+    surprises: pd.DataFrame | None  # None where the mixture's variables are not the table's
     coefficients: pd.DataFrame | None = None

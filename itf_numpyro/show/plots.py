@@ -1,5 +1,6 @@
 """All the plots, under the names by which `Posterior` and the report call them."""
 
+from itf_numpyro.show.answers import importance, probability, quantiles, surprises, what_if
 from itf_numpyro.show.chains import chains
 from itf_numpyro.show.holes import holes
 from itf_numpyro.show.marginals import imputed, marginals
@@ -14,10 +15,15 @@ __all__ = [
     "coclustering",
     "dependence",
     "holes",
+    "importance",
     "imputed",
     "marginals",
     "network",
     "patterns",
+    "probability",
     "profiles",
+    "quantiles",
     "shares",
+    "surprises",
+    "what_if",
 ]

@@ -35,6 +35,11 @@ class Checkpoint:
         """The first five had only what is now `default_model=1`."""
         return self.record.settings is None or self.record.settings.edition >= 6
 
+    @property
+    def allows_more_guesses(self) -> bool:
+        """The first seven took 0 and 1 for numbers, and found no order between two numbers."""
+        return self.record.settings is None or self.record.settings.edition >= 8
+
 
 def left_behind(path: str | PathLike[str], named: Named) -> Checkpoint | None:
     """The run in the file, if there is one yet. A path that cannot be written is refused."""

@@ -100,6 +100,7 @@ def choose_kernels(
     bound: Sequence[Collection[Hashable]] = (),
     scores: Collection[Hashable] = (),
     whole: bool = False,
+    yes_or_no: bool = False,
 ) -> dict[Hashable, Kernel]:
     """{variable: kernel} in the table's order. Numbers may `join`, except those kept `apart`.
 
@@ -108,10 +109,11 @@ def choose_kernels(
     numbers get factors. Each set of numbers that is `bound` then shares a covariance matrix.
     Objects' `scores` do not count towards many: they are uncorrelated, so no few factors hold them.
     With `whole`, as groups need, the numbers make one variable and every category takes part.
+    With `yes_or_no`, a column of 0 and 1 is a category.
     """
     _check_named(named)
     taken = _claimed_columns(columns, named)
-    roles = {name: role_of(columns[name]) for name in columns if name not in taken}
+    roles = {name: role_of(columns[name], yes_or_no) for name in columns if name not in taken}
     numbers = [name for name, role in roles.items() if role == "number"]
     categories = [name for name, role in roles.items() if role in ("category", "ordered")]
     chosen = {k: _with_declared(columns, k, x) for k, x in named.items() if x is not None}

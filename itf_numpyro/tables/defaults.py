@@ -15,7 +15,7 @@ from itf_numpyro.tables.table import Table
 
 Betas: TypeAlias = Concentration | Mapping[Any, Concentration] | None
 
-EDITION = 7  # raise it with any change to the default types, kernels, priors, chains or lengths
+EDITION = 8  # raise it with any change to the default types, kernels, priors, chains or lengths
 _FEWEST_CHAINS = 4
 _ON_AN_ACCELERATOR = 2  # times as many chains, since they run there as one batch
 

@@ -10,12 +10,12 @@ partly seen object.
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from itf_numpyro._numerics.summing_out import FLOOR
 from itf_numpyro._process import without_blas_threads
+from itf_numpyro._threads import cached_property
 from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.local import Local
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
@@ -36,6 +36,11 @@ def count_completions(local: Local, cells: Levels, rows: int) -> np.ndarray:
     return np.prod([np.ones(rows), *sizes], axis=0)
 
 
+def are_many(local: Local, counts: np.ndarray) -> np.ndarray:
+    """Where so many completions are drawn, and not listed."""
+    return counts > ((local.sampling and local.sampling.most_listed) or MOST_LISTED)
+
+
 def lacks_driver(numbers: Numbers, cells: np.ndarray) -> np.ndarray:
     return np.asarray(unknown(cells[:, numbers.drivers]).any(1))
 
@@ -46,9 +51,16 @@ def lack_scores(local: Local, cells: Levels) -> dict[Hashable, np.ndarray]:
     return {k: x.are_latent(cells[x.variable], cells[k]) for k, x in glimpsed.items()}
 
 
-def count_copies(listed: np.ndarray, draws: int) -> np.ndarray:
+def are_sampled(local: Local, cells: Levels, rows: int) -> np.ndarray:
+    """The rows whose completions have Monte Carlo error."""
+    drivers = (lacks_driver(numbers, cells[name]) for name, numbers in local.curved.items())
+    many = are_many(local, count_completions(local, cells, rows))
+    return np.any([many, *drivers, *lack_scores(local, cells).values()], axis=0)
+
+
+def count_copies(local: Local, listed: np.ndarray, draws: int) -> np.ndarray:
     """How often drivers are drawn for each of so many listed completions, with so many uniforms."""
-    return np.clip(4 * MOST_LISTED // listed, 1, draws)
+    return np.clip((draws if local.sampling else 4 * MOST_LISTED) // listed, 1, draws)
 
 
 @dataclass
@@ -85,7 +97,7 @@ class Completions:
         :param known: per category, (states, rows), levels that take the place of sampling.
         """
         counts = count_completions(local, cells, len(next(iter(cells.values()))))
-        many = counts > MOST_LISTED
+        many = are_many(local, counts)
         sampled = np.flatnonzero(many[row])
         draws = (
             uniforms(state[sampled])[-1 - len(local.probs) :]
@@ -189,7 +201,7 @@ class Completions:
             return self
         pairs, place = np.unique(self.pair[lacking], return_inverse=True)
         draws = uniforms(self.state[self._starts[pairs]])
-        copies = count_copies(np.bincount(self.pair), draws.shape[2])[self.pair]
+        copies = count_copies(self.local, np.bincount(self.pair), draws.shape[2])[self.pair]
         found, which = self.copied(np.where(lacking & ~sampled, copies, 1))
         straight, turn = self.taken(np.flatnonzero(lacking)), found.turns(draws.shape[2])
         straight.averaged, among = list(curved), (lacking.cumsum() - 1)[which]

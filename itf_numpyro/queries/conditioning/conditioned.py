@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,12 +9,13 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from itf_numpyro._numerics.summing_out import FLOOR, SummedOut, sum_out_labels
+from itf_numpyro._threads import cached_property
 from itf_numpyro.queries.conditioning.completions import Completions, Uniforms, lack_scores
 from itf_numpyro.queries.conditioning.component import Component, choose
 from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.local import Local, draw_labels
 from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
-from itf_numpyro.queries.conditioning.numbers.regressed import Levels
+from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Levels
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating, for_variable
 
 #: Per variable, its cells. Under the name of a linked object may stand glimpses of its scores,
@@ -108,15 +108,26 @@ class Conditioned:
         weights = self.label_probabilities(name, among)
         return self.components[name].mean(weights, self.cells[name][among])
 
+    def level_chances(self, name: Hashable, count: int) -> np.ndarray:
+        """(rows, states, levels), of a category that no row shows. The states must weigh alike."""
+        logs = self.components[name].log_density(np.arange(float(count)))
+        chances = self.label_probabilities(name).swapaxes(1, 2) @ np.exp(logs)
+        return (chances / chances.sum(2, keepdims=True)).swapaxes(0, 1)
+
     def log_likelihood_in(self, state: np.ndarray) -> np.ndarray:
         """(rows,): each row's `log_likelihood` in a state of its own."""
         return self.log_likelihood[state, np.arange(len(state))]
 
     def draw_many(
-        self, rng: Randomness, names: list[Hashable], row: np.ndarray
+        self,
+        rng: Randomness,
+        names: list[Hashable],
+        row: np.ndarray,
+        state: np.ndarray | None = None,
     ) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
-        """A state and a joint draw for each entry of `row`, in which each row comes many times."""
-        state = draw_labels(rng, self.state_probabilities.T, row)
+        """A state, unless it is given, and a joint draw for each entry of `row`, in which each row
+        comes many times."""
+        state = draw_labels(rng, self.state_probabilities.T, row) if state is None else state
         top = choose(rng, self.top_probabilities[state, :, row].T)
         return state, self._draw_given_top(rng, names, row, state, top)
 
@@ -208,7 +219,11 @@ class LocalConditioned(Conditioned):
         row, state = np.divmod(
             np.arange(len(self.rows) * len(self.top_weights)), len(self.top_weights)
         )
-        return self._complete(state, row, lambda states: self.uniforms[:, states], self.averaged)
+        return self._complete(state, row, self._uniforms_in, self.averaged)
+
+    def _uniforms_in(self, states: np.ndarray) -> np.ndarray:
+        own, rng = self.uniforms[:, states], self.local.sampling and self.local.sampling.rng
+        return own if rng is None else (own + rng.random((*own.shape[:2], 1))) % 1
 
     @cached_property
     def log_joint(self) -> np.ndarray:
@@ -293,11 +308,17 @@ class LocalConditioned(Conditioned):
         return Latent(top, levels, label, scores, errors)
 
     def draw_many(
-        self, rng: Randomness, names: list[Hashable], row: np.ndarray
+        self,
+        rng: Randomness,
+        names: list[Hashable],
+        row: np.ndarray,
+        state: np.ndarray | None = None,
     ) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
         own = self.completions
-        ends = np.searchsorted(own.row, np.arange(len(self.rows) + 1))
-        totals = np.r_[0, self._chances.cumsum()]
+        among, chances = (own.row, self._chances) if state is None else (own.pair, own.chances)
+        row = row if state is None else row * len(self.top_weights) + state
+        ends = np.searchsorted(among, np.arange(among[-1] + 2))
+        totals = np.r_[0, chances.cumsum()]
         low, high = totals[ends[row]], totals[ends[row + 1]]
         which = np.searchsorted(totals, low + rng.random(len(row)) * (high - low), "right") - 1
         which = np.clip(which, ends[row], ends[row + 1] - 1)
@@ -320,6 +341,20 @@ class LocalConditioned(Conditioned):
             label = self._draw_label(apart, name, state, top, own.log_density(name)[which])
             drawn[name] = own.sample(apart, name, which, label)
         return drawn
+
+    def level_chances(self, name: Hashable, count: int) -> np.ndarray:
+        if name not in self.local.probs:
+            return super().level_chances(name, count)
+        own, shape = self.completions, (len(self.rows), len(self.top_weights), count)
+        sums = np.bincount(own.pair * count + own.levels[name], own.chances, np.prod(shape))
+        return sums.reshape(shape)
+
+    def score_parts(self, name: Hashable, axis: int) -> tuple[Holes, np.ndarray]:
+        """A regressed score that is a hole in every row, with an entry for each completion; and the
+        probability of each completion and cluster, given its row and its state."""
+        own, holes = self.completions, self.completions.holes(name)
+        at = np.flatnonzero(holes.axis == axis)
+        return Holes(*(x[at] for x in holes)), own.label_chances(name) * own.chances[:, None]
 
     def log_likelihood_in(self, state: np.ndarray) -> np.ndarray:
         own = self._complete(state, np.arange(len(state)), lambda x: self.uniforms[:, x])

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,15 @@ def _numbers(component: Component, effects: Levels, common: Common | None) -> Nu
     return kind(component, effects, common)
 
 
+class Sampling(NamedTuple):
+    """How a row's completions are drawn in each state, for a query that cannot afford many."""
+
+    draws: int
+    #: With it, each row has random numbers of its own, so that errors cancel in a mean over rows.
+    rng: np.random.Generator | None = None
+    most_listed: int | None = None  # combinations of missing levels, if fewer than usual
+
+
 class Local:
     """The local variables of all kept states. Each category is listed after its parent."""
 
@@ -56,7 +66,9 @@ class Local:
         states: States,
         components: Mapping[Hashable, Component],
         placing: Placing | None = None,
+        sampling: Sampling | None = None,
     ):
+        self.sampling = sampling
         self.groups = InGroups(table.nesting, placing) if table.nesting and placing else None
         self.names = in_order_of_descent(table.kernels)
         own = dict(zip(table.kernels, states.variables, strict=True))

@@ -14,6 +14,7 @@ from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._fitted import takes_ranges
 from itf_numpyro.queries.conditioning import evidence
+from itf_numpyro.queries.conditioning.local import draw_labels
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.conditioning.repeating import Randomness, Repeating
 from itf_numpyro.tables.rules.deduction import Deduced, take
@@ -152,24 +153,22 @@ class Obeying:
         names: Collection[Hashable],
         row: np.ndarray,
         state: np.ndarray | None = None,
+        shared: bool = False,
     ) -> Proposals:
         """Make a proposal for each entry of `row`, which ascends, under its `state` or else a drawn
-        one. If `rng` repeats, a row's proposals also share one sample of its missing levels."""
+        one. If `rng` repeats, or if `shared`, a row's proposals share one sample of its missing
+        levels."""
         table, names = self.predictive.table, list(dict.fromkeys([*self.names, *names]))
         parts, states = [], []
         for chunk in self.predictive.given(self.cells, np.unique(row), self.fitted):
             span = slice(*np.searchsorted(row, [chunk.rows[0], chunk.rows[-1] + 1]))
             local = np.searchsorted(chunk.rows, row[span])
-            if isinstance(rng, Repeating):
-                own, cells = chunk.draw_many(Repeating(rng.count), names, local)
+            own = None if state is None else state[span]
+            if isinstance(rng, Repeating) or shared:
+                fresh = Repeating(rng.count) if isinstance(rng, Repeating) else rng
+                own, cells = chunk.draw_many(fresh, names, local, own)
             else:
-                own = (
-                    state[span]
-                    if state is not None
-                    else rng.choice(
-                        len(chunk.top_weights), len(local), p=chunk.state_probabilities[:, 0]
-                    )
-                )
+                own = draw_labels(rng, chunk.state_probabilities.T, local) if own is None else own
                 cells = chunk.draw(rng, names, local, own)
             parts.append({name: table.kernels[name].decode(cells[name]) for name in names})
             states.append(own)
@@ -234,6 +233,27 @@ class Obeying:
             found = self.propose(Repeating(count), names, np.repeat(batch, count))
             values = {name: x.reshape(-1, count) for name, x in found.values.items()}
             yield Weighted(batch, values, found.weights.reshape(-1, count))
+
+    def by_state(
+        self, rows: np.ndarray, count: int, rng: np.random.Generator | None = None
+    ) -> Iterator[Weighted]:
+        """Batches of the rows, with `count` proposals under each state in turn. Without `rng` they
+        depend on no other row, and their number must be a power of two."""
+        states = len(self.predictive.states)
+        each, size = count * states, max(1, 4 * _BATCH // (count * states))
+        for start in range(0, len(rows), size):
+            row = np.repeat(batch := rows[start : start + size], each)
+            state = np.arange(len(row)) // count % states
+            found = Obeying.propose(self, rng or Repeating(each), (), row, state, shared=True)
+            values, weights = self._weighed(found.values, found.weights, row, state, each)
+            values = {name: x.reshape(-1, each) for name, x in values.items()}
+            yield Weighted(batch, values, weights.reshape(-1, each))
+
+    def _weighed(
+        self, values: Values, weights: np.ndarray, row: np.ndarray, state: np.ndarray, each: int
+    ) -> tuple[Values, np.ndarray]:
+        """Proposals, weighed by whatever else their rows show."""
+        return values, weights
 
     def weighted(self, rows: np.ndarray) -> Iterator[Weighted]:
         """Batches of the rows, with proposals over all states that depend on no other row.

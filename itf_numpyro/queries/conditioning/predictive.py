@@ -8,8 +8,8 @@ import numpy as np
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._fitted import long_tails_of, margins_of, takes_ranges
 from itf_numpyro.queries.conditioning.completions import (
-    MOST_LISTED,
     SCORE_DRAWS,
+    are_many,
     count_completions,
     count_copies,
     lack_scores,
@@ -17,7 +17,7 @@ from itf_numpyro.queries.conditioning.completions import (
 )
 from itf_numpyro.queries.conditioning.component import ROWS, Component
 from itf_numpyro.queries.conditioning.conditioned import Cells, Conditioned, LocalConditioned
-from itf_numpyro.queries.conditioning.local import Local
+from itf_numpyro.queries.conditioning.local import Local, Sampling
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
 from itf_numpyro.queries.conditioning.numbers.glimpsed import laid_out
 from itf_numpyro.queries.conditioning.shown import Shown
@@ -31,11 +31,12 @@ _COMPLETIONS = 2048  # drawn for a row over all states, where they are too many 
 
 
 class Predictive:
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, sampling: Sampling | None = None) -> None:
         if (states := record.states) is None:
             raise ValueError("This run stopped before it kept any state. Finish it with `resume`.")
         table = self.table = record.table
         self.record, self.states, self.prior = record, states, record.prior
+        self.sampling = sampling
         self.components = {
             name: (Transformed if takes_ranges(kernel) else Component)(kernel.family(), states, own)
             for (name, kernel), own in zip(table.kernels.items(), states.variables, strict=True)
@@ -45,7 +46,7 @@ class Predictive:
                 margins, encode = margins_of(table.kernels[name]), partial(table.encode, name)
                 each.shown = Shown(each.labels, each.live.shape[1], long, margins, encode)
         self.networks = [name for name, each in self.components.items() if each.relational]
-        self.local = Local(table, states, self.components, record.placing)
+        self.local = Local(table, states, self.components, record.placing, sampling)
 
     @cached_property
     def typical_cells(self) -> dict[Hashable, np.ndarray]:
@@ -95,7 +96,14 @@ class Predictive:
         return self.components[name].observed(cells)
 
     def select(self, states: np.ndarray) -> "Predictive":
-        return Predictive(self.record.at_states(states))
+        return Predictive(self.record.at_states(states), self.sampling)
+
+    def thinned(self, most: int, sampling: Sampling, replicas: int = 1) -> "Predictive":
+        """On at most so many states, which number a power of two. Each comes `replicas` times in a
+        row, and the replicas differ by Monte Carlo error alone."""
+        count = 1 << min(most, len(self.states)).bit_length() - 1
+        places = np.sort(self.states.spread(count)).repeat(replicas)
+        return Predictive(self.record.at_states(places), sampling)
 
     def given(
         self, cells: Cells, rows: np.ndarray, fitted: bool, averaged: Collection[Hashable] = ()
@@ -137,8 +145,8 @@ class Predictive:
             copies[lacking[rows]] = 2 * SCORE_DRAWS
         for name, curved in self.local.curved.items():
             lacking = lacks_driver(curved, cells[name][rows])
-            copies[lacking] = 1 + count_copies(counts[lacking], draws)
-        counts = np.where(counts > MOST_LISTED, draws, counts * copies)
+            copies[lacking] = 1 + count_copies(self.local, counts[lacking], draws)
+        counts = np.where(are_many(self.local, counts), draws, counts * copies)
         # Numbers held for each completion: by top cluster, by cluster, and by cluster and hole.
         held = np.full(len(rows), (3 + len(self.local.numbers)) * tops)
         for name, numbers in self.local.numbers.items():
@@ -151,6 +159,10 @@ class Predictive:
     def _uniforms(self) -> np.ndarray:
         """The uniforms behind sampled completions: a Latin hypercube, from a fixed seed."""
         rng, count = np.random.default_rng(0), len(self.states)
+        if self.sampling is not None:  # each state's are spread evenly by themselves
+            shape = self.local.depth, count, self.sampling.draws
+            strata = rng.permuted(np.broadcast_to(np.arange(shape[2]), shape), axis=2)
+            return (strata + rng.random(shape)) / shape[2]
         draws = int(np.clip(_COMPLETIONS // count, 4, 64))
         if sum(numbers.size for numbers in self.local.numbers.values()) > 24:  # each is dear
             draws = max(4, draws // 4)

@@ -1,6 +1,6 @@
 """What each level of a category adds to each number, in the number's units."""
 
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,24 +11,33 @@ from itf_numpyro.kernels._fitted import frequencies_of, levels_of, margins_of
 from itf_numpyro.queries.conditioning.groups.effects import GROUPS
 from itf_numpyro.queries.conditioning.numbers.cells import typical_scores
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.dependence.contrasts import contrasts
 
-Draws = Iterator[tuple[tuple[Hashable, Hashable], np.ndarray]]  # by category and number
+Pair = tuple[Hashable, Hashable]  # a category and a number
+Draws = Iterator[tuple[Pair, np.ndarray]]
 _ROWS = (np.arange(200) + 0.5) / 200  # quantiles that stand for the rows
 _FIGURES = ["mean", "low", "high"]
 
 
-def effects(predictive: Predictive, prob: float, scores: bool = False) -> pd.DataFrame:
-    """Without `scores`, a linked object's are summed into the effect on its average value."""
-    table, rows, draws = predictive.table, [], dict(_draws(predictive))
+def effects(
+    predictive: Predictive, prob: float, scores: bool = False, whole: bool = False
+) -> pd.DataFrame:
+    """The regression's own effects, or the `whole` model's contrasts. Without `scores`, a linked
+    object's are summed into the effect on its average value."""
+    table, rows = predictive.table, []
+    draws = contrasts(predictive) if whole else dict(_draws(predictive))
     if table.nesting is not None:
-        draws |= dict(_of_groups(predictive))
-        draws |= dict(_draws(predictive.of_groups, table.nesting.effects))
+        upper, own_effects = predictive.of_groups, table.nesting.effects
+        theirs = contrasts(upper) if whole else dict(_draws(upper, own_effects))
+        draws |= dict(_of_groups(predictive, theirs if whole else None))
+        draws |= {key: x for key, x in theirs.items() if key[1] not in own_effects}
     for column, own in () if scores else table.embeddings.items():
         for parent in dict.fromkeys(parent for parent, name in draws if name in own.names):
             parts = [draws.pop((parent, name), 0) for name in own.names]
             if not isinstance(own.kernel, Document | Shape):  # whose averages are fixed
                 draws[parent, column] = np.asarray(sum(map(np.multiply, parts, own.averages)))
-    kernels = table.kernels | (table.of_groups.kernels if table.of_groups else {})
+    tables = [table, *([table.of_groups] if table.of_groups else [])]
+    kernels = {name: x.kernel_of(name) for x in tables for name in x.owners}
     for (parent, column), shifts in draws.items():
         ends = np.quantile(shifts, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         figures = zip(levels_of(kernels[parent]), shifts.mean(0), *ends, strict=True)
@@ -46,8 +55,9 @@ def _draws(predictive: Predictive, but: Collection[Hashable] = ()) -> Draws:
                 yield (parent, column), own
 
 
-def _of_groups(predictive: Predictive) -> Draws:
-    """What the groups' own categories add to the rows' numbers, through the intercepts."""
+def _of_groups(predictive: Predictive, whole: Mapping[Pair, np.ndarray] | None) -> Draws:
+    """What the groups' own categories add to the rows' numbers, through the intercepts: by the
+    regression, or by the `whole` contrasts of the groups' table."""
     upper, groups = predictive.of_groups, predictive.local.groups
     assert groups is not None
     if (name := (nesting := groups.nesting).variable) is None:
@@ -56,11 +66,21 @@ def _of_groups(predictive: Predictive) -> Draws:
     places = nesting.places_of_numbers(predictive.local.numbers[name].size)[0]
     axes = [upper.table.columns_of(theirs).index(nesting.effects[x]) for x in places]
     members = predictive.fitted_context[GROUPS][:, 0].astype(int)
-    for parent, shifts in upper.local.numbers[theirs].effects.items():
-        levels = upper.typical_cells[parent][members], frequencies_of(upper.table.kernels[parent])
-        for column, own in _in_units(
-            predictive, name, shifts[..., axes] * nesting.units[places], *levels
-        ):
+    by_parent = {k: x[..., axes] for k, x in upper.local.numbers[theirs].effects.items()}
+    if whole is not None:
+        by_parent = {
+            k: np.stack([whole[k, nesting.effects[x]] for x in places], 2) for k, _ in whole
+        }
+    for parent, shifts in by_parent.items():
+        codes = upper.typical_cells[upper.table.owners[parent]]
+        counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=shifts.shape[1])
+        shares = (
+            frequencies_of(upper.table.kernel_of(parent))
+            if whole is None
+            else counts / counts.sum()
+        )
+        lifts = shifts * nesting.units[places]
+        for column, own in _in_units(predictive, name, lifts, codes[members], shares):
             yield (parent, column), own
 
 

@@ -14,10 +14,8 @@ from scipy.special import logsumexp
 
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.queries.conditioning.component import choose
-from itf_numpyro.queries.conditioning.evidence import aligned
 from itf_numpyro.queries.conditioning.groups import new_rows
 from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
-from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.queries.outcome.weighing import Also, Weighing
@@ -54,7 +52,7 @@ def placed(
     def given(held: Values, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         copy, row = (x[among & shown[peers.row]] for x in (peers.copy, peers.row))
         evidence = asked.take(row, range(len(row))).with_values({nesting.name: copy})
-        own = Predictive(replace(found.record, placed=placing._replace(held=held)))
+        own = Predictive(replace(found.record, placed=placing._replace(held=held)), found.sampling)
         return _intercepts(Weighing.of(own, evidence, False, take(outcome, row)), copy, rng)
 
     # Only where the rows are filled may a row's own outcome inform its group's columns.
@@ -73,7 +71,7 @@ def placed(
     held = {name: np.choose(chosen, [x[name] for x in each])[:, first] for name in each[0]}
     intercepts = np.where(placing.informed, given(held, ~peers.own)[0], known)
     placing = placing._replace(held=held, intercepts=intercepts)
-    return Predictive(replace(found.record, placed=placing)), asked
+    return Predictive(replace(found.record, placed=placing), found.sampling), asked
 
 
 def _own_columns(
@@ -85,11 +83,8 @@ def _own_columns(
         shown = column.read(groups.shown[name])
         found[name] = np.where(np.isnan(shown), (groups.placing.held or {})[name], shown)
     for state in range(len(predictive.states)) if len(new) and columns else ():
-        upper, frame = groups.in_state(state, new)
-        known = deduce(upper, aligned(upper, frame), also=columns)
-        drawn = Obeying(upper, known, fitted=False).draw(rng, (), np.arange(len(new)))
-        for name, own in columns_of(upper.table, drawn, columns).items():
-            found[name][state, new] = own
+        for name, own in groups.draws(columns, state, new, 1, rng).items():
+            found[name][state, new] = own[:, 0]
     return found
 
 

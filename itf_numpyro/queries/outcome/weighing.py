@@ -75,6 +75,7 @@ class Weighing(Obeying):
         names: Collection[Hashable],
         row: np.ndarray,
         state: np.ndarray | None = None,
+        shared: bool = False,
     ) -> Proposals:
         assert isinstance(rng, Repeating)
         found, count = super().propose(rng, names, row, state), len(self.predictive.states)
@@ -96,13 +97,16 @@ class Weighing(Obeying):
             yield Weighted(batch, values, weights / weights.sum(1, keepdims=True))
         yield from self.sample(rows[self.holes[rows]])
 
-    def with_outcome(self, found: Weighted) -> tuple[Values, Values]:
-        """A draw of the outcome for each proposal, and its means. No other row sways them."""
+    def with_outcome(
+        self, found: Weighted, rng: np.random.Generator | None = None
+    ) -> tuple[Values, Values]:
+        """A draw of the outcome for each proposal, and its means. Without `rng`, no other row sways
+        them."""
         rows = []
         for place, row in enumerate(found.rows):
             predictor, state = (found.values[x][place] for x in (Also.PREDICTOR, Also.STATE))
             known = take(self.outcome, np.full(len(state), row))
-            drawn = self.law.draw(np.random.default_rng(0), predictor, state, known)
+            drawn = self.law.draw(rng or np.random.default_rng(0), predictor, state, known)
             rows.append((drawn, self.law.means(predictor, state, drawn)))
         drawn, means = (
             {k: np.array([x[k] for x in own]) for k in own[0]} for own in zip(*rows, strict=True)

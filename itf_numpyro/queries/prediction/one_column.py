@@ -16,38 +16,38 @@ from itf_numpyro.kernels import Curve, Kernel
 from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned, LocalConditioned
-from itf_numpyro.queries.conditioning.evidence import aligned, evidence, read
+from itf_numpyro.queries.conditioning.evidence import evidence, read
 from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
-from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce, for_answers
+from itf_numpyro.queries.conditioning.obeying import deduce, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.queries.prediction import with_outcome
+from itf_numpyro.queries.prediction.figures import Figures
 from itf_numpyro.tables.rules.deduction import Deduced, allowed_levels, take
 from itf_numpyro.tables.rules.scalars import scalar
 from itf_numpyro.tables.table import Table
 
 _DRAWS = 1024  # per row, behind a predicted spread and interval
-_FIGURES = ["mean", "sd", "low", "high"]
 _OF_GROUPS = 96  # states, behind the prediction of a group's own column
 
 
 def predict(
-    predictive: Predictive, column: Hashable, new: TableLike | None, prob: float
+    predictive: Predictive, column: Hashable, new: TableLike | None, figures: Figures
 ) -> pd.DataFrame:
     table, outcome = predictive.table, with_outcome.outcome_in(predictive, new)
     if isinstance(column, Hashable) and column in outcome:
         asked = table.columns
         if new is not None:
             predictive, asked = placed(predictive, read(predictive, new))
-        found = with_outcome.of_outcome(predictive, column, asked, new is None, prob)
-        return _in_units(found, table.columns[column])
+        found = with_outcome.of_outcome(predictive, column, asked, new is None, figures)
+        return in_units(found, table.columns[column])
     if column in [*predictive.record.outcomes, *predictive.record.outcome_columns]:
         raise ValueError(
             f"{column!r} is an outcome of your own model. `to_arviz({column!r})` has its posterior "
             "predictive, and so has numpyro.infer.Predictive(model, mcmc.get_samples())."
         )
     if column in table.group_columns:
-        return _of_groups(predictive, column, new, prob)
+        return _of_groups(predictive, column, new, figures)
     name = table.variable_of(column)
     if column in predictive.record.given:
         where = "slopes" if table.nesting and column in table.nesting.slopes else "given"
@@ -58,8 +58,9 @@ def predict(
     if new is not None:
         predictive, asked = placed(predictive, read(predictive, new), table.columns_named(column))
     if column in table.embeddings:
-        return _of_linked_object(predictive, column, asked, new is None, prob)
+        return _of_linked_object(predictive, column, asked, new is None, figures)
     if name in predictive.networks:
+        figures.refuse_quantiles(column)
         return _edge_probabilities(predictive, name)
     if column not in table.owners:
         raise ValueError(
@@ -71,8 +72,9 @@ def predict(
     known = deduce(predictive, shown, also=[column] * is_scalar)
     cells = evidence(predictive, known.evidence().hiding([column]))
     chunks = predictive.given(cells, np.arange(asked.num_rows), fitted, averaged=[name])
-    weighed = with_outcome.predictions(predictive, column, asked, outcome, fitted, prob)
+    weighed = with_outcome.predictions(predictive, column, asked, outcome, fitted, figures)
     if kernel.kind == "category":
+        figures.refuse_quantiles(column)
         levels = pd.Index(levels_of(kernel), name=column, tupleize_cols=False)
         odds = np.concatenate([np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)])
         if is_scalar:
@@ -81,19 +83,19 @@ def predict(
             odds[row] = chances
         return pd.DataFrame(odds / odds.sum(1, keepdims=True), asked.index, levels)
 
-    rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, prob)]
+    rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, figures)]
     if is_scalar:
-        means = np.array([figures[0] for figures in rows], float)
-        for row, figures in _under_rules(predictive, known, column, fitted, means, prob):
-            rows[row] = figures
+        means = np.array([own[0] for own in rows], float)
+        for row, ruled in _under_rules(predictive, known, column, fitted, means, figures):
+            rows[row] = ruled
     for row, own in weighed:
         rows[row] = tuple(own)
-    result = pd.DataFrame(rows, asked.index, _FIGURES)
-    return _in_units(result, table.columns[column])
+    result = pd.DataFrame(rows, asked.index, figures.names)
+    return in_units(result, table.columns[column])
 
 
 def _of_groups(
-    predictive: Predictive, column: Hashable, new: TableLike | None, prob: float
+    predictive: Predictive, column: Hashable, new: TableLike | None, figures: Figures
 ) -> pd.DataFrame:
     """A fitted group's effects were drawn given this very column, so they are drawn again."""
     rows = predictive.table.columns if new is None else read(predictive, new)
@@ -104,40 +106,27 @@ def _of_groups(
     everyone, states = np.arange(groups.shown.num_rows), found.states.spread(_OF_GROUPS)
     each = (groups.in_state(state, everyone) for state in states)
     draws = (groups.placing.held or {}).get(column) if predictive.record.analysis else None
+    if levels:
+        figures.refuse_quantiles(column)
     if levels and draws is None:
-        result = reduce(add, (predict(own, column, x, prob) for own, x in each)) / len(states)
-    elif (
-        levels and draws is not None
-    ):  # with half a draw more for each level, so that none is ruled out
+        result = reduce(add, (predict(own, column, x, figures) for own, x in each)) / len(states)
+    elif levels and draws is not None:
+        # Each level has half a draw more, so that none is ruled out.
         counts = (draws[..., None] == np.arange(len(levels))).sum(0) + 0.5
         names = pd.Index(levels, name=column, tupleize_cols=False)
         result = pd.DataFrame(counts / counts.sum(1, keepdims=True), columns=names)
     else:
         rng, copies = np.random.default_rng(0), _DRAWS // len(states)
         if draws is None:
-            draws = np.vstack([_copies(own, column, x, copies, rng) for own, x in each])
-        ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
-        result = pd.DataFrame(np.c_[draws.mean(0), draws.std(0), ends.T], columns=_FIGURES)
-        result = _in_units(result, upper.columns[column])
+            parts = (groups.draws([column], x, everyone, copies, rng)[column] for x in states)
+            draws = np.hstack(list(parts)).T
+        ends = figures.points(draws)
+        result = pd.DataFrame(np.c_[draws.mean(0), draws.std(0), ends.T], columns=figures.names)
+        result = in_units(result, upper.columns[column])
     return result.iloc[groups.groups].set_axis(asked.index)
 
 
-def _copies(
-    predictive: Predictive,
-    column: Hashable,
-    new: pd.DataFrame,
-    count: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """(count, rows): draws of a number."""
-    known = deduce(predictive, aligned(predictive, new), also=[column])
-    drawn = Obeying(predictive, known, fitted=False).draw(
-        rng, (), np.arange(len(new)).repeat(count)
-    )
-    return columns_of(predictive.table, drawn, known.columns)[column].reshape(-1, count).T
-
-
-def _in_units(result: pd.DataFrame, like: Column) -> pd.DataFrame:
+def in_units(result: pd.DataFrame, like: Column) -> pd.DataFrame:
     if like.kind in ("time", "span"):
         for figure, seconds in result.items():
             own = seconds.to_numpy()
@@ -177,19 +166,19 @@ def _under_rules(
     column: Hashable,
     fitted: bool,
     plain_means: np.ndarray,
-    prob: float,
-) -> Iterator[tuple[int, tuple[float, ...]]]:
+    figures: Figures,
+) -> Iterator[tuple[int, tuple[object, ...]]]:
     """The figures of each row in which an open rule or a censored cell bears on a number."""
-    value, shares = known.values[column], [(1 - prob) / 2, (1 + prob) / 2]
+    value = known.values[column]
     for row in np.flatnonzero(~np.isnan(value)):
-        yield int(row), (value[row], 0.0, value[row], value[row])
+        yield int(row), figures.of_point(value[row], 0.0)
     obeying = for_answers(predictive, known, fitted)
     for found in obeying.sample(np.flatnonzero(known.undecided & np.isnan(value))):
         means = obeying.means(found, column, plain_means[found.rows])
         draws = known.columns[column].near(found.values[column], means[:, None])
         for row, mean, values, own in zip(found.rows, means, draws, found.weights, strict=True):
             values, own = values[own > 0], own[own > 0]
-            ends = np.quantile(values, shares, method="inverted_cdf", weights=own)
+            ends = figures.points(values, weights=own)
             yield row, (mean, np.sqrt(own @ (values - own @ values) ** 2), *ends)
 
 
@@ -198,7 +187,7 @@ def _summaries(
     chunk: Conditioned,
     name: Hashable,
     column: Hashable,
-    prob: float,
+    figures: Figures,
 ) -> list[tuple[object, ...]]:
     """Per row, the exact mean, and the spread and interval of stratified draws."""
     kernel, columns = table.kernels[name], table.columns_of(name)
@@ -209,14 +198,11 @@ def _summaries(
         return np.stack(list(values)).reshape(len(values), -1)[:, columns.index(column)]
 
     means = own_part(kernel.decode_mean(chunk.mean(name)))
-    draws, shares = (
-        _DRAWS if kernel.kind == "number" else _DRAWS // 4,
-        [(1 - prob) / 2, (1 + prob) / 2],
-    )
+    draws = _DRAWS if kernel.kind == "number" else _DRAWS // 4
     if isinstance(chunk, LocalConditioned) and name in chunk.local.numbers:
         axis = columns.index(column)
         values = margins_of(kernel)[axis].inverse(chunk.stratified_scores(name, axis, draws))
-        ends = np.quantile(values, shares, axis=1, method="inverted_cdf")
+        ends = figures.points(values, 1)
         return list(zip(means, values.std(1), *ends, strict=True))
     period = period_of(kernel)
     summaries: list[tuple[object, ...]] = []
@@ -227,44 +213,44 @@ def _summaries(
             means[rows], np.split(own_part(kernel.decode(drawn)), len(rows)), strict=True
         ):
             if not isinstance(mean, np.ndarray | float):  # text has no spread
-                summaries.append((mean, None, None, None))
+                summaries.append(figures.of_point(mean, None))
                 continue
             values = np.stack(list(values)) if values.dtype == object else values
             if period:
                 values = mean + (values - mean + period / 2) % period - period / 2
-            summaries.append(_figures(kernel, mean, values, shares))
+            summaries.append(_figures(kernel, mean, values, figures))
     return summaries
 
 
 def _figures(
-    kernel: Kernel, mean: np.ndarray | float, draws: np.ndarray, shares: list[float]
+    kernel: Kernel, mean: np.ndarray | float, draws: np.ndarray, figures: Figures
 ) -> tuple[object, ...]:
     """The mean, and the spread and interval of the draws. A curve's times stay times."""
-    spread, ends = draws.std(0), np.quantile(draws, shares, axis=0, method="inverted_cdf")
+    spread, ends = draws.std(0), figures.points(draws)
     if isinstance(kernel, Curve) and draws.ndim == 3:
         spread[:, 0] = draws[0, :, 0]
     return mean, spread, *ends
 
 
 def _of_linked_object(
-    predictive: Predictive, column: Hashable, asked: Columns, fitted: bool, prob: float
+    predictive: Predictive, column: Hashable, asked: Columns, fitted: bool, figures: Figures
 ) -> pd.DataFrame:
     embedding, draws = predictive.table.embeddings[column], _DRAWS // 4
     known = deduce(predictive, asked.hiding(embedding.names), also=embedding.names)
-    figures, ends = dict[int, tuple[object, ...]](), [(1 - prob) / 2, (1 + prob) / 2]
+    by_row = dict[int, tuple[object, ...]]()
     for found in for_answers(predictive, known, fitted).sample(np.arange(asked.num_rows)):
         scores = np.stack([found.values.get(x, 0 * found.weights) for x in embedding.names], 2)
         for row, own, chances in zip(found.rows, scores, found.weights, strict=True):
             mean = embedding.objects((chances @ own)[None], [None])[0]
             if not isinstance(mean, np.ndarray):  # text has no spread
-                figures[row] = mean, None, None, None
+                by_row[row] = figures.of_point(mean, None)
                 continue
             rng = np.random.default_rng(0)
             own = own[:draws] if np.ptp(chances) == 0 else rng.choice(own, draws, p=chances)
             values = np.stack(list(embedding.objects(own, [None] * draws, rng)))
-            figures[row] = _figures(embedding.kernel, mean, values, ends)
-    rows = [figures[row] for row in range(asked.num_rows)]
-    return pd.DataFrame(rows, asked.index, _FIGURES)
+            by_row[row] = _figures(embedding.kernel, mean, values, figures)
+    rows = [by_row[row] for row in range(asked.num_rows)]
+    return pd.DataFrame(rows, asked.index, figures.names)
 
 
 def _edge_probabilities(predictive: Predictive, name: Hashable) -> pd.DataFrame:

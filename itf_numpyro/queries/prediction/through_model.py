@@ -17,6 +17,7 @@ from itf_numpyro.kernels._fitted import levels_of
 from itf_numpyro.queries.conditioning.conditioned import Conditioned
 from itf_numpyro.queries.conditioning.local import draw_labels
 from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.prediction.figures import Figures
 from itf_numpyro.results.record import Replicated
 
 Arguments = dict[str, np.ndarray]
@@ -205,7 +206,7 @@ class ThroughModel:
             drawn[name] = values if self._is_category(name) else values - zero[..., None]
         return drawn, softmax(np.concatenate(logs).reshape(len(self.predictive.states), -1), axis=0)
 
-    def predict(self, column: Hashable, new: TableLike | None, prob: float) -> pd.DataFrame:
+    def predict(self, column: Hashable, new: TableLike | None, figures: Figures) -> pd.DataFrame:
         if column not in self.fitted:
             raise ValueError(
                 f"With these rows, predict one of the model's arguments {list(self.fitted)}."
@@ -217,15 +218,14 @@ class ThroughModel:
         values = drawn[column].swapaxes(0, 1).reshape(len(index), -1)
         weights = np.repeat(np.ones(chances.T.shape) if new is None else chances.T, each, 1)
         if self._is_category(name := str(column)):
+            figures.refuse_quantiles(column)
             levels = levels_of(self.predictive.table.kernels[self._variables[name]])
             shares = [np.average(values == level, 1, weights) for level in levels]
             return pd.DataFrame(np.transpose(shares), index, pd.Index(levels, name=column))
         mean = np.average(values, 1, weights)
         spread = np.sqrt(np.average((values - mean[:, None]) ** 2, 1, weights))
-        low, high = np.quantile(
-            values, [(1 - prob) / 2, (1 + prob) / 2], 1, method="inverted_cdf", weights=weights
-        )
-        return pd.DataFrame({"mean": mean, "sd": spread, "low": low, "high": high}, index)
+        points = figures.points(values, 1, weights)
+        return pd.DataFrame(np.c_[mean, spread, points.T], index, figures.names)
 
     def log_prob(self, new: TableLike | None, given: Hashable | Collection[Hashable]) -> pd.Series:
         shown, index = self._rows(new)

@@ -12,6 +12,7 @@ from itf_numpyro.queries.conditioning import evidence
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.outcome.law import Law
 from itf_numpyro.queries.outcome.weighing import Also, Weighing
+from itf_numpyro.queries.prediction.figures import Figures
 from itf_numpyro.tables.rules.scalars import Values
 
 
@@ -31,7 +32,7 @@ def predictions(
     asked: Columns,
     outcome: Values,
     fitted: bool,
-    prob: float,
+    figures: Figures,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each row whose answer the regression bears on, with its levels' probabilities or else its
     mean, spread and interval. The column is the outcome's, or any other."""
@@ -59,24 +60,22 @@ def predictions(
             elif levels:
                 yield row, np.bincount(own.astype(int), weights, len(levels))
             else:
-                shares = [(1 - prob) / 2, (1 + prob) / 2]
-                ends = np.quantile(own, shares, method="inverted_cdf", weights=weights)
-                yield (
-                    row,
-                    np.r_[weights @ mean, np.sqrt(weights @ (own - weights @ own) ** 2), ends],
-                )
+                spread = np.sqrt(weights @ (own - weights @ own) ** 2)
+                yield row, np.r_[weights @ mean, spread, figures.points(own, weights=weights)]
 
 
 def of_outcome(
-    predictive: Predictive, column: Hashable, asked: Columns, fitted: bool, prob: float
+    predictive: Predictive, column: Hashable, asked: Columns, fitted: bool, figures: Figures
 ) -> pd.DataFrame:
     assert predictive.record.analysis is not None
     response = predictive.record.analysis.response
     blank = dict.fromkeys(response.columns, np.zeros(0))
-    found = dict(predictions(predictive, column, asked, blank, fitted, prob))
+    found = dict(predictions(predictive, column, asked, blank, fitted, figures))
     levels = pd.Index(response.levels_of(column), name=column, tupleize_cols=False)
-    figures = levels if len(levels) else ["mean", "sd", "low", "high"]
-    return pd.DataFrame([found[row] for row in range(asked.num_rows)], asked.index, figures)
+    if len(levels):
+        figures.refuse_quantiles(column)
+    names = levels if len(levels) else figures.names
+    return pd.DataFrame([found[row] for row in range(asked.num_rows)], asked.index, names)
 
 
 def log_density(predictive: Predictive, rows: Columns, outcome: Values) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from itf_numpyro._numerics import on_cpu
+from itf_numpyro._threads import count_cores
 from itf_numpyro.kernels._core import Relational
 from itf_numpyro.results.chain import Chain, Parameters, Sizes
 from itf_numpyro.results.record import Record
@@ -106,7 +107,7 @@ class Chains:
 
         members = ends or tuple(map(start, range(settings.num_chains)))
         formed = teams.form(target.problem, members, devices, method)
-        threads = len(devices) // shards if devices else programs.count_cores() if on_cpu() else 1
+        threads = len(devices) // shards if devices else count_cores() if on_cpu() else 1
         threads = 1 if method == "sequential" else threads
         analysed = None if record.analysis is None else record
         return cls(target, settings.scheme, sizes, formed, threads, analysed)

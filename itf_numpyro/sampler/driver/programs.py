@@ -54,10 +54,6 @@ _OPTIONS: dict[str, Any] = {
 _HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextmanager
 def borrowed_client() -> Iterator[Client]:
     with _lock:

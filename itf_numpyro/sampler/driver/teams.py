@@ -8,6 +8,7 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import jax
 
 from itf_numpyro._numerics import on_cpu
+from itf_numpyro._threads import count_cores, in_this_context
 from itf_numpyro.results.chain import Chain
 from itf_numpyro.sampler.driver import programs
 from itf_numpyro.sampler.driver.sharding import shard
@@ -90,7 +91,7 @@ def form(
     places = [devices[i : i + width] for i in range(0, len(devices), width)] if devices else [None]
     batched = width == 1 and batches(method)
     share, teams = len(chains) // len(places), []
-    spare = method in ("sequential", "vectorized") or len(chains) < programs.count_cores()
+    spare = method in ("sequential", "vectorized") or len(chains) < count_cores()
     large = problem.num_rows * sum(stack.size for stack in problem.stacks) >= _SMALL
     for first, place in zip(range(0, len(chains), share), places, strict=True):
         own, members = problem, tuple(chains[first : first + share])
@@ -116,14 +117,3 @@ def each(function: Callable[[Team], T], teams: Sequence[Team], threads: int) -> 
         return list(pool.map(in_this_context(function), teams))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
-    """Wrap a function so that another thread runs it under this thread's JAX settings."""
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
-
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*arguments, **options)
-
-    return call

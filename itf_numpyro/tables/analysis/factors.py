@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itf_numpyro.columns.roles import is_yes_or_no
 from itf_numpyro.tables.held import Held
 from itf_numpyro.tables.rules.expression import Reader, Term, Unreadable, place_of, reading
 from itf_numpyro.tables.rules.rule_set import column_called, modelled
@@ -119,6 +120,8 @@ class FactorReader(Reader):
                     term = self.quantity(inner)
                 case _:
                     term = self.term(node)
+        if term.column is not None and is_yes_or_no(term.column.source):  # as statsmodels has it
+            term = self.quantity(term)
         if term.kind in ("level", "truth"):
             return self._category(term, [])
         if term.kind != "number" or not term.columns:

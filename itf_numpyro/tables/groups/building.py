@@ -47,6 +47,7 @@ class Builder:
     rows: Columns
     groups: np.ndarray  # each row's
     columns: list[Hashable]  # the groups' own
+    guesses: bool = True  # whether 0 and 1 are a yes or no, and orders of numbers are looked for
 
     @cached_property
     def _scales(self) -> np.ndarray:
@@ -102,7 +103,8 @@ class Builder:
         if self.asked.slopes and set(table.columns_of(variable)) <= set(self.asked.slopes):
             raise ValueError(
                 f"No other number varies within groups, so none has a slope in "
-                f"{self.asked.slopes[0]!r}. Leave `slopes` out; or code a yes or no as 1 and 0."
+                f"{self.asked.slopes[0]!r}. Leave `slopes` out; or code a yes or no as 1 and 0, "
+                "and give it the type 'number'."
             )
         if self.asked.slopes:  # no number may bend a covariate that moves it in turn
             axes = list(map(table.columns_of(variable).index, self.asked.slopes))
@@ -126,12 +128,12 @@ class Builder:
         names = _distinct([x.name for x in effects], list(self.rows))
         columns = nested.collapsed(self.rows, self.columns, self.groups, labels)
         columns = columns.adding(names, np.stack([x.start / x.unit for x in effects], 1))
-        own = _table_of_groups(columns, names, earlier and earlier.of_groups)
+        own = _table_of_groups(columns, names, earlier and earlier.of_groups, self.guesses)
         searched = [x for x in own.owners if x not in names] if find_rules else []
         nesting = Nesting(
             name=self.asked.name,
             columns=tuple(self.columns),
-            rules=rules_in_force(own, rules, searched),
+            rules=rules_in_force(own, rules, searched, self.guesses),
             slopes=tuple(self.asked.slopes),
             scales=self._scales,
             variable=variable,
@@ -179,9 +181,11 @@ def _distinct(names: list[str], taken: list[Hashable]) -> list[Hashable]:
     return taken[-len(names) :]
 
 
-def _table_of_groups(columns: Columns, effects: list[Hashable], earlier: Table | None) -> Table:
+def _table_of_groups(
+    columns: Columns, effects: list[Hashable], earlier: Table | None, yes_or_no: bool
+) -> Table:
     """Its effects have their starting values, and share one covariance matrix with its numbers."""
-    chosen = choose_kernels(columns, {}, join=True, local=True, whole=True)
+    chosen = choose_kernels(columns, {}, join=True, local=True, whole=True, yes_or_no=yes_or_no)
     chosen = {name: minding_tails(x) for name, x in chosen.items()}
     table = Table.resolve(fenced(columns, chosen, effects), chosen, earlier)
     table, name = table.vague_where_unseen(()), table.owners[effects[0]]

@@ -1,6 +1,7 @@
 """What rules say of a row's holes before any model is asked: their values, or their ranges."""
 
 from collections.abc import Callable, Collection, Hashable
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from itf_numpyro.tables.rules.rule_set import Rule, Rules
 from itf_numpyro.tables.rules.scalars import Scalar, Values
 
 _SCAN = np.sinh(np.linspace(-24, 24, 97))  # in a column's own spreads
+_PROBES = 33  # observed values, at which a rule is tried
 _MOST_TRIALS = 2e7  # of levels in holes
 
 
@@ -59,6 +61,34 @@ class Deduced:
         """(rows,): where a rule is open, or a censored cell has no value yet."""
         ranged = [np.isnan(self.values[name]) & x for name, x in self.censored.items()]
         return np.asarray(self.open.any(0) | np.any(ranged, axis=0))
+
+    @cached_property
+    def unsettled(self) -> np.ndarray:
+        """(rules, rows): where an open rule says more than `evidence` does.
+
+        It says no more if its one hole has a range in which it holds throughout, or if it only
+        defines a column of which nothing is known.
+        """
+        found = self.open.copy()
+        for rule, where in zip(self.rules.rules, found, strict=True):
+            holes = {x: np.isnan(self.values[x.name]) for x in rule.columns}
+            for column, hole in holes.items():
+                if (formula := self.rules.formulas.get(column.name)) is not None:
+                    own = formula is rule.expression.formula
+                    where &= ~(own & hole & ~self.censored[column.name])
+                elif column.takes_ranges:
+                    rows = np.flatnonzero(where & hole & (sum(holes.values()) == 1))
+                    where[rows] = ~self._holds_throughout(rule, column, rows)
+        return found
+
+    def _holds_throughout(self, rule: Rule, column: Scalar, rows: np.ndarray) -> np.ndarray:
+        low, high = self.ends[column.name][:, rows]
+        if column.step:
+            low, high = grid_within(low, high, column.step, column.origin)
+        seen, own = column.source.numbers[~column.source.holes], take(self.values, rows)
+        probes = np.quantile(seen, np.linspace(0, 1, _PROBES), method="inverted_cdf")
+        each = (rule.truth(own | {column.name: np.clip(x, low, high)}) for x in probes)
+        return np.all([truth == 1 for truth in each], axis=0)
 
     def _apply(self, index: int, rule: Rule) -> None:
         rows = np.flatnonzero(

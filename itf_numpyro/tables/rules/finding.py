@@ -2,8 +2,10 @@
 
 import itertools
 from collections.abc import Collection, Hashable, Iterator
+from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
 from itf_numpyro.tables.rules.expression import quoted, spelt
 from itf_numpyro.tables.rules.scalars import Scalar, Values, on_other_clocks, scalar
@@ -17,10 +19,11 @@ _LONGEST_SCALE = 11
 _MOST_LEVELS = 200
 _MOST_COLUMNS = 100  # that are searched in pairs and threes
 _SCREENED = 400  # rows that a pair or a sum must pass before all are read
+_MOST_ORDERS = 8  # between numbers, since each makes more draws fail
 _NOTHING = {"", "0", "-", "false", "n/a", "never", "no", "none", "not applicable"}
 
 
-def find_rules(table: Table, among: Collection[Hashable]) -> list[str]:
+def find_rules(table: Table, among: Collection[Hashable], orders: bool = True) -> list[str]:
     columns = [
         x for name in among if not table.columns[name].censored.any() and (x := scalar(table, name))
     ]
@@ -30,6 +33,8 @@ def find_rules(table: Table, among: Collection[Hashable]) -> list[str]:
     numbers = [x for x in columns if x.kind == "number"]
     sums = dict(_sums(numbers, values))
     found += [*sums.values(), *_orders([x for x in columns if x.kind == "time"], values)]
+    if orders:
+        found += _orders_of_numbers([x for x in numbers if x not in sums], values)
     done, few = set(), {x for x in columns if len(np.unique(values[x.name])) <= 3}
     for first, second in itertools.permutations([x for x in columns if x not in sums], 2):
         both = ~np.isnan(values[first.name] + values[second.name])
@@ -137,6 +142,42 @@ def _orders(times: list[Scalar], values: Values) -> Iterator[str]:
             chance = np.searchsorted(np.sort(before), after, "right") / len(after)
             if -np.log(chance).sum() >= _SURPRISE:
                 yield f"{quoted(late.name)} >= {quoted(early.name)}"
+
+
+def _orders_of_numbers(numbers: list[Scalar], values: Values) -> list[str]:
+    """One number never exceeds another, though their margins and their correlation would have it
+    do so often. An order that follows from two others is left out."""
+    found: dict[tuple[Scalar, Scalar], float] = {}
+    numbers = [x for x in numbers if not x.period]
+    for large, small in itertools.permutations(numbers, 2):
+        above, below = values[large.name], values[small.name]
+        if (above[:_SCREENED] < below[:_SCREENED]).any() or (above < below).any():
+            continue
+        both = ~np.isnan(above + below)
+        if both.sum() >= _ROWS and (above > below).sum() >= _EACH_SIDE:
+            found[large, small] = _surprise_of_order(above[both], below[both])
+    plain = [pair for pair, surprise in found.items() if surprise >= _SURPRISE]
+    known = set(plain)
+    direct = [(a, b) for a, b in plain if not any({(a, x), (x, b)} <= known for x in numbers)]
+    direct = sorted(direct, key=found.__getitem__, reverse=True)[:_MOST_ORDERS]
+    return [f"{quoted(large.name)} >= {quoted(small.name)}" for large, small in direct]
+
+
+def _surprise_of_order(above: np.ndarray, below: np.ndarray) -> float:
+    """−log of the chance that a Gaussian copula would keep the order in every row."""
+
+    def share_under(column: np.ndarray, points: np.ndarray, side: Literal["left", "right"]) -> Any:
+        return np.searchsorted(np.sort(column), points, side) / len(column)
+
+    first, second = (
+        special.ndtri((share_under(x, x, "left") + share_under(x, x, "right")) / 2)
+        for x in (above, below)
+    )
+    if not (first.std() and second.std()):
+        return 0.0
+    correlation = np.clip(np.corrcoef(first, second)[0, 1], -0.999, 0.999)
+    gaps = correlation * second - special.ndtri(share_under(above, below, "left"))
+    return float(-special.log_ndtr(gaps / np.sqrt(1 - correlation**2)).sum())
 
 
 def _is(column: Scalar, points: np.ndarray, negated: bool = False) -> str:

@@ -17,9 +17,10 @@ def searchable(table: Table, named: Collection[Hashable]) -> list[Hashable]:
 
 
 def rules_in_force(
-    table: Table, given: Iterable[str] | None, searched: Collection[Hashable]
+    table: Table, given: Iterable[str] | None, searched: Collection[Hashable], orders: bool = True
 ) -> dict[str, bool]:
-    """{text: whether it was given}. Rules are looked for among the `searched` columns."""
+    """{text: whether it was given}. Rules are looked for among the `searched` columns, and
+    include `orders` between numbers."""
     texts = [given] if isinstance(given, str) else [] if given is None else given
     texts = list(texts) if isinstance(texts, Iterable) else [texts]
     if not all(isinstance(text, str) for text in texts):
@@ -34,7 +35,7 @@ def rules_in_force(
             f"{own.trouble(index, row)} In all, {own.unmet[index].sum():,} of the rows do. Correct "
             "them or make the wrong cells missing, or change the rule."
         )
-    for text in find_rules(table, searched):
+    for text in find_rules(table, searched, orders):
         if text not in rules and _adds_to(table, rules, text):
             rules[text] = False
     found = Deduced(Rules(table, rules), table.columns)

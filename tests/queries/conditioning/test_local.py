@@ -11,7 +11,7 @@ from scipy import stats
 
 import itf_numpyro as itf
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.queries.conditioning import completions, predictive
+from itf_numpyro.queries.conditioning import completions
 from tests.tools.compiling import optimised
 from tests.tools.fits import quick_fit
 from tests.tools.monte_carlo import LIMIT, assert_mean
@@ -99,7 +99,6 @@ def test_log_prob_is_the_enumeration_where_several_categories_are_missing():
 def test_sampled_completions_are_unbiased_for_the_enumeration(monkeypatch):
     expected = np.array([by_enumeration(GAPPY.iloc[[i]]) for i in range(len(GAPPY))])
     monkeypatch.setattr(completions, "MOST_LISTED", 1)
-    monkeypatch.setattr(predictive, "MOST_LISTED", 1)
     fresh, ratios = itf.Posterior(posterior()._record), []
     for seed in range(20):
         fresh._predictive._uniforms = np.random.default_rng(seed).random((7, 60, 8))

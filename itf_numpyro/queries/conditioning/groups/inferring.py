@@ -81,7 +81,10 @@ class _Chains:
     ) -> None:
         assert predictive.table.nesting is not None
         self.nesting, self.rng, self.states = predictive.table.nesting, rng, len(predictive.states)
-        self.upper, self.rows = predictive.of_groups, Predictive(predictive.record)
+        self.upper, self.rows = (
+            predictive.of_groups,
+            Predictive(predictive.record, predictive.sampling),
+        )
         self.variable = self.upper.table.owners[self.nesting.effects[0]]
         self.axes = list(
             map(self.upper.table.columns_of(self.variable).index, self.nesting.effects)

@@ -2,7 +2,7 @@
 that are drawn given their rows."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -20,6 +20,13 @@ from itf_numpyro.tables.table import Table
 
 _FOLDS = 10  # of a new group's rows, where each row's answer must not rest on its own cell
 _PAIRS, _FEWEST_STATES = 20_000, 96  # of a state and a row of a new group
+
+
+@dataclass(frozen=True)
+class NewLabel:
+    """A label that no fitted group has."""
+
+    number: int
 
 
 class Peers(NamedTuple):
@@ -78,7 +85,7 @@ def placed(
     placing = placing.taken(first, 1)._replace(
         labels=range(len(new)), informed=new, shown=shown.take(source), first=first
     )
-    found = Predictive(replace(predictive.record, placed=placing))
+    found = Predictive(replace(predictive.record, placed=placing), predictive.sampling)
     return found, aligned.with_values({nesting.name: copies}), peers
 
 

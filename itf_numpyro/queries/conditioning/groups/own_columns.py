@@ -1,6 +1,6 @@
 """The holes of the groups' own columns, which get one value in each group."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,11 @@ import pandas as pd
 from itf_numpyro.columns import nested, writing
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.queries.conditioning.evidence import aligned
 from itf_numpyro.queries.conditioning.groups.effects import GROUPS
+from itf_numpyro.queries.conditioning.obeying import Obeying, columns_of, deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
-from itf_numpyro.tables.rules.scalars import scalar
+from itf_numpyro.tables.rules.scalars import Values, scalar
 
 #: One completion of some rows of the groups' table, under a distribution of one state.
 Complete = Callable[[Predictive, TableLike], Columns]
@@ -62,6 +64,22 @@ class GroupColumns:
                 )
         known = known.adding(self.nesting.effects, self.placing.values[state, groups].astype(float))
         return self.upper.select(np.array([state])), known.frame
+
+    def draws(
+        self,
+        names: Collection[Hashable],
+        state: int,
+        groups: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Values:
+        """(groups, count) for each name: what these groups show, or else draws in one state."""
+        upper, frame = self.in_state(state, groups)
+        known = deduce(upper, aligned(upper, frame), also=names)
+        row = np.arange(len(groups)).repeat(count)
+        drawn = Obeying(upper, known, fitted=False).draw(rng, (), row)
+        values = columns_of(upper.table, drawn, known.columns)
+        return {name: values[name].reshape(-1, count) for name in names}
 
     def typical(self, complete: Complete) -> Columns:
         """The `holed` groups, with means and modes."""

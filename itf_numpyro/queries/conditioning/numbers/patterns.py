@@ -6,7 +6,6 @@ share a factor of each atom, and patterns with the same counts share each array 
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.special import ndtr
 
 from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro._process import without_blas_threads
+from itf_numpyro._threads import cached_property
 from itf_numpyro.queries.conditioning.numbers import normals
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
 from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Numbers

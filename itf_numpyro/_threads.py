@@ -1,0 +1,53 @@
+"""Work on several cores. NumPy's loops and compiled code both run without Python's lock."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+
+from itf_numpyro._process import without_blas_threads
+
+P = ParamSpec("P")
+S = TypeVar("S")
+T = TypeVar("T")
+_MOST_THREADS = 4  # of a query, each of which holds arrays of its own
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
+    """Wrap a function so that another thread runs it under this thread's JAX settings."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments, **options)
+
+    return call
+
+
+def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
+    """Each item's result, in order."""
+    pool = ThreadPoolExecutor(min(count_cores(), _MOST_THREADS))
+    try:
+        with without_blas_threads():
+            return list(pool.map(in_this_context(function), items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class cached_property(Generic[T]):
+    """As in `functools`, without the lock by which all instances take turns in Python 3.11."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        found = vars(instance)[self.function.__name__] = self.function(instance)
+        return found

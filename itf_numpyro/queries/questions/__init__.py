@@ -1,0 +1,1 @@
+"""The analyst's questions: probabilities, scenarios, importance and surprises."""

@@ -1,0 +1,127 @@
+"""How much each column tells of another, beyond what the rest do."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from itf_numpyro._threads import in_threads
+from itf_numpyro.columns.collection import Columns
+from itf_numpyro.queries.conditioning.local import Sampling
+from itf_numpyro.queries.conditioning.obeying import Obeying
+from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.outcome.weighing import Also, Weighing
+from itf_numpyro.queries.prediction.densities import pointwise
+from itf_numpyro.queries.prediction.with_outcome import outcome_in
+from itf_numpyro.queries.questions.asking import (
+    beside_the_point,
+    column_asked,
+    refuse_given,
+    refuse_residuals,
+    without,
+)
+from itf_numpyro.queries.questions.intervals import FIGURES, bootstrap_weights, some_rows
+from itf_numpyro.results.record import Record
+from itf_numpyro.tables.rules.deduction import Deduced, take
+from itf_numpyro.tables.rules.scalars import Values
+
+_MOST_ROWS = 2000
+_WORK, _FEWEST_STATES, _MOST_STATES = 2**16, 4, 64  # rows, times columns, times states
+_COMPLETIONS, _DRAWS = 2, 64  # for a row in each state, and for a row over all states
+_LISTED = 4  # combinations of a row's missing levels, beyond which they are drawn
+_NODES = 12  # values of a slope's covariate, over which it is summed out
+_BOOTSTRAPS = 1024
+_FINEST = 1e-3  # of its spread: how exactly a rule fixes a number that lies on no grid
+
+
+def importance(predictive: Predictive, name: Hashable, prob: float) -> pd.DataFrame:
+    refuse_residuals(predictive)
+    table, outcome = predictive.table, outcome_in(predictive, None)
+    if not (isinstance(name, Hashable) and name in table.shown):
+        column_asked(predictive, name)
+    refuse_given(predictive, name)
+    if predictive.networks:
+        raise ValueError(
+            f"The network {predictive.networks[0]!r} couples the rows, so none can be judged "
+            "alone. Use `dependence`."
+        )
+    shown = ~np.isnan(sum(outcome.values())) if name in outcome else ~table.columns[name].missing
+    rows, rng = some_rows(np.flatnonzero(shown), _MOST_ROWS), np.random.default_rng(0)
+    others = [x for x in table.shown if x != name] + list(outcome)[: name not in outcome]
+    most = np.clip(_WORK // (len(rows) * (1 + len(others))), _FEWEST_STATES, _MOST_STATES)
+    record = predictive.thinned(int(most), Sampling(1)).record
+    hidden = [[], *([x] for x in others)]
+    whole, *each = in_threads(lambda x: _Scorer(record, rows, name).given_all_but(x), hidden)
+    weights = bootstrap_weights(predictive, rows, _BOOTSTRAPS, rng)
+    found, turns = [], np.arange(_BOOTSTRAPS) % len(whole)
+    for logs in each:
+        lost = np.nan_to_num(whole - logs, posinf=0, neginf=0)
+        draws = np.einsum("br,br->b", weights, lost[turns])
+        found.append([lost.mean(), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2])])
+    index = pd.Index(others, name="column", tupleize_cols=False, dtype=object)
+    result = pd.DataFrame(np.reshape(found, (-1, 3)), index, FIGURES)
+    return result.sort_values("mean", ascending=False, kind="stable")
+
+
+class _Scorer:
+    """The log probability of one column's cells in some fitted rows: (states, rows)."""
+
+    def __init__(self, record: Record, rows: np.ndarray, name: Hashable) -> None:
+        predictive = Predictive(record, Sampling(_COMPLETIONS, np.random.default_rng(0), _LISTED))
+        self.predictive, self.table, self.name = predictive, predictive.table, name
+        self.rows = self.table.with_wild_ranges_closed(self.table.columns.take(rows))
+        self.outcome = take(outcome_in(predictive, None), rows)
+        self.waived = beside_the_point(predictive.rules, name, len(rows))
+
+    def given_all_but(self, hidden: list[Hashable]) -> np.ndarray:
+        joint, _ = self._summing_slopes(hidden)
+        marginal, known = self._summing_slopes([*hidden, self.name])
+        if (column := known.columns.get(self.name)) is None or column.kind == "level":
+            return joint - marginal
+        # A number that the rules fix is certain, which is a density of one over its step.
+        certain = -np.log(column.step or _FINEST * column.spread)
+        return np.where(np.isnan(known.values[self.name]), joint - marginal, certain)
+
+    def _summing_slopes(self, hidden: list[Hashable]) -> tuple[np.ndarray, Deduced]:
+        """A slope's covariate cannot be a hole, so it takes a few values in turn."""
+        nesting = self.table.nesting
+        if nesting is None or not hidden or hidden[0] not in nesting.slopes:
+            return self._log_density(self.rows, hidden)
+        seen, rows = self.table.columns[hidden[0]].numbers, self.rows
+        shares = (np.arange(_NODES) + 0.5) / _NODES
+        nodes = np.unique(np.quantile(seen, shares, method="inverted_cdf"))
+        widths = np.gradient(nodes) if len(nodes) > 1 else np.ones(1)
+        each = [
+            self._log_density(rows.with_values({hidden[0]: np.full(rows.num_rows, x)}), hidden[1:])
+            for x in nodes
+        ]
+        return logsumexp([logs for logs, _ in each], 0, widths[:, None, None]), each[0][1]
+
+    def _log_density(self, rows: Columns, hidden: list[Hashable]) -> tuple[np.ndarray, Deduced]:
+        """Of what the rows still show, jointly with their obeying the rules. The rules that are
+        open and the outcome need draws, which are pooled over the states."""
+        predictive, outcome = self.predictive, without(self.outcome, hidden)
+        names = [
+            x for name in hidden if name not in outcome for x in self.table.columns_named(name)
+        ]
+        shown = ~np.isnan(sum(outcome.values())) if outcome else np.zeros(rows.num_rows, bool)
+        held = predictive.record.held.own if shown.any() else ()
+        known = Deduced(predictive.rules, rows.hiding(names), self.waived, held)
+        logs = pointwise(predictive, known.evidence(), average=False) + known.log_factor
+        possible = ~known.unmet.any(0)
+        if len(drawn := np.flatnonzero(possible & (shown | known.unsettled.any(0)))):
+            own = (predictive, known, True)
+            obeying = Weighing(*own, outcome) if shown.any() else Obeying(*own)
+            count, rng = max(1, _DRAWS // len(logs)), np.random.default_rng(0)
+            for found in obeying.by_state(drawn, count, rng):
+                logs[:, found.rows] += _log_mean(found.values, found.weights)
+        return np.where(possible, logs, -np.inf), known
+
+
+def _log_mean(values: Values, weights: np.ndarray) -> np.ndarray:
+    """Of the chance of obeying, times the outcome's density. Where no draw obeys, it is small."""
+    weights = values.get(Also.OBEYING, weights)
+    weights = np.where(weights.any(1, keepdims=True), weights, 0.1 / weights.shape[1])
+    logs = np.maximum(values.get(Also.LOG_DENSITY, 0 * weights), -1e30)
+    return logsumexp(logs, 1, weights / weights.shape[1])

@@ -1,0 +1,200 @@
+"""The probability of an event, in given rows or in the population, with its posterior interval."""
+
+from collections.abc import Hashable, Iterator
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro._threads import in_threads
+from itf_numpyro.columns.collection import Columns
+from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.queries.conditioning.completions import are_sampled
+from itf_numpyro.queries.conditioning.evidence import read
+from itf_numpyro.queries.conditioning.groups.own_columns import GroupColumns
+from itf_numpyro.queries.conditioning.local import Sampling
+from itf_numpyro.queries.conditioning.population import draw_population
+from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.outcome.in_groups import placed
+from itf_numpyro.queries.outcome.law import Law
+from itf_numpyro.queries.prediction.with_outcome import outcome_in
+from itf_numpyro.queries.questions.asking import Asking, refuse_residuals
+from itf_numpyro.queries.questions.events import chance_of, read_event
+from itf_numpyro.queries.questions.intervals import (
+    FIGURES,
+    bootstrap_weights,
+    some_rows,
+    summarised,
+)
+from itf_numpyro.tables.rules.deduction import take
+from itf_numpyro.tables.rules.expression import OPEN
+from itf_numpyro.tables.rules.rule_set import Rule
+from itf_numpyro.tables.rules.scalars import Values
+
+#: Batches of rows, with their estimates: (rows, states). It is NaN where no draw obeys the rules.
+Estimates = Iterator[tuple[np.ndarray, np.ndarray]]
+
+_STATES = 128  # where the answer is summed, and for the population
+_SAMPLED_STATES, _REPLICAS, _COMPLETIONS, _DRAWS = 32, 2, 16, 64  # for any other row
+_BATCH = 64  # such rows, that a thread takes at once
+_MOST_ROWS = 2000  # fitted ones, that stand for the population
+
+
+def probability(
+    predictive: Predictive, text: str, new: TableLike | None, prob: float
+) -> pd.DataFrame:
+    refuse_residuals(predictive)
+    event = read_event(predictive, text)
+    if new is not None:
+        rows = read(predictive, new)
+        found = _of_rows(predictive, event, rows, outcome_in(predictive, new), prob)
+        return pd.DataFrame(found, rows.index, FIGURES)
+    conditional = predictive.record.given or predictive.table.nesting
+    estimates = (_over_fitted_rows if conditional else _in_population)(predictive, event)
+    if np.isnan(estimates).all():
+        raise ValueError("No row that was drawn obeys the rules. Check them, or give `new`.")
+    found = summarised(estimates[None], prob)
+    return pd.DataFrame(found, ["population"], FIGURES)
+
+
+class _Question:
+    """An event in some aligned rows."""
+
+    def __init__(
+        self,
+        predictive: Predictive,
+        event: Rule,
+        rows: Columns,
+        outcome: Values,
+        waived: np.ndarray | None = None,
+    ) -> None:
+        self.event, self.columns = event, {x.name: x for x in event.columns}
+        self.asking = Asking(predictive, rows, outcome, self.columns, waived)
+        self.states = len(predictive.states)
+        self.theirs = [x for x in self.columns if x in predictive.table.group_columns]
+        self.values = {x: self.asking.value(x) for x in self.columns if x not in self.theirs}
+        if self.theirs:
+            self.groups = own = GroupColumns(predictive, rows)
+            self.values |= {x: self.columns[x].read(own.shown[x])[own.groups] for x in self.theirs}
+        self.truths = event.truth(self.values)
+
+    def summed(self) -> dict[Hashable, np.ndarray]:
+        """Per column, the rows in which it alone decides the event, and its law can be summed."""
+        asking, alone = self.asking, sum(np.isnan(x) for x in self.values.values()) == 1
+        rules = asking.known.rules
+        found = {}
+        for name in self.values.keys() - self.theirs:
+            others = np.array([name not in rules.sources(x) for x in rules.rules], bool)
+            plain = alone & (self.truths == OPEN) & ~asking.known.unsettled[others].any(0)
+            found[name] = plain & asking.are_summed(name)
+        return found
+
+    def sums(self, name: Hashable, rows: np.ndarray) -> Estimates:
+        column = self.columns[name]
+        if column.kind != "level":
+            for own in self.asking.mixtures(name, rows):
+                yield own.rows, chance_of(self.event, column, take(self.values, own.rows), own)
+            return
+        count = len(column.levels)
+        for batch, chances in self.asking.chances(name, rows):
+            tried = take(self.values, batch.repeat(count))
+            tried[name] = np.tile(np.arange(float(count)), len(batch))
+            holds = self.event.truth(tried).reshape(-1, 1, count) == 1
+            yield batch, (chances * holds).sum(2).clip(max=1)
+
+    def draws(
+        self, rows: np.ndarray, count: int, rng: np.random.Generator | None = None
+    ) -> Estimates:
+        theirs = self._of_groups(rows, count)
+        for batch, drawn, weights in self.asking.draws(rows, count, rng):
+            values = drawn | take(theirs, np.searchsorted(rows, batch))
+            holds = self.event.truth({x: values[x].ravel() for x in self.columns}) == 1
+            weights = weights.reshape(-1, self.states, count)
+            with np.errstate(invalid="ignore"):
+                chances = (weights * holds.reshape(weights.shape)).sum(2) / weights.sum(2)
+            yield batch, chances
+
+    def _of_groups(self, rows: np.ndarray, count: int) -> Values:
+        """(rows, states × count), for the groups' own columns that the event names."""
+        found = {x: self.values[x][rows, None].repeat(self.states * count, 1) for x in self.theirs}
+        holes = np.isnan(sum((x[:, 0] for x in found.values()), np.zeros(len(rows))))
+        if len(holed := np.flatnonzero(holes)):
+            groups, which = np.unique(self.groups.groups[rows[holed]], return_inverse=True)
+            rng = np.random.default_rng(0)
+            each = [self.groups.draws(found, x, groups, count, rng) for x in range(self.states)]
+            for name, own in found.items():
+                own[holed] = np.hstack([x[name] for x in each])[which]
+        return found
+
+
+def _of_rows(
+    predictive: Predictive, event: Rule, new: Columns, outcome: Values, prob: float
+) -> np.ndarray:
+    """Most rows that show nearly everything are summed without error. The others get replicas."""
+    sampling = Sampling(_COMPLETIONS)
+    plain, rows = placed(predictive.thinned(_STATES, sampling), new)
+    question = _Question(plain, event, rows, outcome)
+    found = np.where(question.truths == OPEN, np.nan, question.truths)[:, None].repeat(3, 1)
+
+    noisy = np.zeros(new.num_rows, bool)
+    if plain.local.names:
+        noisy |= are_sampled(plain.local, question.asking.obeying.cells, new.num_rows)
+    for name, where in question.summed().items():
+        for batch, chances in question.sums(name, np.flatnonzero(where & ~noisy)):
+            found[batch] = summarised(chances[..., None], prob)
+    replicated = plain.thinned(_SAMPLED_STATES, sampling, _REPLICAS)
+
+    def answer(left: np.ndarray) -> None:
+        waived = question.asking.known.waived[:, left]
+        own = _Question(replicated, event, rows.take(left), take(outcome, left), waived)
+        summed = own.summed()
+        drawn = np.flatnonzero(~np.any([np.zeros(len(left), bool), *summed.values()], 0))
+        sums = (own.sums(name, np.flatnonzero(where)) for name, where in summed.items())
+        for batch, chances in chain(*sums, own.draws(drawn, _DRAWS)):
+            if (hopeless := np.isnan(chances).all(1)).any():
+                raise ValueError(
+                    f"No draw of row {new.label(left[batch[hopeless][0]])!r} obeys the rules. "
+                    "Correct the row, or change the rules."
+                )
+            found[left[batch]] = summarised(chances.reshape(len(batch), -1, _REPLICAS), prob)
+
+    left = np.flatnonzero(np.isnan(found[:, 0]))
+    in_threads(answer, (left[x : x + _BATCH] for x in range(0, len(left), _BATCH)))
+    return found
+
+
+def _in_population(predictive: Predictive, event: Rule) -> np.ndarray:
+    """(states, 2), from so many rows that their error is small beside the posterior's spread."""
+    table, rng = predictive.table, np.random.default_rng(0)
+    count, names = int(np.clip(4 * table.num_rows, 2**11, 2**15)), [x.name for x in event.columns]
+    predictive = predictive.thinned(_STATES, Sampling(1))
+    outcome = {x: np.full(1, np.nan) for x in outcome_in(predictive, None)}
+    asking = Asking(predictive, table.columns.blank([0]), outcome, names)
+    law = Law(predictive.record) if asking.of_outcome else None
+    found, row = np.empty((len(predictive.states), 2)), np.zeros(count, int)
+    for state, replica in np.ndindex(found.shape):
+        drawn = draw_population(predictive, state, asking.known.columns, count, rng)
+        values, _, obey = asking.obeying.judge(asking.obeying.complete(drawn, row), row)
+        if law is not None:
+            predictor = law.predictor(np.array([values[x] for x in law.held.columns]), row + state)
+            values |= law.draw(rng, predictor, row + state, take(outcome, row))
+        found[state, replica] = (event.truth(values)[obey] == 1).mean() if obey.any() else np.nan
+    return found
+
+
+def _over_fitted_rows(predictive: Predictive, event: Rule) -> np.ndarray:
+    """(states, 2), where answers are conditional on some columns or on the groups. The fitted rows
+    stand for the law of those, and are resampled."""
+    table, rng = predictive.table, np.random.default_rng(0)
+    rows = some_rows(np.arange(table.num_rows), _MOST_ROWS)
+    shown = table.columns.take(rows).hiding(table.owners.keys() - set(predictive.record.given))
+    outcome = {x: np.full(len(rows), np.nan) for x in outcome_in(predictive, None)}
+    thinned = predictive.thinned(_SAMPLED_STATES, Sampling(2, rng), replicas=2)
+    question = _Question(thinned, event, shown, outcome)
+    chances = np.repeat(question.truths[:, None], question.states, 1)
+    for batch, own in question.draws(np.flatnonzero(question.truths == OPEN), 2, rng):
+        chances[batch] = own
+    weights = bootstrap_weights(predictive, rows, question.states // 2, rng).T.repeat(2, 1)
+    weights *= ~np.isnan(chances)
+    with np.errstate(invalid="ignore"):
+        return (np.nansum(chances * weights, 0) / weights.sum(0)).reshape(-1, 2)

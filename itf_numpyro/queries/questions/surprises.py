@@ -1,0 +1,214 @@
+"""How unexpected each observed cell is, given the rest of its row."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from itf_numpyro._threads import in_threads
+from itf_numpyro.columns.collection import Columns
+from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.columns.writing import from_numbers
+from itf_numpyro.kernels._fitted import margins_of
+from itf_numpyro.queries.conditioning.completions import are_many, count_completions
+from itf_numpyro.queries.conditioning.evidence import read
+from itf_numpyro.queries.conditioning.local import Sampling
+from itf_numpyro.queries.conditioning.obeying import Weighted
+from itf_numpyro.queries.conditioning.predictive import Predictive
+from itf_numpyro.queries.outcome.in_groups import placed
+from itf_numpyro.queries.prediction.with_outcome import outcome_in
+from itf_numpyro.queries.questions.asking import (
+    Asking,
+    beside_the_point,
+    column_asked,
+    refuse_residuals,
+    without,
+)
+from itf_numpyro.results.states import States
+from itf_numpyro.tables.rules.deduction import Deduced
+from itf_numpyro.tables.rules.scalars import Scalar, scalar
+
+NAMES = ["row", "column", "value", "expected", "p_value"]
+_WORK, _FEWEST_STATES, _MOST_STATES = 2**17, 4, 64  # fitted cells, times states
+_COMPLETIONS, _DRAWS = 2, 256  # for a row in each state, and over all, where they are drawn
+_FEW_ROWS, _MOST_DROPPED = 4, 0.2  # in a cluster that is dropped; and the share of all in those
+_SLACK = 1e-5  # of a column's spread, within which two values are tied
+_TAIL = 0.1  # the share of a row's draws that shows how heavy a tail is
+
+
+def surprises(
+    predictive: Predictive, new: TableLike | None, among: Sequence[Hashable] | None = None
+) -> pd.DataFrame:
+    refuse_residuals(predictive)
+    table, record, outcome = predictive.table, predictive.record, outcome_in(predictive, new)
+    given = table.columns if new is None else read(predictive, new)
+    names = [x for x in among or table.shown if x in table.owners and x not in record.given]
+    names = [x for x in given if x in outcome or (x in names and scalar(table, x))]
+    most = np.clip(_WORK // (table.num_rows * len(table.owners)), _FEWEST_STATES, _MOST_STATES)
+    own = predictive.thinned(int(most), sampling := Sampling(_COMPLETIONS))
+    states = own.states if new is not None else _without_small_clusters(own.states)
+    own, rows = Predictive(replace(own.record, states=states), sampling), given
+    if new is not None:  # in a new group, a row's effects come from the other rows
+        own, rows = placed(own, given, None)
+
+    def judged(name: Hashable) -> pd.DataFrame:
+        column = column_asked(predictive, name)
+        values = outcome[name] if name in outcome else column.read(given[name])
+        ends = np.where(given[name].censored, given[name].ends, column.snapped(values))
+        seen, hidden = np.flatnonzero(~given[name].missing), rows.hiding({name} - outcome.keys())
+        waived = beside_the_point(own.rules, name, hidden.num_rows)
+        waived |= Deduced(own.rules, hidden, waived).unmet  # for which other cells get the blame
+        asking = Asking(own, hidden, without(outcome, [name]), [name], waived)
+        expected, p_values = _Judge(asking, column, ends, new is None).of(seen)
+        return _listed(given, column, seen, expected, p_values)
+
+    if not (parts := in_threads(judged, names)):
+        return pd.DataFrame(columns=NAMES).astype({"p_value": float})
+    found = pd.concat(parts, ignore_index=True)
+    return found.sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _listed(
+    given: Columns, column: Scalar, seen: np.ndarray, expected: np.ndarray, p_values: np.ndarray
+) -> pd.DataFrame:
+    typed = column.written(expected) if column.levels else from_numbers(expected, column.source)
+    cells = (
+        np.fromiter([column.name] * len(seen), object),
+        given[column.name].cells.iloc[seen],
+        typed,
+    )
+    objects = (pd.Series(np.asarray(pd.Series(x).astype(object)), dtype=object) for x in cells)
+    labels = given.index.to_flat_index()[seen]
+    return pd.DataFrame(dict(zip(NAMES, (labels, *objects, p_values), strict=True)))
+
+
+def _without_small_clusters(states: States) -> States:
+    """A wild row can win a cluster that fits it perfectly, and that it would not have had as a new
+    row. So no row is judged by a cluster of very few. Those that are empty stay."""
+    few = int(np.clip(states.top_labels.shape[1] // 100, 1, _FEW_ROWS))
+
+    def dropping(weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        size = weights.shape[-1]
+        counts = np.array([np.bincount(x[x >= 0], minlength=size)[:size] for x in labels])
+        small = (counts > 0) & (counts <= few)
+        small &= ((counts * small).sum(1) < _MOST_DROPPED * counts.sum(1))[:, None]
+        kept = np.where(small.reshape(len(small), *[1] * (weights.ndim - 2), size), 0, weights)
+        totals = kept.sum(-1, keepdims=True)
+        return np.where(totals > 0, kept / np.where(totals > 0, totals, 1), weights)
+
+    variables = [
+        x
+        if x.weights is None or x.labels is None
+        else replace(x, weights=dropping(x.weights, x.labels))
+        for x in states.variables
+    ]
+    top_weights = dropping(states.top_weights, states.top_labels)
+    return replace(states, top_weights=top_weights, variables=variables)
+
+
+class _Judge:
+    """One column, whose cells lie between these `ends`: (2, rows). Ties count by half."""
+
+    def __init__(self, asking: Asking, column: Scalar, ends: np.ndarray, fitted: bool) -> None:
+        self.asking, self.column, self.ends, self.fitted = asking, column, ends, fitted
+        self.expected, self.p_values = np.empty(ends.shape[1]), np.empty(ends.shape[1])
+
+    def _weights(self, chances: np.ndarray) -> np.ndarray:
+        """Each state's for each row, from the `chances` that it gives to the row's cell.
+
+        The states have seen a fitted cell, and dividing by those chances takes it out again. The
+        weights are truncated, as by Ionides (2008).
+        """
+        weights = 1 / chances.clip(1e-300) if self.fitted else np.ones(chances.shape)
+        weights = np.minimum(weights, weights.mean(1, keepdims=True) * np.sqrt(weights.shape[1]))
+        return weights / weights.sum(1, keepdims=True)
+
+    def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These rows' expected values, and their p-values."""
+        asking, name, states = self.asking, self.column.name, len(self.asking.predictive.states)
+        fixed, slack = asking.value(name), _SLACK * self.column.spread * (not self.column.levels)
+        self.expected[:] = fixed
+        self.p_values[:] = (self.ends[0] - slack <= fixed) & (fixed <= self.ends[1] + slack)
+        summed = asking.are_summed(name)[rows]
+        (self._sum_levels if self.column.levels else self._sum_numbers)(rows[summed])
+        drawn = rows[~summed & np.isnan(fixed[rows])]
+        for found in asking.draws(drawn, _DRAWS // states):
+            weights = np.where(found.weights.any(1, keepdims=True), found.weights, 1)
+            found = found._replace(weights=weights / weights.sum(1, keepdims=True))
+            (self._count_levels if self.column.levels else self._count_numbers)(found)
+        return self.expected[rows], self.p_values[rows].clip(0, 1)
+
+    def _sum_levels(self, rows: np.ndarray) -> None:
+        asking, local, name = self.asking, self.asking.predictive.local, self.column.name
+        sampled = np.zeros(len(self.expected), bool)
+        if asking.table.owners.get(name) in local.probs and len(rows):
+            sampled = are_many(local, count_completions(local, asking.obeying.cells, len(sampled)))
+        for batch, found in asking.chances(name, rows):
+            codes, states = np.nan_to_num(self.ends[0, batch]).astype(int), found.shape[1]
+            # A chance that was drawn may be zero by accident, so it weighs no state.
+            own = np.where(sampled[batch, None], 1, found[np.arange(len(codes)), :, codes])
+            chances = np.einsum("rs,rsl->rl", self._weights(own), found)
+            self._by_chances(batch, chances, sampled[batch] / (states * _COMPLETIONS))
+
+    def _count_levels(self, found: Weighted) -> None:
+        shares = np.zeros((len(found.rows), len(self.column.levels)))
+        places = np.arange(len(shares))[:, None], found.values[self.column.name].astype(int)
+        np.add.at(shares, places, found.weights)
+        self._by_chances(found.rows, shares, (found.weights**2).sum(1))
+
+    def _by_chances(self, rows: np.ndarray, chances: np.ndarray, one_draw: np.ndarray) -> None:
+        """The probability of a level that is no likelier. One that was never drawn may be real."""
+        codes = self.ends[0, rows]
+        own = np.take_along_axis(chances, np.nan_to_num(codes).astype(int)[:, None], 1)
+        rarer = (chances * ((chances < own) + (chances == own) / 2)).sum(1)
+        self.p_values[rows] = np.where(np.isnan(codes), 0, np.maximum(rarer, one_draw / 2))
+        self.expected[rows] = chances.argmax(1)
+
+    def _sum_numbers(self, rows: np.ndarray) -> None:
+        for found in self.asking.mixtures(self.column.name, rows):
+            low, high = self.ends[:, found.rows] + _SLACK * self.column.spread * np.c_[[-1, 1]]
+            before, after = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
+            ranges = (-np.inf, before), (low, high), (after, np.inf)
+            shares, means = found.divided(ranges, with_means=True)
+            weights = self._weights(shares[1])
+            below, tied, above = (shares * weights).sum(2)
+            self.p_values[found.rows] = 2 * np.minimum(below, above) + tied
+            self.expected[found.rows] = (means * weights).sum(1)
+
+    def _count_numbers(self, found: Weighted) -> None:
+        column, weights = self.column, found.weights
+        draws, ends = np.nan_to_num(found.values[column.name]), self.ends[:, found.rows]
+        if column.period:
+            turn = 2 * np.pi / column.period
+            centres = np.angle((weights * np.exp(1j * turn * draws)).sum(1)) / turn
+            draws, ends = column.near(draws, centres[:, None]), column.near(ends, centres)
+        means = (weights * draws).sum(1)
+        self.expected[found.rows] = (
+            self.asking.table.kernel_of(column.name).decode(means) if column.period else means
+        )
+        order = draws.argsort(1)
+        draws, weights = (np.take_along_axis(x, order, 1) for x in (draws, weights))
+        draws, ends = self._scores(draws), self._scores(ends)
+        tails = _tail(draws, weights, *ends), _tail(-draws[:, ::-1], weights[:, ::-1], *-ends[::-1])
+        self.p_values[found.rows] = 2 * np.minimum(*tails)
+
+    def _scores(self, values: np.ndarray) -> np.ndarray:
+        """The values on the scale on which the model has normal tails."""
+        table, name = self.asking.table, self.column.name
+        if not self.column.takes_ranges:
+            return values
+        margin = margins_of(table.kernel_of(name))[table.columns_of(table.owners[name]).index(name)]
+        finite = np.isfinite(values)
+        return np.where(finite, margin.forward(np.where(finite, values, margin.centre))[0], values)
+
+
+def _tail(draws: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The share of each row's ascending draws below its cell. Where that is a few draws at most, an
+    exponential tail stands in for them, so that far cells can still be ranked."""
+    share = (weights * ((draws < low[:, None]) / 2 + (draws <= high[:, None]) / 2)).sum(1)
+    start = draws[np.arange(len(draws)), (weights.cumsum(1) >= _TAIL).argmax(1)]
+    excess, one = (weights * (start[:, None] - draws).clip(0)).sum(1) / _TAIL, (weights**2).sum(1)
+    with np.errstate(all="ignore"):
+        beyond = np.minimum(_TAIL * np.exp((high - start) / excess), 2 * one)
+    return np.where((share < 2 * one) & (excess > 0), beyond, np.maximum(share, one / 2))
