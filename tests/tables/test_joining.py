@@ -106,3 +106,19 @@ def test_a_links_prior_does_not_hold_the_link(model, holds_the_link):
     probs = jax.vmap(lambda key: family.sample_prior(key, 1)["probs"][0])(keys)
     gaps = np.asarray(probs[:, 0, 0] - probs[:, 1, 0])
     assert_mean(gaps, 0.8 * 200 / 202 if holds_the_link else 0)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "kind"),
+    [
+        ([0, 1], {}, "category"),
+        ([0.0, 1.0, np.nan], {}, "category"),
+        ([0, 1, 2], {}, "number"),
+        ([0], {}, "number"),
+        ([0, 1], {"types": {"event": "number"}}, "number"),
+        ([0, 1], {"default_model": 1}, "number"),
+    ],
+)
+def test_0_and_1_are_a_yes_or_no_unless_told_otherwise(values, options, kind):
+    frame = pd.DataFrame({"event": np.resize(values, 60), "x": np.sin(range(60))})
+    assert unstarted(frame, **options).table.kernel_of("event").kind == kind

@@ -172,3 +172,15 @@ def test_a_saved_rule_with_a_doubtful_date_keeps_its_meaning(table):
     rules = Rules(table, {"joined >= '05/01/2020'": True})
     truth = rules.rules[0].truth(Deduced(rules, table.columns).shown)
     np.testing.assert_array_equal(truth, table.columns.frame["joined"] >= "2020-05-01")
+
+
+def test_an_order_between_numbers_is_found_only_where_it_is_no_accident():
+    rng = np.random.default_rng(0)
+    price = rng.lognormal(7, 0.3, 400).round()
+    amount = (price * rng.beta(3, 0.7, 400)).round()
+    paid = (amount * rng.beta(3, 0.7, 400)).round()
+    frame = pd.DataFrame({"price": price, "amount": amount, "paid": paid, "fee": price / 20})
+    frame["fee"] += rng.normal(size=400)
+    assert set(found_in(frame)) == {"price >= amount", "amount >= paid"}
+    table = table_of(frame)
+    assert not rules_in_force(table, None, table.owners, orders=False)

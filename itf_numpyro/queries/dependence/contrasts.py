@@ -14,6 +14,7 @@ from itf_numpyro.columns.wild import are_wild
 from itf_numpyro.queries.conditioning.population import draw_population
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
+from itf_numpyro.tables.table import Table
 
 _STATES = 48
 _TIMES, _FEWEST_ROWS, _MOST_ROWS = 16, 2**12, 2**16  # that are simulated, for the fitted ones
@@ -21,9 +22,11 @@ _MOST_CELLS, _MOST_LEVELS = 2**20, 1000  # in one simulated table
 _REACH = 1.0  # of a column's range, beyond which a draw is taken to come from an empty cluster
 
 
-def contrasts(predictive: Predictive) -> dict[tuple[Hashable, Hashable], np.ndarray]:
-    """By category and number, (states, levels): shifts from the average over the levels."""
-    table = predictive.table
+def contrasts(predictive: Predictive, table: Table) -> dict[tuple[Hashable, Hashable], np.ndarray]:
+    """By category and number, (states, levels): shifts from the average over the levels.
+
+    The `table` is the predictive's, with values in any columns that are latent there.
+    """
     columns = {name: x for name in table.owners if (x := scalar(table, name)) and not x.period}
     numbers = [x for x in columns.values() if not x.levels]
     categories = sorted((x for x in columns.values() if x.levels), key=lambda x: len(x.levels))
@@ -61,6 +64,4 @@ def contrasts(predictive: Predictive) -> dict[tuple[Hashable, Hashable], np.ndar
 def _ends(column: Scalar) -> tuple[float, float]:
     own = column.source
     seen = own.numbers[~own.holes & ~are_wild(own, own)]
-    if not len(seen):  # as a group's effect is
-        return -np.inf, np.inf
     return seen.min() - _REACH * np.ptp(seen), seen.max() + _REACH * np.ptp(seen)

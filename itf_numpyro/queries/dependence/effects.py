@@ -25,10 +25,10 @@ def effects(
     """The regression's own effects, or the `whole` model's contrasts. Without `scores`, a linked
     object's are summed into the effect on its average value."""
     table, rows = predictive.table, []
-    draws = contrasts(predictive) if whole else dict(_draws(predictive))
-    if table.nesting is not None:
+    draws = contrasts(predictive, table) if whole else dict(_draws(predictive))
+    if table.nesting is not None and table.of_groups is not None:
         upper, own_effects = predictive.of_groups, table.nesting.effects
-        theirs = contrasts(upper) if whole else dict(_draws(upper, own_effects))
+        theirs = contrasts(upper, table.of_groups) if whole else dict(_draws(upper, own_effects))
         draws |= dict(_of_groups(predictive, theirs if whole else None))
         draws |= {key: x for key, x in theirs.items() if key[1] not in own_effects}
     for column, own in () if scores else table.embeddings.items():

@@ -34,9 +34,11 @@ class _Map(NamedTuple):
         """`uniforms` break the ties among rounded draws."""
         first, last = (np.searchsorted(self.modelled, values, x) for x in ("left", "right"))
         shares = (first + uniforms * (last - first + 1)) / (len(self.modelled) + 1)
-        ranked = self.completed[(shares * len(self.completed)).astype(int)]
-        below, above = self.neighbours(ranked)
-        return np.where(ranked - below <= above - ranked, below, above)
+        return self.nearest(self.completed[(shares * len(self.completed)).astype(int)])
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        below, above = self.neighbours(values)
+        return np.where(values - below <= above - values, below, above)
 
     def neighbours(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observed values on either side."""
@@ -82,10 +84,16 @@ class ObservedValues:
         values = {name: rows[name].numbers for name in holes}
         found = {}
         for name, where in holes.items():
-            # The rows of a group must go on sharing their value.
-            uniforms = 0.5 if name in table.group_columns else rng.random(len(drawn))
-            moved = self.maps[name].at(values[name], np.asarray(uniforms))
-            found[name] = np.where(where, moved, values[name])
+            if name in table.group_columns:  # whose rows must go on sharing their value
+                assert table.nesting is not None
+                groups = pd.factorize(
+                    drawn.get(table.nesting.name, pd.Series(np.nan, drawn.index))
+                )[0]
+                holes[name] = where & ~np.isin(groups, groups[~where & (groups >= 0)])
+                moved = self.maps[name].nearest(values[name])
+            else:
+                moved = self.maps[name].at(values[name], rng.random(len(drawn)))
+            found[name] = np.where(holes[name], moved, values[name])
         found |= self._obeying(self.predictive.rules, rows, found, holes)
         if table.nesting is not None:
             found |= self._obeying(self.predictive.of_groups.rules, rows, found, holes)

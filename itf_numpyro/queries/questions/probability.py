@@ -1,7 +1,6 @@
 """The probability of an event, in given rows or in the population, with its posterior interval."""
 
-from collections.abc import Hashable, Iterator
-from itertools import chain
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -31,11 +30,9 @@ from itf_numpyro.tables.rules.expression import OPEN
 from itf_numpyro.tables.rules.rule_set import Rule
 from itf_numpyro.tables.rules.scalars import Values
 
-#: Batches of rows, with their estimates: (rows, states). It is NaN where no draw obeys the rules.
-Estimates = Iterator[tuple[np.ndarray, np.ndarray]]
-
 _STATES = 128  # where the answer is summed, and for the population
-_SAMPLED_STATES, _REPLICAS, _COMPLETIONS, _DRAWS = 32, 2, 16, 64  # for any other row
+_SAMPLED_STATES, _REPLICAS, _COMPLETIONS, _DRAWS = 32, 2, 16, 256  # for any other row
+_MOST_WAYS = 16  # to give levels to an event's holes, up to which each is tried
 _BATCH = 64  # such rows, that a thread takes at once
 _MOST_ROWS = 2000  # fitted ones, that stand for the population
 
@@ -78,41 +75,67 @@ class _Question:
             self.values |= {x: self.columns[x].read(own.shown[x])[own.groups] for x in self.theirs}
         self.truths = event.truth(self.values)
 
-    def summed(self) -> dict[Hashable, np.ndarray]:
-        """Per column, the rows in which it alone decides the event, and its law can be summed."""
-        asking, alone = self.asking, sum(np.isnan(x) for x in self.values.values()) == 1
-        rules = asking.known.rules
-        found = {}
-        for name in self.values.keys() - self.theirs:
-            others = np.array([name not in rules.sources(x) for x in rules.rules], bool)
-            plain = alone & (self.truths == OPEN) & ~asking.known.unsettled[others].any(0)
-            found[name] = plain & asking.are_summed(name)
-        return found
-
-    def sums(self, name: Hashable, rows: np.ndarray) -> Estimates:
-        column = self.columns[name]
-        if column.kind != "level":
-            for own in self.asking.mixtures(name, rows):
-                yield own.rows, chance_of(self.event, column, take(self.values, own.rows), own)
-            return
-        count = len(column.levels)
-        for batch, chances in self.asking.chances(name, rows):
-            tried = take(self.values, batch.repeat(count))
-            tried[name] = np.tile(np.arange(float(count)), len(batch))
-            holds = self.event.truth(tried).reshape(-1, 1, count) == 1
-            yield batch, (chances * holds).sum(2).clip(max=1)
-
-    def draws(
+    def estimates(
         self, rows: np.ndarray, count: int, rng: np.random.Generator | None = None
-    ) -> Estimates:
-        theirs = self._of_groups(rows, count)
-        for batch, drawn, weights in self.asking.draws(rows, count, rng):
-            values = drawn | take(theirs, np.searchsorted(rows, batch))
-            holds = self.event.truth({x: values[x].ravel() for x in self.columns}) == 1
-            weights = weights.reshape(-1, self.states, count)
-            with np.errstate(invalid="ignore"):
-                chances = (weights * holds.reshape(weights.shape)).sum(2) / weights.sum(2)
-            yield batch, chances
+    ) -> np.ndarray:
+        """(rows, states). What cannot be summed gets `count` draws in each state.
+
+        It is NaN where it gets none, or where none obeys the rules.
+        """
+        found, left = (
+            np.repeat(self.truths[:, None], self.states, 1),
+            np.zeros(len(self.truths), bool),
+        )
+        left[rows] = self.truths[rows] == OPEN
+        found[left] = np.nan
+        for name, column in self.columns.items() if rng is None else ():
+            summed = np.flatnonzero(left & self._are_summed(name))
+            left[summed] = False
+            for own in self.asking.mixtures(name, summed) if not column.levels else ():
+                found[own.rows] = chance_of(self.event, column, take(self.values, own.rows), own)
+            for batch, chances in self.asking.chances(name, summed) if column.levels else ():
+                found[batch] = self._over_levels(name, batch, chances, count)
+        if count and len(drawn := np.flatnonzero(left)):
+            theirs = self._of_groups(drawn, count)
+            for batch, values, weights in self.asking.draws(drawn, count, rng):
+                values |= take(theirs, np.searchsorted(drawn, batch))
+                holds = self.event.truth({x: values[x].ravel() for x in self.columns}) == 1
+                weights = weights.reshape(-1, self.states, count)
+                with np.errstate(invalid="ignore"):
+                    found[batch] = (weights * holds.reshape(weights.shape)).sum(2) / weights.sum(2)
+        return found[rows]
+
+    def _are_summed(self, name: Hashable) -> np.ndarray:
+        """A number must be the event's only hole. A few levels can each be tried in turn."""
+        if name in self.theirs:
+            return np.zeros(len(self.truths), bool)
+        known, holes = self.asking.known, {k: np.isnan(x) for k, x in self.values.items()}
+        others = np.array([name not in known.rules.sources(x) for x in known.rules.rules], bool)
+        ways = np.prod(
+            [np.where(x, len(self.columns[k].levels) or 1, 1.0) for k, x in holes.items()], 0
+        )
+        few = (ways <= _MOST_WAYS) & bool(self.columns[name].levels)
+        plain = self.asking.are_summed(name) & ~known.unsettled[others].any(0)
+        return plain & (few | (sum(holes.values()) == 1))
+
+    def _over_levels(
+        self, name: Hashable, rows: np.ndarray, chances: np.ndarray, count: int
+    ) -> np.ndarray:
+        """The event's probability given each level of a category, weighed by their `chances`."""
+        row, level = np.divmod(np.arange(len(rows) * chances.shape[2]), chances.shape[2])
+        truths = self.event.truth(take(self.values, rows[row]) | {name: level.astype(float)})
+        given = np.repeat(truths[:, None], self.states, 1)
+        if (open_ := (truths == OPEN) & chances.any(1).ravel()).any():
+            asking, at = self.asking, rows[row[open_]]
+            tried = asking.known.rows.take(at).with_values(
+                {name: self.columns[name].written(level[open_])}
+            )
+            own = asking.predictive, self.event, tried, take(asking.outcome, at)
+            inner = _Question(*own, asking.known.waived[:, at])
+            given[open_] = inner.estimates(np.arange(len(at)), count)
+        return np.einsum("rsl,rls->rs", chances, given.reshape(len(rows), -1, self.states)).clip(
+            max=1
+        )
 
     def _of_groups(self, rows: np.ndarray, count: int) -> Values:
         """(rows, states × count), for the groups' own columns that the event names."""
@@ -134,29 +157,24 @@ def _of_rows(
     sampling = Sampling(_COMPLETIONS)
     plain, rows = placed(predictive.thinned(_STATES, sampling), new)
     question = _Question(plain, event, rows, outcome)
-    found = np.where(question.truths == OPEN, np.nan, question.truths)[:, None].repeat(3, 1)
-
-    noisy = np.zeros(new.num_rows, bool)
+    found, exact = np.full((new.num_rows, 3), np.nan), np.ones(new.num_rows, bool)
     if plain.local.names:
-        noisy |= are_sampled(plain.local, question.asking.obeying.cells, new.num_rows)
-    for name, where in question.summed().items():
-        for batch, chances in question.sums(name, np.flatnonzero(where & ~noisy)):
-            found[batch] = summarised(chances[..., None], prob)
+        exact = ~are_sampled(plain.local, question.asking.obeying.cells, new.num_rows)
+    exact = np.flatnonzero(exact | (question.truths != OPEN))
+    summed = ~np.isnan(chances := question.estimates(exact, 0)).any(1)
+    found[exact[summed]] = summarised(chances[summed, :, None], prob)
     replicated = plain.thinned(_SAMPLED_STATES, sampling, _REPLICAS)
 
     def answer(left: np.ndarray) -> None:
         waived = question.asking.known.waived[:, left]
         own = _Question(replicated, event, rows.take(left), take(outcome, left), waived)
-        summed = own.summed()
-        drawn = np.flatnonzero(~np.any([np.zeros(len(left), bool), *summed.values()], 0))
-        sums = (own.sums(name, np.flatnonzero(where)) for name, where in summed.items())
-        for batch, chances in chain(*sums, own.draws(drawn, _DRAWS)):
-            if (hopeless := np.isnan(chances).all(1)).any():
-                raise ValueError(
-                    f"No draw of row {new.label(left[batch[hopeless][0]])!r} obeys the rules. "
-                    "Correct the row, or change the rules."
-                )
-            found[left[batch]] = summarised(chances.reshape(len(batch), -1, _REPLICAS), prob)
+        chances = own.estimates(np.arange(len(left)), _DRAWS)
+        if (hopeless := np.isnan(chances).all(1)).any():
+            raise ValueError(
+                f"No draw of row {new.label(left[hopeless][0])!r} obeys the rules. Correct the "
+                "row, or change the rules."
+            )
+        found[left] = summarised(chances.reshape(len(left), -1, _REPLICAS), prob)
 
     left = np.flatnonzero(np.isnan(found[:, 0]))
     in_threads(answer, (left[x : x + _BATCH] for x in range(0, len(left), _BATCH)))
@@ -191,9 +209,7 @@ def _over_fitted_rows(predictive: Predictive, event: Rule) -> np.ndarray:
     outcome = {x: np.full(len(rows), np.nan) for x in outcome_in(predictive, None)}
     thinned = predictive.thinned(_SAMPLED_STATES, Sampling(2, rng), replicas=2)
     question = _Question(thinned, event, shown, outcome)
-    chances = np.repeat(question.truths[:, None], question.states, 1)
-    for batch, own in question.draws(np.flatnonzero(question.truths == OPEN), 2, rng):
-        chances[batch] = own
+    chances = question.estimates(np.arange(len(rows)), 2, rng)
     weights = bootstrap_weights(predictive, rows, question.states // 2, rng).T.repeat(2, 1)
     weights *= ~np.isnan(chances)
     with np.errstate(invalid="ignore"):

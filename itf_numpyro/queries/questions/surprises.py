@@ -112,7 +112,7 @@ class _Judge:
 
     def __init__(self, asking: Asking, column: Scalar, ends: np.ndarray, fitted: bool) -> None:
         self.asking, self.column, self.ends, self.fitted = asking, column, ends, fitted
-        self.expected, self.p_values = np.empty(ends.shape[1]), np.empty(ends.shape[1])
+        self.expected, self.p_values = np.empty_like(ends[0]), np.empty_like(ends[0])
 
     def _weights(self, chances: np.ndarray) -> np.ndarray:
         """Each state's for each row, from the `chances` that it gives to the row's cell.

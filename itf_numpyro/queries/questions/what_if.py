@@ -16,6 +16,7 @@ from itf_numpyro.columns.column import Column
 from itf_numpyro.columns.frames import as_frame
 from itf_numpyro.queries.conditioning.groups.new_rows import NewLabel
 from itf_numpyro.queries.conditioning.local import Sampling
+from itf_numpyro.queries.conditioning.obeying import deduce
 from itf_numpyro.queries.conditioning.predictive import Predictive
 from itf_numpyro.queries.outcome.in_groups import placed
 from itf_numpyro.queries.prediction.one_column import in_units
@@ -100,6 +101,7 @@ def _read(predictive: Predictive, target: Hashable, frame: pd.DataFrame) -> Colu
                 f"No fitted row has {name!r} as far out as {own.shown(int(far.argmax()))}, so that "
                 "answer is an extrapolation."
             )
+    deduce(predictive, table.align(values))  # which refuses a setting that breaks a rule
     return values
 
 
