@@ -14,7 +14,7 @@ _FAR, _FEW = 10, 0.02  # times the others' range, and the share of the values th
 _NEARER, _FEWER = 2, 0.005
 _HEAP = 10  # values, which are a feature of their column if they are over that share too
 _TAIL = 20  # values, that show how heavy a tail is
-_CHANCE = 1e-3  # with which a Pareto tail may pass its fence
+GAP_CHANCE = 1e-3  # with which a Pareto tail may pass its fence
 _SHOWN = 5
 
 
@@ -57,12 +57,13 @@ def _most(count: int) -> tuple[int, int]:
     return few, max(1, int(_FEWER * count), min(few // 2, _HEAP - 1))
 
 
-def are_strays(values: np.ndarray) -> np.ndarray:
-    """The few values, wild or not, beyond a gap that the tail before it does not lead to."""
+def are_strays(values: np.ndarray, share: float = 0.0) -> np.ndarray:
+    """The few values, wild or not, beyond a gap that the tail before it does not lead to. They may
+    be up to this `share` at each end."""
     ordered, found = np.sort(values[~np.isnan(values)]), np.zeros(len(values), bool)
     if len(ordered) < _LEAST_VALUES or not (gaps := np.diff(ordered)).any():
         return found
-    middle, fewer = np.median(ordered), _most(len(ordered))[1]
+    middle, fewer = np.median(ordered), max(_most(len(ordered))[1], int(share * len(ordered)))
     least = max(_spread(ordered[fewer:-fewer]) / 2, 3.5 * gaps[gaps > 0].min())
     for side in (-1, 1):
         distances = side * (ordered[::side] - middle)
@@ -115,7 +116,7 @@ def _reach(distances: np.ndarray, least: int) -> float:
     if not count:
         return np.inf
     index = np.log(distances[-count:] / distances[-count - 1]).mean()
-    logs = min(index * count * (_CHANCE ** (-1 / count) - 1), 200)
+    logs = min(index * count * (GAP_CHANCE ** (-1 / count) - 1), 200)
     # A round factor is the same on every machine, so a checkpoint knows its own fences again.
     return float(distances[-1]) * max(least, float(f"{np.exp(logs):.2g}"))
 

@@ -59,22 +59,36 @@ def test_names_and_levels_stay_text_in_the_page_and_its_plots(tmp_path):
     assert not page.tags & {"b", "i", "script", "link"}
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
     assert all(name in page.text for name in [*NAMES[:2], "名前", "<script>"])
-    heat_map, profiles, _, marginals, *_ = page.pictures()
+    *marginals, heat_map, profiles = page.pictures()[:5]
     assert all(name in heat_map for name in NAMES[:2])
-    assert all(level in plot for level in ("<i>", "$x$") for plot in (profiles, marginals))
+    assert all(level in plot for level in ("<i>", "$x$") for plot in (profiles, *marginals))
     assert [file.name for file in tmp_path.iterdir()] == ["fit.html"]
     assert not pyplot.get_fignums()
 
 
-def test_the_verdict_comes_first_and_follows_the_chains():
+def test_the_page_opens_with_the_verdict_on_predictions_and_ends_with_the_others():
     record = awkward(1)._record
     apart = record.trace["total_log_likelihood"] + np.array([[0], [9]])
     split = Posterior(replace(record, trace=record.trace | {"total_log_likelihood": apart}))
-    for post, verdict in ((awkward(1), "trusted? Yes."), (split, "trusted? In part.")):
-        text = Page(rendered(post)).text
-        assert text.index(verdict) < text.index("Kernels")
-        assert "there is no pair" in text
+    page = rendered(split)
+    parts = [
+        "can be trusted",
+        "read as",
+        "trusted? Yes.",
+        "there is no pair",
+        "p-value",
+        "chains differ",
+    ]
+    assert sorted(parts, key=page.index) == parts
+    assert 'class="verdict doubtful"' not in page
     assert "The chains differ on: log-likelihood" in repr(split)
+
+
+def test_each_column_has_its_own_holes_and_a_pair_has_no_latent_figure():
+    text = Page(rendered(with_objects()[0])).text
+    assert "curvecurve3 (3.3%)" in text
+    assert "coinyes or noFalse, Truenone" in text
+    assert "latent" not in text.lower()
 
 
 @pytest.mark.parametrize(("chains", "moves"), [(1, False), (1, True), (2, True)])

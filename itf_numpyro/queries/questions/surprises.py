@@ -1,14 +1,16 @@
 """How unexpected each observed cell is, given the rest of its row."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from itf_numpyro._threads import in_threads
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
+from itf_numpyro.columns.wild import GAP_CHANCE, are_strays
 from itf_numpyro.columns.writing import from_numbers
 from itf_numpyro.kernels._fitted import margins_of
 from itf_numpyro.queries.conditioning.completions import are_many, count_completions
@@ -33,6 +35,11 @@ NAMES = ["row", "column", "value", "expected", "p_value"]
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**17, 4, 64  # fitted cells, times states
 _COMPLETIONS, _DRAWS = 2, 256  # for a row in each state, and over all, where they are drawn
 _FEW_ROWS, _MOST_DROPPED = 4, 0.2  # in a cluster that is dropped; and the share of all in those
+_BLAMED, _NEARLY = (
+    1e-4,
+    0.75,
+)  # a p-value; and a share of the worst cell's distance, in normal units
+_MOST_STRAYS, _UNEXPLAINED = 0.05, 0.1  # a share of a column, and a p-value
 _SLACK = 1e-5  # of a column's spread, within which two values are tied
 _TAIL = 0.1  # the share of a row's draws that shows how heavy a tail is
 
@@ -52,26 +59,50 @@ def surprises(
     if new is not None:  # in a new group, a row's effects come from the other rows
         own, rows = placed(own, given, None)
 
-    def judged(name: Hashable) -> pd.DataFrame:
-        column = column_asked(predictive, name)
-        values = outcome[name] if name in outcome else column.read(given[name])
-        ends = np.where(given[name].censored, given[name].ends, column.snapped(values))
-        seen, hidden = np.flatnonzero(~given[name].missing), rows.hiding({name} - outcome.keys())
-        waived = beside_the_point(own.rules, name, hidden.num_rows)
-        waived |= Deduced(own.rules, hidden, waived).unmet  # for which other cells get the blame
-        asking = Asking(own, hidden, without(outcome, [name]), [name], waived)
-        expected, p_values = _Judge(asking, column, ends, new is None).of(seen)
-        return _listed(given, column, seen, expected, p_values)
+    columns = [column_asked(predictive, name) for name in names]
 
-    if not (parts := in_threads(judged, names)):
+    def judged(
+        column: Scalar, places: np.ndarray, hidden: Mapping[Hashable, np.ndarray]
+    ) -> np.ndarray:
+        """(2, rows): the expected values and p-values of these rows, with some cells `hidden`."""
+        name, cells = column.name, given[column.name]
+        values = outcome[name] if name in outcome else column.read(cells)
+        ends = np.where(cells.censored, cells.ends, column.snapped(values))[:, places]
+        rest = rows.take(places).hiding({name} - outcome.keys())
+        rest = rest.replacing(rest[k].hiding(x) for k, x in hidden.items() if k not in outcome)
+        lost = np.any(
+            [np.zeros(len(places), bool), *(hidden[x] for x in outcome if x in hidden)], 0
+        )
+        shown = {k: np.where(lost, np.nan, x[places]) for k, x in without(outcome, [name]).items()}
+        waived = beside_the_point(own.rules, name, len(places))
+        waived |= Deduced(own.rules, rest, waived).unmet  # for which other cells get the blame
+        judge = _Judge(Asking(own, rest, shown, [name], waived), column, ends, new is None)
+        return judge.of(np.flatnonzero(~cells.missing[places]))
+
+    if not columns:
         return pd.DataFrame(columns=NAMES).astype({"p_value": float})
-    found = pd.concat(parts, ignore_index=True)
-    return found.sort_values("p_value", kind="stable", ignore_index=True)
+    found = np.array(in_threads(lambda x: judged(x, np.arange(given.num_rows), {}), columns))
+    blamed = _blamed(found[:, 1])
+    if len(spoilt := np.flatnonzero(blamed.any(0))):
+        hidden = {k: x for k, x in zip(names, blamed[:, spoilt], strict=True) if x.any()}
+        again = in_threads(lambda x: judged(x, spoilt, hidden), columns)
+        found[..., spoilt] = np.where(blamed[:, None, spoilt], found[..., spoilt], again)
+    parts = [_listed(given, column, *x) for column, x in zip(columns, found, strict=True)]
+    return pd.concat(parts).sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _blamed(p_values: np.ndarray) -> np.ndarray:
+    """(columns, rows): a row's worst cell, if it is bad enough to make the others look odd; and any
+    that is nearly as bad, since either of two cells that disagree may be the wrong one."""
+    distances = -ndtri(np.nan_to_num(p_values, nan=1).clip(1e-300) / 2)
+    return (p_values < _BLAMED) & (distances >= _NEARLY * distances.max(0))
 
 
 def _listed(
-    given: Columns, column: Scalar, seen: np.ndarray, expected: np.ndarray, p_values: np.ndarray
+    given: Columns, column: Scalar, expected: np.ndarray, p_values: np.ndarray
 ) -> pd.DataFrame:
+    seen = np.flatnonzero(~given[column.name].missing)
+    expected, p_values = expected[seen], p_values[seen]
     typed = column.written(expected) if column.levels else from_numbers(expected, column.source)
     cells = (
         np.fromiter([column.name] * len(seen), object),
@@ -121,11 +152,11 @@ class _Judge:
         weights are truncated, as by Ionides (2008).
         """
         weights = 1 / chances.clip(1e-300) if self.fitted else np.ones(chances.shape)
-        weights = np.minimum(weights, weights.mean(1, keepdims=True) * np.sqrt(weights.shape[1]))
+        weights = np.minimum(weights, weights.mean(1, keepdims=True) * np.sqrt(len(chances.T)))
         return weights / weights.sum(1, keepdims=True)
 
-    def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These rows' expected values, and their p-values."""
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        """(2, all rows): the expected values, and the p-values. They are NaN but in these rows."""
         asking, name, states = self.asking, self.column.name, len(self.asking.predictive.states)
         fixed, slack = asking.value(name), _SLACK * self.column.spread * (not self.column.levels)
         self.expected[:] = fixed
@@ -137,7 +168,22 @@ class _Judge:
             weights = np.where(found.weights.any(1, keepdims=True), found.weights, 1)
             found = found._replace(weights=weights / weights.sum(1, keepdims=True))
             (self._count_levels if self.column.levels else self._count_numbers)(found)
-        return self.expected[rows], self.p_values[rows].clip(0, 1)
+        found = np.full((2, len(fixed)), np.nan)
+        found[:, rows] = self.expected[rows], (self.p_values * self._gap_factors())[rows].clip(0, 1)
+        return found
+
+    def _gap_factors(self) -> np.ndarray | float:
+        """Several slips in one column bend its transform, and so pass for a tail. If they lie
+        beyond a gap, and their rows do not explain them, the chance of that gap counts too."""
+        own = self.column.source
+        if self.column.levels or self.column.period or own.censored.any():
+            return 1.0
+        strays = are_strays(own.numbers, _MOST_STRAYS)
+        low, high = np.nanquantile(own.numbers[~strays], [0, 1])
+        lower, higher = (own.numbers[strays & x] for x in (own.numbers < low, own.numbers > high))
+        beyond = self.ends[1] <= lower.max(initial=-np.inf) / 2 + low / 2
+        beyond |= self.ends[0] >= higher.min(initial=np.inf) / 2 + high / 2
+        return np.where(beyond & (self.p_values < _UNEXPLAINED), GAP_CHANCE, 1)
 
     def _sum_levels(self, rows: np.ndarray) -> None:
         asking, local, name = self.asking, self.asking.predictive.local, self.column.name

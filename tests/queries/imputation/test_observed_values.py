@@ -34,7 +34,7 @@ def test_a_synthetic_copy_keeps_the_heaps_and_the_types():
     plain, moved = (post.simulate(3000, seed=0, observed_values=x) for x in (False, True))
     assert moved.dtypes.equals(plain.dtypes)
     assert all(moved[x].isin(shown[x]).all() for x in shown)
-    assert plain["loan"].str.endswith("00").mean() < 0.1
+    assert plain["loan"].isin(shown["loan"]).mean() < 0.8
     assert moved["loan"].str.endswith("00").mean() == pytest.approx(0.5, abs=0.05)
     assert moved["income"].mean() == pytest.approx(whole["income"].mean(), abs=0.5)
     assert moved["income"].corr(plain["income"]) > 0.99
@@ -49,6 +49,13 @@ def test_imputations_stay_high_where_holes_are_high():
     assert whole["income"][holes].mean() - shown["income"].mean() > 5
     means = [x["income"][holes].mean() for x in tables]
     assert np.mean(means) == pytest.approx(whole["income"][holes].mean(), abs=0.9)
+
+
+def test_slips_that_have_bent_a_column_s_transform_still_surprise():
+    _, shown, _ = fitted()
+    slipped = shown.assign(age=shown["age"].where(shown.index % 40 > 0, 4 * shown["age"]))
+    found = quick_fit(slipped, types={"age": "number"}).surprises()[:30]
+    assert ((found["column"] == "age") & (found["row"] % 40 == 0)).sum() >= 22  # of 25
 
 
 def test_given_and_shown_values_are_not_moved():

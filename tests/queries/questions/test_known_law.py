@@ -162,10 +162,17 @@ def test_a_wild_value_is_not_excused_by_a_cluster_of_its_own():
     labels = post._record.states.variables[0].labels
     assert np.median((labels == labels[:, [7]]).sum(1)) <= 3
     found = post.surprises()
-    assert set(found["row"][:4]) == {7, 8}
+    assert set(found["row"][:3]) == {7, 8}
     cells = found.set_index(["row", "column"])
     assert max(cells.loc[(7, "y"), "p_value"], cells.loc[(8, "y"), "p_value"]) < 1e-3
     assert abs(cells.loc[(7, "y"), "expected"]) < 0.5
+
+
+def test_a_wrong_cell_does_not_make_the_rest_of_its_row_look_wrong():
+    new = {"x": [0.2], "copy": [0.0], "noise": [0.0], "treated": [0], "y": [12.0]}
+    found = fitted().surprises(new).set_index("column")["p_value"]
+    assert found["y"] < 1e-4
+    assert found[["x", "copy", "treated"]].min() > 0.3
 
 
 def test_simulate_takes_several_conditions_in_turn():

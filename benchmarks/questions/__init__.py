@@ -1,0 +1,1 @@
+"""Studies of the analyst's questions."""
