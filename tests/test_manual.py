@@ -6,7 +6,6 @@ A page's own names come first. `GIVEN` has those that it leaves to the reader, s
 import re
 import shlex
 import warnings
-from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -104,7 +103,6 @@ def test_the_commands_run(capsys):
     commands = [shlex.split(x, comments=True)[1:] for x in lines if x.startswith("itf-numpyro ")]
     assert len(commands) > 5
     for command in commands:
-        short = [{"2000": "10", "results": "results"}.get(x, x) for x in command]
-        with suppress(SystemExit):
-            assert not cli.main(short), capsys.readouterr().err
+        short = ["10" if x == "2000" else x for x in command]  # further draws
+        assert cli.main(short) == 0, capsys.readouterr().err
     assert Path("filled.csv").exists()

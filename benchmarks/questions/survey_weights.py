@@ -1,7 +1,7 @@
 """Imputing a weighted sample: with the design in the table, and the weights in the analysis.
 
-Three strata are sampled equally, though they hold 70%, 20% and 10% of the population. They differ in
-their mean of y, in its slope in x, and in how often y is missing.
+Three strata are sampled equally, though they hold 70%, 20% and 10% of the population. They differ
+in their mean of y, in its slope in x, and in how often y is missing.
 """
 
 import argparse

@@ -231,8 +231,8 @@ class Posterior:
     def to_arviz(self, column: Hashable | None = None) -> Any:
         """Give ArviZ what its predictive checks and model comparisons need, at the kept states.
 
-        :param column: by default, whole rows are scored and replicated. Name a column to score and
-            replicate it alone, given the others, in the rows where it is observed. An outcome is
+        :param column: by default, the log likelihood and replicates are of whole rows. Name a
+            column to get its own, given the others, in the rows where it is observed. An outcome is
             named as a column is, or by its site or argument in your own model.
         :return: ArviZ's data with the groups `posterior`, `sample_stats`, `observed_data`,
             `log_likelihood`, `posterior_predictive` and, after `fit`, `prior_predictive`. Levels
@@ -253,8 +253,8 @@ class Posterior:
 
         With groups, the unit left out is still one row, and the rest of its group stays in.
 
-        :param given: a column or a list of columns to condition on, so that only the others are
-            scored. Fits that link an object in different ways can be compared given that object.
+        :param given: a column or a list of columns to condition on, so that only the others
+            count. Fits that link an object in different ways can be compared given that object.
         :return: the result of `arviz.loo`, which `arviz.compare({"a": a.loo(), "b": b.loo()})`
             takes. It warns if over a tenth of the rows have a Pareto k above 0.7.
 
@@ -548,15 +548,15 @@ class Posterior:
         return self._heed(surprises(self._predictive, new), "imputations")
 
     def log_prob(self, new: TableLike, given: Hashable | Sequence[Hashable] = None) -> pd.Series:
-        """Score rows by their log predictive density, in the data's units, with holes summed out.
+        """Find rows' log predictive densities, in the data's units, with holes summed out.
 
         :param new: the rows.
         :param given: a column or a list of columns to condition on.
         :return: a Series with the rows' index. A row that breaks a rule has −inf. With groups, a
-            row is scored given its group's own columns and other rows.
+            row is taken given its group's own columns and other rows.
 
-        >>> scores = post.log_prob({"age": [25, 60], "plan": ["basic", "basic"]}, given="age")
-        >>> bool(scores[0] > scores[1])
+        >>> logs = post.log_prob({"age": [25, 60], "plan": ["basic", "basic"]}, given="age")
+        >>> bool(logs[0] > logs[1])
         True
         """
         if self._through and self._through.is_asked(new):
@@ -722,7 +722,7 @@ class Posterior:
             the 1% level. `rows` counts the rows that show both. Where those are too few to relate
             the two, `unseen` is true, `dependent` is false, and a warning says so. With groups,
             `level` says whether a pair is "within" them or "between" them. Between them, a name
-            such as "score[school]" stands for how a column differs from group to group.
+            such as "income[school]" stands for how a column differs from group to group.
 
         >>> post.dependence(["age", "plan"])["dependent"].tolist()
         [True]

@@ -62,7 +62,7 @@ def _in_options(message: str) -> str:
         "it the type 'category' in `types`": "it --type COLUMN=category",
         "it the type 'number' in `types`": "it --type COLUMN=number",
         "it the type 'date' in `types`": "it --type COLUMN=date",
-        ", though `log_prob` scores it": "",
+        ", though `log_prob` counts it": "",
         "a type such as 'date from 1930' in `types`": "--type COLUMN=date-from-1930",
         "give None as its kernel": "give --leave-out",
         "Name a kernel for it to": "Give it a --kernel to",

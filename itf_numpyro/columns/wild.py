@@ -157,7 +157,7 @@ def warn_of_wild(column: Column, fitted: Column | None = None) -> None:
         f"{'other' if fitted is None else 'fitted'} values lie from {least} to {most}, so that "
         "looks like a slip of the unit or of the keys, or a code for no value. The model treats "
         "such a wild cell as missing, and it comes back as it is"
-        f"{'' if fitted is None else ', though `log_prob` scores it'}. "
+        f"{'' if fitted is None else ', though `log_prob` counts it'}. "
         "Correct it or make it missing. "
         f"If the column is right, {'' if fitted is None else 'fit again and '}give it the type "
         f"{word!r} in `types`."

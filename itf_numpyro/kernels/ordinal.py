@@ -67,7 +67,7 @@ class Ordinal(LevelKernel):
         if self.cuts is not None and not is_traced(self.cuts):
             cuts = vars(self)["cuts"] = np.asarray(self.cuts, float)
             if cuts.ndim != 1 or not np.all(np.diff([-_END, *cuts, _END]) > 0):
-                raise ValueError(f"`cuts` must be increasing normal scores, not {cuts}.")
+                raise ValueError(f"`cuts` must be increasing normal quantiles, not {cuts}.")
 
     @override
     def resolve(self, values: Values | None) -> Self:

@@ -36,12 +36,12 @@ def _log_likelihoods(
         )
     record = predictive.record
     if record.log_likelihoods is not None and (column is not None or given):
-        raise ValueError("This model's `obs` depend on other sites, so only whole rows are scored.")
+        raise ValueError("This model's `obs` depend on other sites, so only whole rows count.")
     linked = [k for k, x in predictive.table.embeddings.items() if not set(x.names) <= set(given)]
     if column is None and linked:
         warn(
             f"The patterns of the linked object {linked[0]!r} were fitted to these very rows, so "
-            "this score cannot be compared with that of a fit that models it otherwise. To "
+            "this result cannot be compared with that of a fit that models it otherwise. To "
             f"compare the two on the other columns, call `loo(given={linked!r})` on both."
         )
     logs = (
@@ -180,7 +180,7 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
     shown, known = predictive.table.columns, conditioned_on(predictive, given)[1]
     record = predictive.record
     if known >= predictive.table.owners.keys() and not (record.analysis or record.outcomes):
-        raise ValueError("Every column is given, so none is scored. Take one out of `given`.")
+        raise ValueError("Every column is given, so none is left. Take one out of `given`.")
     for name in known & record.outcome_columns.keys():
         raise ValueError(f"{name!r} is the outcome, so it cannot be given. Take it out of `given`.")
     scores = _log_likelihoods(predictive, shown, None, known)
@@ -205,7 +205,7 @@ def loo(predictive: Predictive, given: Hashable | Iterable[Hashable]) -> Any:
     if predictive.table.nesting is not None:
         warn(
             f"This leaves out one row at a time, and keeps the rest of its group of "
-            f"{predictive.table.nesting.name!r}. To score rows of new groups, fit without some "
+            f"{predictive.table.nesting.name!r}. To judge rows of new groups, fit without some "
             "groups, and call `log_prob` on their rows."
         )
     return found

@@ -168,9 +168,8 @@ class _Judge:
             weights = np.where(found.weights.any(1, keepdims=True), found.weights, 1)
             found = found._replace(weights=weights / weights.sum(1, keepdims=True))
             (self._count_levels if self.column.levels else self._count_numbers)(found)
-        found = np.full((2, len(fixed)), np.nan)
-        found[:, rows] = self.expected[rows], (self.p_values * self._gap_factors())[rows].clip(0, 1)
-        return found
+        p_values = (self.p_values * self._gap_factors()).clip(0, 1)
+        return np.where(np.isin(np.arange(len(fixed)), rows), [self.expected, p_values], np.nan)
 
     def _gap_factors(self) -> np.ndarray | float:
         """Several slips in one column bend its transform, and so pass for a tail. If they lie
