@@ -8,6 +8,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 
 from itf_numpyro._process import without_blas_threads
+from itf_numpyro._warnings import deferred, warn
 
 P = ParamSpec("P")
 S = TypeVar("S")
@@ -31,13 +32,17 @@ def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
-    """Each item's result, in order."""
-    pool = ThreadPoolExecutor(min(count_cores(), _MOST_THREADS))
+    """Each item's result, in order. Their warnings come at the end, once each."""
+    kept: list[tuple[str, type[Warning]]] = []
+    pool = ThreadPoolExecutor(min(count_cores(), _MOST_THREADS), "", deferred.set, (kept,))
     try:
         with without_blas_threads():
-            return list(pool.map(in_this_context(function), items))
+            found = list(pool.map(in_this_context(function), items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+    for warning in dict.fromkeys(kept):
+        warn(*warning)
+    return found
 
 
 class cached_property(Generic[T]):

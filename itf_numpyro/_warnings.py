@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -14,7 +15,14 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+#: In a worker thread, the warnings that are kept for the thread that waits for it.
+deferred: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("deferred", default=None)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    if (kept := deferred.get()) is not None:
+        kept.append((message, category))
+        return
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

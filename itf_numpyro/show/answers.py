@@ -100,7 +100,7 @@ def surprises(found: pd.DataFrame, target: Target) -> Axes:
     far = np.flatnonzero(seen[:_MOST_LABELLED] > -np.log10(0.05 / max(count, 1)))
     for place in far:
         row, column, value, expected, _ = found.iloc[place]
-        words = f"row {label(row, 12)}: {label(column, 16)} {label(brief(value), 12)}"
+        words = f"row {label(row, 12)}: {label(column, 16)} is {label(brief(value), 12)}"
         ax.annotate(
             f"{words}, expected {label(brief(expected), 12)}",
             (chance[place], seen[place]),

@@ -6,6 +6,7 @@ import numpy as np
 
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.errors import CellError
+from itf_numpyro.kernels import Circular
 from itf_numpyro.kernels._core.kernel import ObjectKernel
 from itf_numpyro.kernels._transforms.margins import centre_and_scale
 from itf_numpyro.queries.clusters.mixture import Rows
@@ -84,8 +85,12 @@ class Features:
 
 
 def _scorer(table: Table, example: Columns, column: Hashable) -> Map:
-    """An object's leading principal scores. Those of a custom kernel stand as they are."""
-    if not isinstance(kernel := table.kernel_of(column), ObjectKernel):
+    """An object's leading principal scores. Those of a custom kernel stand as they are, and a
+    time of day is a point on a circle."""
+    if isinstance(kernel := table.kernel_of(column), Circular):
+        turn = 2 * np.pi / kernel.period
+        return lambda values: np.cos(turn * kernel.encode(values)[:, None] - [0, np.pi / 2])
+    if not isinstance(kernel, ObjectKernel):
         return lambda values: np.stack(list(values)).reshape(len(values), -1).astype(float)
     try:
         return embedding_of(example[column], kernel, ()).scores

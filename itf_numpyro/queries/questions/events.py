@@ -28,6 +28,8 @@ def read_event(predictive: Predictive, text: str) -> Rule:
             return columns.setdefault(name, column_asked(predictive, name))
         if table.nesting is not None and name == table.nesting.name:
             raise Unreadable(f"{name!r} has the groups' labels. Name a group in `new` instead.")
+        if name in table.embeddings:
+            raise Unreadable(f"{name!r} holds objects. Name a score, such as `{name}[1]`.")
         own = table.of_groups_unseen if name in table.group_columns else table
         return columns.setdefault(name, modelled(own, name))
 

@@ -1,5 +1,6 @@
 """How much each column tells of another, beyond what the rest do."""
 
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.special import logsumexp
 
 from itf_numpyro._threads import in_threads
 from itf_numpyro.columns.collection import Columns
+from itf_numpyro.kernels._fitted import drivers_of, levels_of
+from itf_numpyro.queries.conditioning.completions import MOST_LISTED
 from itf_numpyro.queries.conditioning.local import Sampling
 from itf_numpyro.queries.conditioning.obeying import Obeying
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -25,11 +28,13 @@ from itf_numpyro.queries.questions.intervals import FIGURES, bootstrap_weights, 
 from itf_numpyro.results.record import Record
 from itf_numpyro.tables.rules.deduction import Deduced, take
 from itf_numpyro.tables.rules.scalars import Values
+from itf_numpyro.tables.table import Table
 
 _MOST_ROWS = 2000
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**16, 4, 64  # rows, times columns, times states
 _COMPLETIONS, _DRAWS = 2, 64  # for a row in each state, and for a row over all states
-_LISTED = 4  # combinations of a row's missing levels, beyond which they are drawn
+_COMPLETIONS_OF_HIDDEN = 12
+_LISTED = 4  # combinations of a row's own missing levels, beyond which they are drawn
 _NODES = 12  # values of a slope's covariate, over which it is summed out
 _BOOTSTRAPS = 1024
 _FINEST = 1e-3  # of its spread: how exactly a rule fixes a number that lies on no grid
@@ -52,7 +57,7 @@ def importance(predictive: Predictive, name: Hashable, prob: float) -> pd.DataFr
     most = np.clip(_WORK // (len(rows) * (1 + len(others))), _FEWEST_STATES, _MOST_STATES)
     record = predictive.thinned(int(most), Sampling(1)).record
     hidden = [[], *([x] for x in others)]
-    whole, *each = in_threads(lambda x: _Scorer(record, rows, name).given_all_but(x), hidden)
+    whole, *each = in_threads(lambda x: _Scorer(record, rows, name, x).given_the_rest(), hidden)
     weights = bootstrap_weights(predictive, rows, _BOOTSTRAPS, rng)
     found, turns = [], np.arange(_BOOTSTRAPS) % len(whole)
     for logs in each:
@@ -64,19 +69,35 @@ def importance(predictive: Predictive, name: Hashable, prob: float) -> pd.DataFr
     return result.sort_values("mean", ascending=False, kind="stable")
 
 
-class _Scorer:
-    """The log probability of one column's cells in some fitted rows: (states, rows)."""
+def _sampling(table: Table, name: Hashable, hidden: list[Hashable]) -> Sampling:
+    """The log of a mean of few draws is biased. That cancels for a row's own holes, but not for the
+    column that is hidden on purpose. So its levels are listed, or else it gets more draws."""
+    kernels = {x: table.kernel_of(x) for x in (name, *hidden) if x in table.owners}
+    ways = math.prod(len(levels_of(x)) or 1 for x in kernels.values())
+    places = (
+        (table.columns_of(table.owners[x]).index(x), kernels[x]) for x in hidden if x in kernels
+    )
+    drawn = ways > MOST_LISTED or any(place in drivers_of(kernel) for place, kernel in places)
+    draws = _COMPLETIONS_OF_HIDDEN if drawn else _COMPLETIONS
+    return Sampling(draws, np.random.default_rng(0), min(_LISTED * ways, MOST_LISTED))
 
-    def __init__(self, record: Record, rows: np.ndarray, name: Hashable) -> None:
-        predictive = Predictive(record, Sampling(_COMPLETIONS, np.random.default_rng(0), _LISTED))
+
+class _Scorer:
+    """The log probability of one column's cells in some fitted rows, with others `hidden`."""
+
+    def __init__(
+        self, record: Record, rows: np.ndarray, name: Hashable, hidden: list[Hashable]
+    ) -> None:
+        predictive, self.hidden = Predictive(record, _sampling(record.table, name, hidden)), hidden
         self.predictive, self.table, self.name = predictive, predictive.table, name
         self.rows = self.table.with_wild_ranges_closed(self.table.columns.take(rows))
         self.outcome = take(outcome_in(predictive, None), rows)
         self.waived = beside_the_point(predictive.rules, name, len(rows))
 
-    def given_all_but(self, hidden: list[Hashable]) -> np.ndarray:
-        joint, _ = self._summing_slopes(hidden)
-        marginal, known = self._summing_slopes([*hidden, self.name])
+    def given_the_rest(self) -> np.ndarray:
+        """(states, rows)"""
+        joint, _ = self._summing_slopes(self.hidden)
+        marginal, known = self._summing_slopes([*self.hidden, self.name])
         if (column := known.columns.get(self.name)) is None or column.kind == "level":
             return joint - marginal
         # A number that the rules fix is certain, which is a density of one over its step.

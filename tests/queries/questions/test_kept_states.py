@@ -1,5 +1,6 @@
 """The questions on states that are written out, against draws from those same states."""
 
+import datetime
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import itf_numpyro as itf
 from itf_numpyro.queries.questions.intervals import summarised
-from tests.queries.by_hand import regressed, with_objects
+from tests.queries.by_hand import given_clusters, regressed, with_objects
 
 pytestmark = [pytest.mark.quick, pytest.mark.both_stacks]
 
@@ -49,6 +50,22 @@ def test_importance_is_the_fall_in_log_prob():
     whole = post.log_prob(rows, given=["x1", "x2", "kind"])
     lost = whole - post.log_prob(rows.drop(columns="x1"), given=["x2", "kind"])
     assert post.importance("x0").loc["x1", "mean"] == pytest.approx(lost.mean(), abs=1e-4)
+
+
+def test_a_category_s_importance_sums_over_its_levels():
+    post = in_state(regressed(3, levels=6), 2)
+    rows = post._record.table.columns.frame
+    whole = post.log_prob(rows, given=["x1", "x2", "kind"])
+    lost = whole - post.log_prob(rows.drop(columns="kind"), given=["x1", "x2"])
+    assert post.importance("x0").loc["kind", "mean"] == pytest.approx(lost.mean(), abs=1e-4)
+
+
+def test_times_of_day_make_classes_and_are_not_judged():
+    clusters = np.arange(60) % 2
+    times = [datetime.time((23 + 12 * k + x % 3) % 24, x) for x, k in enumerate(clusters)]
+    post = given_clusters(pd.DataFrame({"at": times}), {"at": itf.kernels.Circular()}, clusters)
+    assert pd.crosstab(post.partition(num_clusters=2), clusters).max().tolist() == [30, 30]
+    assert post.surprises().empty
 
 
 def test_monte_carlo_error_is_taken_out_of_an_interval():

@@ -219,5 +219,5 @@ def test_the_plots_draw_the_answers():
     assert len(post.plot_what_if("y", grid | {"treated": [0, 1]}).get_legend().texts) == 2
     assert post.plot_importance("y").get_yticklabels()[0].get_text() == "x"
     assert not post.plot_surprises().texts
-    assert any("row 7: y 14" in x.get_text() for x in fitted(True).plot_surprises().texts)
+    assert any("row 7: y is 14" in x.get_text() for x in fitted(True).plot_surprises().texts)
     pyplot.close("all")

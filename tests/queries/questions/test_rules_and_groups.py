@@ -58,6 +58,13 @@ def test_surprises_under_rules_and_censoring(post):
     assert cells.loc[(0, "lead"), "p_value"] < 0.01 < 0.5 < cells.loc[(1, "lead"), "p_value"]
 
 
+def test_a_warning_from_many_columns_comes_once_and_points_at_the_caller(post):
+    with pytest.warns(UserWarning, match="negative") as caught:
+        found = post.surprises({"cover": [50.0], "spent": [60.0], "stars": [3], "lead": [-1.0]})
+    assert [x.filename for x in caught] == [__file__]
+    assert found["column"][0] == "lead"
+
+
 def test_observed_values_obey_the_rules(post):
     shown = post._record.table.columns
     for rows in (
@@ -98,6 +105,13 @@ def test_a_driver_s_answers_agree_with_its_draws():
     rows = post._record.table.columns.frame.assign(z=1.0)
     mean = post.predict("x", rows)["mean"].mean()
     assert post.what_if("x", {"z": 1.0})["mean"].item() == pytest.approx(mean, abs=0.03)
+
+
+def test_a_driver_s_importance_is_not_biased_by_its_few_draws():
+    post = curved()
+    rows = post._record.table.columns.frame
+    lost = post.log_prob(rows, ["x", "z", "w"]) - post.log_prob(rows.drop(columns="x"), ["z", "w"])
+    assert post.importance("y").loc["x", "mean"] == pytest.approx(lost.mean(), abs=0.03)
 
 
 def test_probabilities_in_groups():
