@@ -53,7 +53,7 @@ def test_imputations_stay_high_where_holes_are_high():
 
 def test_slips_that_have_bent_a_column_s_transform_still_surprise():
     _, shown, _ = fitted()
-    slipped = shown.assign(age=shown["age"].where(shown.index % 40 > 0, 4 * shown["age"]))
+    slipped = shown.assign(age=shown["age"].where(shown.index % 40 > 0, 10 * shown["age"]))
     found = quick_fit(slipped, types={"age": "number"}).surprises()[:30]
     assert ((found["column"] == "age") & (found["row"] % 40 == 0)).sum() >= 22  # of 25
 

@@ -20,7 +20,7 @@ from itf_numpyro import cli
 from itf_numpyro.tables import defaults
 from tests.test_docstrings import SHORT, fitted
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
