@@ -57,26 +57,36 @@ def unpooled(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"estimate": found, "low": found - reach, "high": found + reach})
 
 
-def one(seed: int) -> pd.DataFrame:
-    whole, shown = sample(np.random.default_rng(seed))
-    options = {"num_chains": 4, "progress_bar": False, "seed": seed}
-    designed = itf.fit(shown, {"weight": None}, **options)
-    blind = itf.fit(shown, {"weight": None, "stratum": None}, **options)
-    found = {
-        "no holes": unpooled(whole),
-        "the recipe": designed.pool(estimates, seed=seed),
-        "without the strata in the model": blind.pool(estimates, seed=seed),
-        "without weights in the analysis": designed.pool(lambda x: estimates(x, False), seed=seed),
-        "complete cases": unpooled(shown),
-    }
-    return pd.concat({k: x[["estimate", "low", "high"]] for k, x in found.items()})
+def imputed(
+    shown: pd.DataFrame, seed: int, left_out: list[str], weighted: bool = True, **options: str
+) -> pd.DataFrame:
+    kernels = dict.fromkeys(["weight", *left_out])
+    post = itf.fit(shown, kernels, num_chains=4, progress_bar=False, seed=seed, **options)
+    return post.pool(lambda x: estimates(x, weighted), seed=seed)
+
+
+METHODS = {
+    "whole": lambda whole, shown, seed: unpooled(whole),
+    "interaction": lambda whole, shown, seed: imputed(shown, seed, [], analysis="y ~ x * stratum"),
+    "strata": lambda whole, shown, seed: imputed(shown, seed, []),
+    "no-strata": lambda whole, shown, seed: imputed(shown, seed, ["stratum"]),
+    "no-weights": lambda whole, shown, seed: imputed(shown, seed, [], weighted=False),
+    "complete": lambda whole, shown, seed: unpooled(shown),
+}
+
+
+def one(seed: int, methods: list[str]) -> pd.DataFrame:
+    tables = sample(np.random.default_rng(seed))
+    return pd.concat({x: METHODS[x](*tables, seed)[["estimate", "low", "high"]] for x in methods})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    found = pd.concat(map(one, range(parser.parse_args().samples)))
+    found = pd.concat(one(seed, options.methods) for seed in range(options.samples))
     truth = TRUTH[found.index.get_level_values(1)].to_numpy()
     errors = pd.DataFrame(
         {
