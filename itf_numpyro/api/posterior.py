@@ -577,8 +577,8 @@ class Posterior:
 
         :param n: how many rows.
         :param given: `{column: value}` that all of them share, and are conditional on. Several
-            conditions come as a DataFrame, or as lists in that dict, and the `n` rows take them in
-            turn. An argument of your own model has one value, or `n`.
+            conditions come as a DataFrame, or as lists of numbers or levels in that dict, and the
+            `n` rows take them in turn. An argument of your own model has one value, or `n`.
         :param seed: makes the draws repeatable. Without it, each call draws afresh.
         :param observed_values: whether to move each number and date to the observed value of the
             same rank. That keeps heaps and round values, and shows the table's own values.

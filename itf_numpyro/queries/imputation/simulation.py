@@ -47,12 +47,13 @@ def conditions(table: Table, given: Any, count: int) -> pd.DataFrame:
 def _is_list(table: Table, name: Hashable, value: object) -> bool:
     if name not in table.columns or not pd.api.types.is_list_like(value):
         return False
+    if name in table.embeddings or (
+        name in table.owners and table.kernel_of(name).kind == "object"
+    ):
+        return False
     column = table.columns[name]
-    return (
-        not column.holds_arrays
-        and not isinstance(value, dict)
-        and not (isinstance(value, tuple) and column.kind == "other")
-    )
+    is_level = isinstance(value, tuple) and column.kind == "other"
+    return not (column.holds_arrays or is_level)
 
 
 def simulate(

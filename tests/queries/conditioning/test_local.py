@@ -157,7 +157,7 @@ def test_dependence_counts_what_the_regression_carries():
 def test_the_report_shows_the_largest_effect_first_and_says_what_clusters_mean(tmp_path):
     posterior().report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text()
-    rows = page[page.index('id="effects"') :].split("<tbody>")[1].split("</tr>")[:4]
+    rows = page[page.index("Categories and numbers") :].split("<tbody>")[1].split("</tr>")[:4]
     cells = [re.findall(">([^<]*)</td>", row) for row in rows]
     assert [category + number for category, _, number, *_ in cells] == ["ay", "ay", "by", "by"]
     assert "left after the categories" in page

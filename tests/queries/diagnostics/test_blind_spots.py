@@ -99,12 +99,13 @@ def test_the_heat_map_gives_such_a_pair_no_figure():
     pyplot.close(ax.figure)
 
 
-def test_the_report_opens_with_both_kinds():
+def test_the_report_says_both_kinds_before_any_filled_value():
     post = apart(0)
     findings = reporting.gather(post._predictive, post.diagnose())
     assert len(findings.blind_spots.unseen) == 1
     both = replace(findings.blind_spots, far=spots(**{"<x>": X, "y": hidden(X > 0)}).far)
-    head = report.render(replace(findings, blind_spots=both, summary=None)).split("<nav>")[0]
+    head = report.render(replace(findings, blind_spots=both, summary=None)).split("<figure>")[0]
+    assert "rest on what the rows do not show" in head.split("<nav>")[0]
     assert "cannot relate 1 pair" in head
     assert "far from the data in 1 column" in head
     assert "&lt;x&gt;" in head

@@ -290,7 +290,7 @@ def test_an_object_is_one_column_in_every_answer(tmp_path):
     post.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "The patterns of c" in page
-    assert "c[1]" not in page.split('<h2 id="diagnostics">')[0]
+    assert "c[1]" not in page.split("<h3>Traces")[0]
 
 
 @pytest.mark.both_stacks
