@@ -127,7 +127,7 @@ def _clusters(findings: Findings) -> Iterator[str]:
     )
     if findings.profiles is None:
         yield paragraph("There are too many columns to draw the clusters' profiles here.")
-    else:
+    elif len(sizes) > 1:
         axes = plots.profiles(
             findings.record.table, findings.partition, findings.profiles, Figure()
         )
