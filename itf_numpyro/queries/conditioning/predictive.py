@@ -101,7 +101,7 @@ class Predictive:
     def thinned(self, most: int, sampling: Sampling, replicas: int = 1) -> "Predictive":
         """On at most so many states, which number a power of two. Each comes `replicas` times in a
         row, and the replicas differ by Monte Carlo error alone."""
-        count = 1 << min(most, len(self.states)).bit_length() - 1
+        count = 2 ** (min(most, len(self.states)).bit_length() - 1)
         places = np.sort(self.states.spread(count)).repeat(replicas)
         return Predictive(self.record.at_states(places), sampling)
 

@@ -66,19 +66,19 @@ def _of_groups(predictive: Predictive, whole: Mapping[Pair, np.ndarray] | None) 
     places = nesting.places_of_numbers(predictive.local.numbers[name].size)[0]
     axes = [upper.table.columns_of(theirs).index(nesting.effects[x]) for x in places]
     members = predictive.fitted_context[GROUPS][:, 0].astype(int)
-    by_parent = {k: x[..., axes] for k, x in upper.local.numbers[theirs].effects.items()}
-    if whole is not None:
-        by_parent = {
-            k: np.stack([whole[k, nesting.effects[x]] for x in places], 2) for k, _ in whole
-        }
+    if whole is None:
+        by_parent = {k: x[..., axes] for k, x in upper.local.numbers[theirs].effects.items()}
+    else:
+        names = [nesting.effects[x] for x in places]
+        parents = dict.fromkeys(parent for parent, _ in whole)
+        by_parent = {k: np.stack([whole[k, x] for x in names], 2) for k in parents}
     for parent, shifts in by_parent.items():
         codes = upper.typical_cells[upper.table.owners[parent]]
-        counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=shifts.shape[1])
-        shares = (
-            frequencies_of(upper.table.kernel_of(parent))
-            if whole is None
-            else counts / counts.sum()
-        )
+        if whole is None:
+            shares = frequencies_of(upper.table.kernel_of(parent))
+        else:
+            counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=shifts.shape[1])
+            shares = counts / counts.sum()
         lifts = shifts * nesting.units[places]
         for column, own in _in_units(predictive, name, lifts, codes[members], shares):
             yield (parent, column), own

@@ -91,13 +91,12 @@ class Mixtures:
             start, np.where(width < _NARROW, width, -width)
         ]
         logs, means = found = np.zeros((2, *self._shape))
-        logs[:] = -1e30
+        logs[:], middles = -1e30, self.margin.inverse(start + width / 2)
         for narrow, where in ((True, width < _NARROW), (False, width >= _NARROW)):
             averaged = [self.variable] * (with_means and not narrow)
             for own in self.predictive.given(cells, self.rows[where], True, averaged):
                 assert isinstance(own, LocalConditioned)
                 at = np.searchsorted(self.rows, own.rows)
                 logs[at] = own.log_likelihood.T + np.log(width[at, None])
-                middles = self.margin.inverse(start + width / 2)[at, None]
-                means[at] = self.means(own) if averaged else middles
+                means[at] = self.means(own) if averaged else middles[at, None]
         return found

@@ -91,10 +91,12 @@ class _Question:
         for name, column in self.columns.items() if rng is None else ():
             summed = np.flatnonzero(left & self._are_summed(name))
             left[summed] = False
-            for own in self.asking.mixtures(name, summed) if not column.levels else ():
+            if column.levels:
+                for batch, chances in self.asking.chances(name, summed):
+                    found[batch] = self._over_levels(name, batch, chances, count)
+                continue
+            for own in self.asking.mixtures(name, summed):
                 found[own.rows] = chance_of(self.event, column, take(self.values, own.rows), own)
-            for batch, chances in self.asking.chances(name, summed) if column.levels else ():
-                found[batch] = self._over_levels(name, batch, chances, count)
         if count and len(drawn := np.flatnonzero(left)):
             theirs = self._of_groups(drawn, count)
             for batch, values, weights in self.asking.draws(drawn, count, rng):

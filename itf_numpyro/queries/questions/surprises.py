@@ -35,10 +35,8 @@ NAMES = ["row", "column", "value", "expected", "p_value"]
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**17, 4, 64  # fitted cells, times states
 _COMPLETIONS, _DRAWS = 2, 256  # for a row in each state, and over all, where they are drawn
 _FEW_ROWS, _MOST_DROPPED = 4, 0.2  # in a cluster that is dropped; and the share of all in those
-_BLAMED, _NEARLY = (
-    1e-4,
-    0.75,
-)  # a p-value; and a share of the worst cell's distance, in normal units
+_BLAMED = 1e-4  # the p-value below which a cell makes the others in its row look odd
+_NEARLY = 0.75  # a share of the worst cell's distance, in normal units
 _MOST_STRAYS, _UNEXPLAINED = 0.05, 0.1  # a share of a column, and a p-value
 _SLACK = 1e-5  # of a column's spread, within which two values are tied
 _TAIL = 0.1  # the share of a row's draws that shows how heavy a tail is
