@@ -18,8 +18,10 @@ from itf_numpyro.columns.ranges import with_ranges
 from itf_numpyro.kernels import Kernel
 from itf_numpyro.kernels._core.values import Values, as_numbers
 from itf_numpyro.kernels._fitted import (
+    drivers_of,
     factors_of,
     levels_of,
+    margins_of,
     straightened,
     takes_ranges,
     typical_scores,
@@ -30,6 +32,7 @@ from itf_numpyro.kernels._fitted import (
     without_transforms,
 )
 from itf_numpyro.kernels._local.parents import indicators, parents_of, with_contexts
+from itf_numpyro.kernels._transforms.margins import Margin
 from itf_numpyro.limits import MAX_LEVELS
 from itf_numpyro.tables.embeddings import Embedding, Glimpses
 from itf_numpyro.tables.groups.nesting import Nesting
@@ -213,6 +216,17 @@ class Table:
 
     def kernel_of(self, column: Hashable) -> Kernel:
         return self.kernels[self.owners[column]]
+
+    def axis_of(self, column: Hashable) -> int:
+        """A column's place in its variable."""
+        return self.columns_of(self.owners[column]).index(column)
+
+    def margin_of(self, column: Hashable) -> Margin:
+        """A transformed number's map onto the line."""
+        return margins_of(self.kernel_of(column))[self.axis_of(column)]
+
+    def is_driver(self, column: Hashable) -> bool:
+        return column in self.owners and self.axis_of(column) in drivers_of(self.kernel_of(column))
 
     def variable_of(self, column: Hashable) -> Hashable:
         """The variable that holds this column, or has this name."""

@@ -21,6 +21,7 @@ from itf_numpyro.queries.conditioning.local import Local
 from itf_numpyro.queries.conditioning.numbers.cells import unknown
 from itf_numpyro.queries.conditioning.numbers.glimpsed import balanced
 from itf_numpyro.queries.conditioning.numbers.patterns import split_by
+from itf_numpyro.queries.conditioning.numbers.proposed_drivers import LOGISTIC, STUDENT, Proposal
 from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Levels, Numbers
 from itf_numpyro.queries.conditioning.proposed_levels import propose_levels, rough_factors
 from itf_numpyro.queries.conditioning.repeating import Randomness
@@ -29,6 +30,7 @@ from itf_numpyro.queries.conditioning.repeating import Randomness
 Uniforms = Callable[[np.ndarray], np.ndarray]
 MOST_LISTED = 48
 SCORE_DRAWS = 4  # of an object's latent scores, for each listed completion
+_FEWEST_COPIES = 4  # the same, of its drivers
 
 
 def count_completions(local: Local, cells: Levels, rows: int) -> np.ndarray:
@@ -60,7 +62,8 @@ def are_sampled(local: Local, cells: Levels, rows: int) -> np.ndarray:
 
 def count_copies(local: Local, listed: np.ndarray, draws: int) -> np.ndarray:
     """How often drivers are drawn for each of so many listed completions, with so many uniforms."""
-    return np.clip((draws if local.sampling else 4 * MOST_LISTED) // listed, 1, draws)
+    budget = draws if local.sampling else _FEWEST_COPIES * MOST_LISTED
+    return np.minimum(np.maximum(budget // listed, _FEWEST_COPIES), draws)
 
 
 @dataclass
@@ -168,7 +171,7 @@ class Completions:
         found, which = self.copied(np.where(lacking & ~sampled, SCORE_DRAWS, 1))
         pairs = np.unique(self.pair[lacking])
         draws = uniforms(self.state[self._starts[pairs]])
-        draws = draws[sum(1 + len(x.drivers) for x in local.curved.values()) :]
+        draws = draws[sum(len(x.drivers) for x in local.curved.values()) :]
         place, turn = np.searchsorted(pairs, found.pair), found.turns(draws.shape[2])
         for column, glimpsed in local.glimpsed.items():
             own, draws = np.split(draws, [1 + len(glimpsed.axes)])
@@ -193,30 +196,40 @@ class Completions:
 
         :param sampled: the completions whose levels were drawn. Each of those stays one.
         """
-        curved, lacks = self.local.curved, {}
-        for name, numbers in curved.items():
-            cells, source = self.cells_of(name)
-            lacks[name] = lacks_driver(numbers, cells)[source]
-        if not (lacking := np.any([np.zeros_like(sampled), *lacks.values()], 0)).any():
+        curved = self.local.curved
+        drivers = [(name, axis) for name, numbers in curved.items() for axis in numbers.drivers]
+        lacks = [unknown(self.cells[name])[self.row, axis] for name, axis in drivers]
+        if not (lacking := np.any([np.zeros_like(sampled), *lacks], 0)).any():
             return self
-        pairs, place = np.unique(self.pair[lacking], return_inverse=True)
+        pairs = np.unique(self.pair[lacking])
         draws = uniforms(self.state[self._starts[pairs]])
         copies = count_copies(self.local, np.bincount(self.pair), draws.shape[2])[self.pair]
         found, which = self.copied(np.where(lacking & ~sampled, copies, 1))
-        straight, turn = self.taken(np.flatnonzero(lacking)), found.turns(draws.shape[2])
-        straight.averaged, among = list(curved), (lacking.cumsum() - 1)[which]
-        for name, numbers in curved.items():
-            at, (cells, source) = np.flatnonzero(lacks[name][which]), found.cells_of(name)
-            own, draws = np.split(draws, [1 + len(numbers.drivers)])
-            drawn = numbers.propose(
-                own[:, place[among[at]], turn[at]],
-                cells[source[at]],
-                straight.holes(name),
-                straight.label_chances(name),
-                among[at],
-            )
-            found.put(name, at, *drawn)
+        place, turn = np.searchsorted(pairs, found.pair), found.turns(draws.shape[2])
+        # Each driver is drawn given the earlier ones. Until then, a completion's copies are alike.
+        differs = np.diff(which, prepend=-1) > 0
+        for (name, axis), lacked, own in zip(drivers, lacks, draws, strict=False):
+            if len(at := np.flatnonzero(lacked[which])):
+                proposal = found.taken(at[differs[at]]).proposal(name, axis)
+                cells, source = found.cells_of(name)
+                cells, row = cells[source[at]], differs[at].cumsum() - 1
+                cells[:, axis], logs = proposal.draw(own[place[at], turn[at]], row)
+                found.put(name, at, cells, logs)
+                differs[at] = True
         return found
+
+    def proposal(self, name: Hashable, axis: int) -> Proposal:
+        """For a driver that all these completions lack. It is a hole here, whatever its range."""
+        cells, source = self.cells_of(name)
+        used, source = np.unique(source, return_inverse=True)
+        unconfined = cells[used]
+        own, unconfined[:, axis] = unconfined[source, axis], np.nan
+        straight = replace(
+            self, driven={**self.driven, name: (unconfined, source)}, averaged=[name]
+        )
+        holes = Holes(*(x[straight.holes(name).axis == axis] for x in straight.holes(name)))
+        shape = STUDENT if self.local.sampling is None else LOGISTIC
+        return Proposal(shape, own, holes, straight.label_chances(name))
 
     def cells_of(self, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
         return self.driven.get(name, (self.cells[name], self.row))

@@ -101,11 +101,8 @@ class Local:
     def depth(self) -> int:
         """How many uniforms one completion of a row takes: the drivers' first, then the latent
         scores', and then the levels'."""
-        drawn = [
-            *(x.drivers for x in self.curved.values()),
-            *(x.axes for x in self.glimpsed.values()),
-        ]
-        return sum(1 + len(x) for x in drawn) + len(self.probs) + 1
+        drivers = sum(len(x.drivers) for x in self.curved.values())
+        return drivers + sum(1 + len(x.axes) for x in self.glimpsed.values()) + len(self.probs) + 1
 
     def context(self, name: Hashable, levels: Levels) -> np.ndarray | int:
         return levels[self.parent[name]] if name in self.parent else 0

@@ -33,8 +33,7 @@ def columns_of(table: Table, variables: Variables, columns: Mapping[Hashable, Sc
     found = {}
     for name, column in columns.items():
         if (own := variables.get(table.owners[name])) is not None:
-            place = table.columns_of(table.owners[name]).index(name)
-            found[name] = column.read(own if own.ndim == 1 else own[:, place])
+            found[name] = column.read(own if own.ndim == 1 else own[:, table.axis_of(name)])
     return found
 
 

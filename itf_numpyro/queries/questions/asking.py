@@ -10,7 +10,6 @@ import numpy as np
 
 from itf_numpyro._threads import cached_property
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.kernels._fitted import margins_of
 from itf_numpyro.queries.conditioning.conditioned import Cells, LocalConditioned
 from itf_numpyro.queries.conditioning.evidence import evidence
 from itf_numpyro.queries.conditioning.obeying import Obeying, Weighted, deduce
@@ -135,8 +134,7 @@ class Asking:
         if not len(rows):
             return
         owner, cells, ends = self.table.owners[name], self._cells(name), self.known.ends[name]
-        axis = self.table.columns_of(owner).index(name)
-        number = owner, axis, margins_of(self.table.kernels[owner])[axis]
+        number = owner, self.table.axis_of(name), self.table.margin_of(name)
         for chunk in self.predictive.given(cells, rows, True, [owner]):
             assert isinstance(chunk, LocalConditioned)
             yield Mixtures(self.predictive, cells, chunk, *number, ends[:, chunk.rows])

@@ -1,7 +1,7 @@
 """How much each column tells of another, beyond what the rest do."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from itf_numpyro._threads import in_threads
 from itf_numpyro.columns.collection import Columns
-from itf_numpyro.kernels._fitted import drivers_of, levels_of
+from itf_numpyro.kernels._fitted import levels_of
 from itf_numpyro.queries.conditioning.completions import MOST_LISTED
 from itf_numpyro.queries.conditioning.local import Sampling
 from itf_numpyro.queries.conditioning.obeying import Obeying
@@ -33,7 +33,7 @@ from itf_numpyro.tables.table import Table
 _MOST_ROWS = 2000
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**16, 4, 64  # rows, times columns, times states
 _COMPLETIONS, _DRAWS = 2, 64  # for a row in each state, and for a row over all states
-_COMPLETIONS_OF_HIDDEN = 12
+_COMPLETIONS_OF_DRIVER, _COMPLETIONS_OF_HIDDEN = 4, 8
 _LISTED = 4  # combinations of a row's own missing levels, beyond which they are drawn
 _NODES = 12  # values of a slope's covariate, over which it is summed out
 _BOOTSTRAPS = 1024
@@ -56,39 +56,51 @@ def importance(predictive: Predictive, name: Hashable, prob: float) -> pd.DataFr
     others = [x for x in table.shown if x != name] + list(outcome)[: name not in outcome]
     most = np.clip(_WORK // (len(rows) * (1 + len(others))), _FEWEST_STATES, _MOST_STATES)
     record = predictive.thinned(int(most), Sampling(1)).record
-    hidden = [[], *([x] for x in others)]
-    whole, *each = in_threads(lambda x: _Scorer(record, rows, name, x).given_the_rest(), hidden)
+    counts = {x: _completions(table, name, x) for x in others}
+    tasks: list[tuple[tuple[Hashable, ...], int]] = [((), count) for count in set(counts.values())]
+    tasks += [((x,), count) for x, count in counts.items()]
+    each = in_threads(lambda x: _Scorer(record, rows, name, *x).given_the_rest(), tasks)
+    logs, found = dict(zip(tasks, each, strict=True)), []
     weights = bootstrap_weights(predictive, rows, _BOOTSTRAPS, rng)
-    found, turns = [], np.arange(_BOOTSTRAPS) % len(whole)
-    for logs in each:
-        lost = np.nan_to_num(whole - logs, posinf=0, neginf=0)
-        draws = np.einsum("br,br->b", weights, lost[turns])
+    for other, count in counts.items():
+        lost = np.nan_to_num(logs[(), count] - logs[(other,), count], posinf=0, neginf=0)
+        draws = np.einsum("br,br->b", weights, lost[np.arange(_BOOTSTRAPS) % len(lost)])
         found.append([lost.mean(), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2])])
     index = pd.Index(others, name="column", tupleize_cols=False, dtype=object)
     result = pd.DataFrame(np.reshape(found, (-1, 3)), index, FIGURES)
     return result.sort_values("mean", ascending=False, kind="stable")
 
 
-def _sampling(table: Table, name: Hashable, hidden: list[Hashable]) -> Sampling:
-    """The log of a mean of few draws is biased. That cancels for a row's own holes, but not for the
-    column that is hidden on purpose. So its levels are listed, or else it gets more draws."""
-    kernels = {x: table.kernel_of(x) for x in (name, *hidden) if x in table.owners}
-    ways = math.prod(len(levels_of(x)) or 1 for x in kernels.values())
-    places = (
-        (table.columns_of(table.owners[x]).index(x), kernels[x]) for x in hidden if x in kernels
-    )
-    drawn = ways > MOST_LISTED or any(place in drivers_of(kernel) for place, kernel in places)
-    draws = _COMPLETIONS_OF_HIDDEN if drawn else _COMPLETIONS
-    return Sampling(draws, np.random.default_rng(0), min(_LISTED * ways, MOST_LISTED))
+def _ways(table: Table, names: Iterable[Hashable]) -> int:
+    """The number of these columns' joint levels."""
+    return math.prod(len(levels_of(table.kernel_of(x))) or 1 for x in names if x in table.owners)
+
+
+def _completions(table: Table, name: Hashable, hidden: Hashable) -> int:
+    """How many a row gets in each state, both with the column that is `hidden` and without it.
+
+    The log of a mean of few draws is biased. That nearly cancels for what is drawn on both sides,
+    but not for the hidden column. So its levels are listed, or else there are more draws.
+    """
+    if _ways(table, (name, hidden)) > MOST_LISTED or table.is_driver(hidden):
+        return _COMPLETIONS_OF_HIDDEN
+    return _COMPLETIONS_OF_DRIVER if table.is_driver(name) else _COMPLETIONS
 
 
 class _Scorer:
     """The log probability of one column's cells in some fitted rows, with others `hidden`."""
 
     def __init__(
-        self, record: Record, rows: np.ndarray, name: Hashable, hidden: list[Hashable]
+        self,
+        record: Record,
+        rows: np.ndarray,
+        name: Hashable,
+        hidden: Sequence[Hashable],
+        count: int,
     ) -> None:
-        predictive, self.hidden = Predictive(record, _sampling(record.table, name, hidden)), hidden
+        listed = min(_LISTED * _ways(record.table, (name, *hidden)), MOST_LISTED)
+        predictive = Predictive(record, Sampling(count, np.random.default_rng(0), listed))
+        self.hidden = list(hidden)
         self.predictive, self.table, self.name = predictive, predictive.table, name
         self.rows = self.table.with_wild_ranges_closed(self.table.columns.take(rows))
         self.outcome = take(outcome_in(predictive, None), rows)

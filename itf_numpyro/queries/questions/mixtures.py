@@ -44,9 +44,17 @@ class Mixtures:
     def _shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.predictive.states)
 
-    def means(self, chunk: LocalConditioned | None = None) -> np.ndarray:
-        """(rows, states), as `predict` has them where no range confines the value."""
-        chunk = chunk or self.chunk
+    @property
+    def _is_driver(self) -> bool:
+        return self.axis in self.chunk.local.numbers[self.variable].drivers
+
+    def means(self) -> np.ndarray:
+        """(rows, states), as `predict` has them. Only a driver's allow for its `ends`."""
+        if self._is_driver and np.isfinite(self.ends).any():
+            return self._of_driver(*self.margin.ranges(*self.ends), with_means=True)[1]
+        return self._means_in(self.chunk)
+
+    def _means_in(self, chunk: LocalConditioned) -> np.ndarray:
         (holes, chances), own = chunk.score_parts(self.variable, self.axis), chunk.completions
         chances *= np.bincount(own.pair)[own.pair, None]
         numbers = chunk.local.numbers[self.variable]
@@ -59,7 +67,7 @@ class Mixtures:
                 (np.maximum(a, self.ends[0]), np.minimum(b, self.ends[1])) for a, b in ranges
             )
             scores = [self.margin.ranges(*x) for x in confined]
-        if self.axis in self.chunk.local.numbers[self.variable].drivers:
+        if self._is_driver:
             logs, parts = np.swapaxes([self._of_driver(*x, with_means) for x in scores], 0, 1)
         else:
             masses = np.array([self._mass(*x) for x in scores])
@@ -98,5 +106,5 @@ class Mixtures:
                 assert isinstance(own, LocalConditioned)
                 at = np.searchsorted(self.rows, own.rows)
                 logs[at] = own.log_likelihood.T + np.log(width[at, None])
-                means[at] = self.means(own) if averaged else middles[at, None]
+                means[at] = self._means_in(own) if averaged else middles[at, None]
         return found

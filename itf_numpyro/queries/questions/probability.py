@@ -32,6 +32,7 @@ from itf_numpyro.tables.rules.scalars import Values
 
 _STATES = 128  # where the answer is summed, and for the population
 _SAMPLED_STATES, _REPLICAS, _COMPLETIONS, _DRAWS = 32, 2, 16, 256  # for any other row
+_MORE_COMPLETIONS = 128  # for one that lacks most columns, since those then decide its answer
 _MOST_WAYS = 16  # to give levels to an event's holes, up to which each is tried
 _BATCH = 64  # such rows, that a thread takes at once
 _MOST_ROWS = 2000  # fitted ones, that stand for the population
@@ -156,8 +157,7 @@ def _of_rows(
     predictive: Predictive, event: Rule, new: Columns, outcome: Values, prob: float
 ) -> np.ndarray:
     """Most rows that show nearly everything are summed without error. The others get replicas."""
-    sampling = Sampling(_COMPLETIONS)
-    plain, rows = placed(predictive.thinned(_STATES, sampling), new)
+    plain, rows = placed(predictive.thinned(_STATES, Sampling(_COMPLETIONS)), new)
     question = _Question(plain, event, rows, outcome)
     found, exact = np.full((new.num_rows, 3), np.nan), np.ones(new.num_rows, bool)
     if plain.local.names:
@@ -165,10 +165,12 @@ def _of_rows(
     exact = np.flatnonzero(exact | (question.truths != OPEN))
     summed = ~np.isnan(chances := question.estimates(exact, 0)).any(1)
     found[exact[summed]] = summarised(chances[summed, :, None], prob)
-    replicated = plain.thinned(_SAMPLED_STATES, sampling, _REPLICAS)
+    bare = np.mean([rows[x].missing for x in plain.table.owners], 0) > 0.5
 
     def answer(left: np.ndarray) -> None:
         waived = question.asking.known.waived[:, left]
+        sampling = Sampling(_MORE_COMPLETIONS if bare[left[0]] else _COMPLETIONS)
+        replicated = plain.thinned(_SAMPLED_STATES, sampling, _REPLICAS)
         own = _Question(replicated, event, rows.take(left), take(outcome, left), waived)
         chances = own.estimates(np.arange(len(left)), _DRAWS)
         if (hopeless := np.isnan(chances).all(1)).any():
@@ -178,8 +180,8 @@ def _of_rows(
             )
         found[left] = summarised(chances.reshape(len(left), -1, _REPLICAS), prob)
 
-    left = np.flatnonzero(np.isnan(found[:, 0]))
-    in_threads(answer, (left[x : x + _BATCH] for x in range(0, len(left), _BATCH)))
+    alike = (np.flatnonzero(np.isnan(found[:, 0]) & x) for x in (bare, ~bare))
+    in_threads(answer, (own[x : x + _BATCH] for own in alike for x in range(0, len(own), _BATCH)))
     return found
 
 

@@ -12,7 +12,6 @@ from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.wild import GAP_CHANCE, are_strays
 from itf_numpyro.columns.writing import from_numbers
-from itf_numpyro.kernels._fitted import margins_of
 from itf_numpyro.queries.conditioning.completions import are_many, count_completions
 from itf_numpyro.queries.conditioning.evidence import read
 from itf_numpyro.queries.conditioning.local import Sampling
@@ -238,11 +237,9 @@ class _Judge:
 
     def _scores(self, values: np.ndarray) -> np.ndarray:
         """The values on the scale on which the model has normal tails."""
-        table, name = self.asking.table, self.column.name
         if not self.column.takes_ranges:
             return values
-        margin = margins_of(table.kernel_of(name))[table.columns_of(table.owners[name]).index(name)]
-        finite = np.isfinite(values)
+        margin, finite = self.asking.table.margin_of(self.column.name), np.isfinite(values)
         return np.where(finite, margin.forward(np.where(finite, values, margin.centre))[0], values)
 
 

@@ -137,7 +137,7 @@ def _means(predictive: Predictive, column: Scalar, values: Columns, place: int) 
     if column.levels:
         sums += sum(x.sum(0) for _, x in asking.chances(name, np.flatnonzero(summed)))
     elif summed.any():
-        summed &= np.isinf(asking.known.ends[name]).all(0)
+        summed &= np.isinf(asking.known.ends[name]).all(0) | table.is_driver(name)
         sums[:, 0] += sum(x.means().sum(0) for x in asking.mixtures(name, np.flatnonzero(summed)))
     counts = np.full(states, float((summed | ~np.isnan(value)).sum()))
     for found in asking.draws(np.flatnonzero(np.isnan(value) & ~summed), _DRAWS, rng, means=True):

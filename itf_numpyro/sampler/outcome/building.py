@@ -72,7 +72,7 @@ def _source(
     held: Held, place: int, variables: list[Hashable], names: list[Hashable], rows: int
 ) -> Source:
     table, columns = held.table, np.array(list(map(list(held.columns).index, names)), np.int32)
-    axes = [table.columns_of(table.owners[x]).index(x) for x in names]
+    axes = [table.axis_of(x) for x in names]
     tables, lines, grids, support = [], [], [], []
     for name, axis in zip(names, axes, strict=True):
         kernel = table.kernel_of(name)

@@ -8,7 +8,7 @@ import numpy as np
 from itf_numpyro.columns import times
 from itf_numpyro.columns.column import Column, places_among
 from itf_numpyro.kernels import Ordinal
-from itf_numpyro.kernels._fitted import levels_of, margins_of, period_of, takes_ranges
+from itf_numpyro.kernels._fitted import levels_of, period_of, takes_ranges
 from itf_numpyro.kernels._transforms.margins import centre_and_scale, find_grid, tidy
 from itf_numpyro.tables.table import Table
 
@@ -91,7 +91,7 @@ def scalar(table: Table, name: Hashable) -> Scalar | None:
     seen = column.numbers[~column.holes]
     (centre, spread), least = centre_and_scale(seen), -np.inf
     if takes_ranges(kernel):
-        margin = margins_of(kernel)[table.columns_of(table.owners[name]).index(name)]
+        margin = table.margin_of(name)
         step, origin, least = margin.step, margin.origin, 0.0 if margin.edge > -np.inf else -np.inf
     else:
         step, origin = find_grid(seen)

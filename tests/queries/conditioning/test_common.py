@@ -97,6 +97,55 @@ def test_answers_under_curves_are_those_of_a_grid(row):
         assert_mean(np.c_[values, (values - mean) ** 2], [mean, variance], name, slack=0.02)
 
 
+@pytest.mark.parametrize("low", [None, -1.0, 3.5])
+def test_a_driver_is_summed_out_over_a_far_hump_and_in_a_far_tail(low):
+    post = itf.Posterior(curved()._record.at_states(np.zeros(64, int)))
+    rows = pd.DataFrame({"x0": [1.75, 2.35, 0.2], "x2": [2.82, 2.3, 0.1], "kind": 1})
+    values, step = np.linspace(low or -7, 7, 1000, retstep=True)
+    grid = rows.merge(pd.DataFrame({"x1": values[1:] - step / 2}), how="cross")
+    sums = np.exp(post.log_prob(grid).to_numpy()).reshape(3, -1).sum(1) * step
+    found = post.log_prob(rows.assign(x1=low and f">{low}"))
+    np.testing.assert_allclose(found, np.log(sums), atol=0.05)
+
+
+def test_a_probability_follows_the_relation_between_two_missing_drivers():
+    post, event = (
+        itf.Posterior(replace(curved()._record, given=("kind",))),
+        "x0 > 0.4 and x1 < -1.2",
+    )
+    whole_rows = curved().probability  # which are simulated from the top down, with no weights
+    exact = [
+        (whole_rows(f"{event} and kind == {x}") / whole_rows(f"kind == {x}"))["mean"].item()
+        for x in (0, 1)
+    ]
+    np.testing.assert_allclose(post.probability(event, {"kind": [0, 1]})["mean"], exact, atol=0.02)
+    assert post.probability(event)["mean"].item() == pytest.approx(np.mean(exact), abs=0.015)
+
+
+@cache
+def one_state_with_a_bounded_driver():
+    """With 300 rows drawn from that state, so that the errors of single rows cancel."""
+    record = replace(curved()._record.at_states(np.zeros(64, int)), rules={"x1 <= x2 + 1": True})
+    rows = itf.Posterior(record).simulate(300, seed=0)
+    table = replace(record.table, columns=record.table.read(rows))
+    return itf.Posterior(replace(record, table=table)), rows
+
+
+def test_the_importance_for_a_bounded_driver_is_not_biased_by_its_few_draws():
+    post, rows = one_state_with_a_bounded_driver()
+    others, found = ["x0", "x2", "kind"], post.importance("x1")["mean"]
+    whole = post.log_prob(rows, given=others)
+    for name in ("x0", "kind"):
+        rest = post.log_prob(rows.drop(columns=name), given=[x for x in others if x != name])
+        assert found[name] == pytest.approx((whole - rest).mean(), abs=0.015)
+
+
+def test_what_if_keeps_a_driver_within_its_bound():
+    post, rows = one_state_with_a_bounded_driver()
+    means = post.predict("x1", rows.assign(x2=-0.5))["mean"]
+    assert post.what_if("x1", {"x2": -0.5})["mean"].item() == pytest.approx(means.mean(), abs=0.02)
+
+
 def test_rows_that_are_simulated_for_dependence_follow_the_curves():
     post, rng = curved(), np.random.default_rng(0)
     local, states = post._predictive.local, post._record.states

@@ -4,6 +4,9 @@ import numpy as np
 
 from itf_numpyro.kernels._gaussian.scores import typical
 
+#: The width of the range that stands for a drawn score, which is a point and yet still unknown.
+SLIVER = 1e-3
+
 
 def as_cells(scores: np.ndarray) -> np.ndarray:
     """Scores as intervals of no width."""

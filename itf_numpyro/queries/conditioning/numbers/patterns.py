@@ -15,7 +15,7 @@ from itf_numpyro._numerics.special import LOG_ROOT_TWO_PI
 from itf_numpyro._process import without_blas_threads
 from itf_numpyro._threads import cached_property
 from itf_numpyro.queries.conditioning.numbers import normals
-from itf_numpyro.queries.conditioning.numbers.cells import unknown
+from itf_numpyro.queries.conditioning.numbers.cells import SLIVER, unknown
 from itf_numpyro.queries.conditioning.numbers.regressed import Holes, Numbers
 
 # The kinds of cell, in the order in which they are conditioned on.
@@ -218,7 +218,7 @@ def kinds_of(numbers: Numbers, cells: np.ndarray) -> np.ndarray:
     kinds, widths = np.where(np.isnan(cells[..., 0]), HOLE, POINT), np.nan_to_num(cells[..., 1])
     if widths.any():
         kinds += np.searchsorted([_FINE, _COARSE], np.abs(widths) / numbers.least_spread)
-        kinds[widths < 0] = INTERVAL
+        kinds[widths < -2 * SLIVER] = INTERVAL
     return kinds
 
 
