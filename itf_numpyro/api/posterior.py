@@ -765,8 +765,8 @@ class Posterior:
             the curves carry, and a model without local dependence has none.
         :return: a DataFrame with a row for each `category`, `level` and numeric `column`: the
             shift's posterior `mean`, and its interval from `low` to `high`. A shift is in the
-            number's units (seconds for dates), from the average over the category's levels. No
-            other number is held fixed.
+            number's units (seconds for dates), from the average over the category's levels, each
+            weighted by its share of the rows. No other number is held fixed.
 
         >>> list(post.effects(whole=True))
         ['category', 'level', 'column', 'mean', 'low', 'high']

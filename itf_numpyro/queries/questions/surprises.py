@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from itf_numpyro._threads import in_threads
+from itf_numpyro._warnings import silenced
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.wild import GAP_CHANCE, are_strays
 from itf_numpyro.columns.writing import from_numbers
-from itf_numpyro.queries.conditioning.completions import are_many, count_completions
-from itf_numpyro.queries.conditioning.evidence import read
+from itf_numpyro.queries.conditioning.completions import are_many, are_sampled, count_completions
+from itf_numpyro.queries.conditioning.evidence import evidence, read
 from itf_numpyro.queries.conditioning.local import Sampling
 from itf_numpyro.queries.conditioning.obeying import Weighted
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -30,9 +31,11 @@ from itf_numpyro.results.states import States
 from itf_numpyro.tables.rules.deduction import Deduced
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
 
+_Hidden = Mapping[Hashable, np.ndarray]  # per column, whether each row's cell is hidden
 NAMES = ["row", "column", "value", "expected", "p_value"]
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**17, 4, 64  # fitted cells, times states
 _COMPLETIONS, _DRAWS = 2, 256  # for a row in each state, and over all, where they are drawn
+_DOUBTED, _CLOSER = 0.01, 32  # a cell under this p-value is judged with so many completions
 _FEW_ROWS, _MOST_DROPPED = 4, 0.2  # in a cluster that is dropped; and the share of all in those
 _BLAMED = 1e-4  # the p-value below which a cell makes the others in its row look odd
 _NEARLY = 0.75  # a share of the worst cell's distance, in normal units
@@ -58,22 +61,38 @@ def surprises(
 
     columns = [column_asked(predictive, name) for name in names]
 
-    def judged(
-        column: Scalar, places: np.ndarray, hidden: Mapping[Hashable, np.ndarray]
+    closer = Predictive(own.record, Sampling(_CLOSER))
+
+    def judged(column: Scalar, places: np.ndarray, hidden: _Hidden) -> np.ndarray:
+        """(2, rows): the expected values and p-values of these rows, with some cells `hidden`.
+
+        A few completions can all miss the one that explains a cell, so a low p-value is checked.
+        """
+        found = judged_by(own, column, places, hidden)
+        if (doubted := found[1] < _DOUBTED).any():
+            theirs = {k: x[doubted] for k, x in hidden.items()}
+            with silenced():
+                found[:, doubted] = judged_by(closer, column, places[doubted], theirs)
+        return found
+
+    def judged_by(
+        own: Predictive, column: Scalar, places: np.ndarray, hidden: _Hidden
     ) -> np.ndarray:
-        """(2, rows): the expected values and p-values of these rows, with some cells `hidden`."""
         name, cells = column.name, given[column.name]
         values = outcome[name] if name in outcome else column.read(cells)
         ends = np.where(cells.censored, cells.ends, column.snapped(values))[:, places]
-        rest = rows.take(places).hiding({name} - outcome.keys())
+        rest = rows.take(places)
         rest = rest.replacing(rest[k].hiding(x) for k, x in hidden.items() if k not in outcome)
+        # A chance that was drawn may be tiny by accident, so it weighs no state.
+        reweighed = (new is None) & ~are_sampled(own.local, evidence(own, rest), len(places))
+        rest = rest.hiding({name} - outcome.keys())
         lost = np.any(
             [np.zeros(len(places), bool), *(hidden[x] for x in outcome if x in hidden)], 0
         )
         shown = {k: np.where(lost, np.nan, x[places]) for k, x in without(outcome, [name]).items()}
         waived = beside_the_point(own.rules, name, len(places))
         waived |= Deduced(own.rules, rest, waived).unmet  # for which other cells get the blame
-        judge = _Judge(Asking(own, rest, shown, [name], waived), column, ends, new is None)
+        judge = _Judge(Asking(own, rest, shown, [name], waived), column, ends, reweighed)
         return judge.of(np.flatnonzero(~cells.missing[places]))
 
     if not columns:
@@ -82,7 +101,8 @@ def surprises(
     blamed = _blamed(found[:, 1])
     if len(spoilt := np.flatnonzero(blamed.any(0))):
         hidden = {k: x for k, x in zip(names, blamed[:, spoilt], strict=True) if x.any()}
-        again = in_threads(lambda x: judged(x, spoilt, hidden), columns)
+        with silenced():
+            again = in_threads(lambda x: judged(x, spoilt, hidden), columns)
         found[..., spoilt] = np.where(blamed[:, None, spoilt], found[..., spoilt], again)
     parts = [_listed(given, column, *x) for column, x in zip(columns, found, strict=True)]
     return pd.concat(parts).sort_values("p_value", kind="stable", ignore_index=True)
@@ -136,19 +156,24 @@ def _without_small_clusters(states: States) -> States:
 
 
 class _Judge:
-    """One column, whose cells lie between these `ends`: (2, rows). Ties count by half."""
+    """One column, whose cells lie between these `ends`: (2, rows). Ties count by half.
 
-    def __init__(self, asking: Asking, column: Scalar, ends: np.ndarray, fitted: bool) -> None:
-        self.asking, self.column, self.ends, self.fitted = asking, column, ends, fitted
+    `reweighed` says in which rows the cell is to be taken out of the fit.
+    """
+
+    def __init__(
+        self, asking: Asking, column: Scalar, ends: np.ndarray, reweighed: np.ndarray
+    ) -> None:
+        self.asking, self.column, self.ends, self.reweighed = asking, column, ends, reweighed
         self.expected, self.p_values = np.empty_like(ends[0]), np.empty_like(ends[0])
 
-    def _weights(self, chances: np.ndarray) -> np.ndarray:
+    def _weights(self, rows: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """Each state's for each row, from the `chances` that it gives to the row's cell.
 
         The states have seen a fitted cell, and dividing by those chances takes it out again. The
         weights are truncated, as by Ionides (2008).
         """
-        weights = 1 / chances.clip(1e-300) if self.fitted else np.ones(chances.shape)
+        weights = np.where(self.reweighed[rows, None], 1 / chances.clip(1e-300), 1)
         weights = np.minimum(weights, weights.mean(1, keepdims=True) * np.sqrt(len(chances.T)))
         return weights / weights.sum(1, keepdims=True)
 
@@ -188,9 +213,8 @@ class _Judge:
             sampled = are_many(local, count_completions(local, asking.obeying.cells, len(sampled)))
         for batch, found in asking.chances(name, rows):
             codes, states = np.nan_to_num(self.ends[0, batch]).astype(int), found.shape[1]
-            # A chance that was drawn may be zero by accident, so it weighs no state.
             own = np.where(sampled[batch, None], 1, found[np.arange(len(codes)), :, codes])
-            chances = np.einsum("rs,rsl->rl", self._weights(own), found)
+            chances = np.einsum("rs,rsl->rl", self._weights(batch, own), found)
             self._by_chances(batch, chances, sampled[batch] / (states * _COMPLETIONS))
 
     def _count_levels(self, found: Weighted) -> None:
@@ -213,7 +237,7 @@ class _Judge:
             before, after = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
             ranges = (-np.inf, before), (low, high), (after, np.inf)
             shares, means = found.divided(ranges, with_means=True)
-            weights = self._weights(shares[1])
+            weights = self._weights(found.rows, shares[1])
             below, tied, above = (shares * weights).sum(2)
             self.p_values[found.rows] = 2 * np.minimum(below, above) + tied
             self.expected[found.rows] = (means * weights).sum(1)

@@ -100,7 +100,7 @@ def _effects(findings: Findings) -> Iterator[str]:
     size = found["mean"].abs() / [spreads[x] or 1.0 for x in found["column"]]
     yield paragraph(
         "How far the mean of a number in the rows at one level lies from its average over all "
-        "levels, in the number's own units. The other categories are held fixed, as in a "
+        "rows, in the number's own units. The other categories are held fixed, as in a "
         "regression on them all, and the other numbers are not. The largest against the number's "
         "spread come first. None of this need be causal."
         + " A category that varies within groups is compared within a typical group."

@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 from scipy import stats
 
+import itf_numpyro as itf
 from tests.tools.fits import quick_fit
 
 ROWS, SHIFT = 1500, 1.5
@@ -166,6 +167,24 @@ def test_a_wild_value_is_not_excused_by_a_cluster_of_its_own():
     cells = found.set_index(["row", "column"])
     assert max(cells.loc[(7, "y"), "p_value"], cells.loc[(8, "y"), "p_value"]) < 1e-3
     assert abs(cells.loc[(7, "y"), "expected"]) < 0.5
+
+
+def test_a_cell_is_not_accused_because_its_row_lacks_a_driver():
+    shown = itf.datasets.customers()
+    post = quick_fit(shown, num_warmup=150, num_samples=32, sweeps_per_draw=2)
+    assert post._record.table.is_driver("age")
+    rows = shown[shown["age"].isna()].dropna(subset=["visits", "plan"])
+    plans = np.array([[0.85, 0.1, 0.05], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]]).T
+    kinds = [0.4, 0.35, 0.25] * plans[rows["plan"].cat.codes]
+    for density in (
+        stats.norm.pdf(rows[["satisfaction"]], [0.2, -1, 1.5], 0.6),
+        stats.norm.pdf(np.log(rows[["spending"]]), [3, 4.8, 3.9], 0.35),
+    ):
+        kinds *= np.nan_to_num(density, nan=1)
+    visits, law = rows[["visits"]].to_numpy(float), stats.poisson([2, 5, 12])
+    below = np.average(law.cdf(visits) - law.pmf(visits) / 2, 1, kinds)
+    found = post.surprises().query("column == 'visits'").set_index("row")["p_value"]
+    assert (found[rows.index] / (2 * np.minimum(below, 1 - below))).min() > 0.1
 
 
 def test_a_wrong_cell_does_not_make_the_rest_of_its_row_look_wrong():
