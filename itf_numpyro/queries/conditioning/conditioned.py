@@ -132,9 +132,18 @@ class Conditioned:
         return state, self._draw_given_top(rng, names, row, state, top)
 
     def draw(
-        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
+        self,
+        rng: np.random.Generator,
+        names: list[Hashable],
+        row: np.ndarray,
+        state: np.ndarray,
+        alike: int = 1,
     ) -> dict[Hashable, np.ndarray]:
-        """One joint draw of these variables' holes for each pair of a row and a state."""
+        """One joint draw of these variables' holes for each pair of a row and a state.
+
+        :param alike: each pair comes so many times in succession, and those draws may share one
+            sample of its completions.
+        """
         top = choose(rng, self.top_probabilities[state, :, row].T)
         return self._draw_given_top(rng, names, row, state, top)
 
@@ -279,14 +288,20 @@ class LocalConditioned(Conditioned):
         return means[among]
 
     def draw(
-        self, rng: np.random.Generator, names: list[Hashable], row: np.ndarray, state: np.ndarray
+        self,
+        rng: np.random.Generator,
+        names: list[Hashable],
+        row: np.ndarray,
+        state: np.ndarray,
+        alike: int = 1,
     ) -> dict[Hashable, np.ndarray]:
         parts, depth = [], len(self.uniforms)
-        for part in np.array_split(np.arange(len(row)), 1 + len(row) // 2048):
+        for part in np.array_split(np.arange(0, len(row), alike), 1 + len(row) // alike // 2048):
             own = self._complete(
                 state[part], row[part], lambda x: rng.random((depth, len(x), _DRAWN))
             )
-            parts.append(self._draw_completed(rng, names, own, own.pick(rng)))
+            which = np.stack([own.pick(rng) for _ in range(alike)], 1).ravel()
+            parts.append(self._draw_completed(rng, names, own, which))
         return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
     def draw_latent(

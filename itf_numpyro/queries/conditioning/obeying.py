@@ -26,6 +26,8 @@ Variables = dict[Hashable, np.ndarray]  # per variable, its values as its kernel
 _BATCH = 2**16  # proposals at once
 _PILOT = 256  # that find how large a row's weights get
 _MOST_TRIES = 2**15  # for one row
+_IN_ONE_STATE = 512  # tries, after which any state will do
+_ALIKE = 16  # tries under one state that share the dear part, which is the row's completions
 
 
 def columns_of(table: Table, variables: Variables, columns: Mapping[Hashable, Scalar]) -> Values:
@@ -153,10 +155,11 @@ class Obeying:
         row: np.ndarray,
         state: np.ndarray | None = None,
         shared: bool = False,
+        alike: int = 1,
     ) -> Proposals:
         """Make a proposal for each entry of `row`, which ascends, under its `state` or else a drawn
         one. If `rng` repeats, or if `shared`, a row's proposals share one sample of its missing
-        levels."""
+        levels. `alike` is as in `Conditioned.draw`."""
         table, names = self.predictive.table, list(dict.fromkeys([*self.names, *names]))
         parts, states = [], []
         for chunk in self.predictive.given(self.cells, np.unique(row), self.fitted):
@@ -168,7 +171,7 @@ class Obeying:
                 own, cells = chunk.draw_many(fresh, names, local, own)
             else:
                 own = draw_labels(rng, chunk.state_probabilities.T, local) if own is None else own
-                cells = chunk.draw(rng, names, local, own)
+                cells = chunk.draw(rng, names, local, own, alike)
             parts.append({name: table.kernels[name].decode(cells[name]) for name in names})
             states.append(own)
         variables = {name: np.concatenate([part[name] for part in parts]) for name in names}
@@ -302,17 +305,27 @@ class Obeying:
         row: np.ndarray,
         state: np.ndarray | None = None,
     ) -> Variables:
-        """One draw that obeys the rules for each entry of `row`, by rejection."""
+        """One draw that obeys the rules for each entry of `row`, by rejection.
+
+        An entry that hardly ever obeys under its own `state` tries the others.
+        """
         ceiling = np.zeros(self.known.rows.num_rows)
         for pilot in self._batches(np.unique(row[self.has_equation[row]]), _PILOT, names):
             ceiling[pilot.rows] = pilot.weights.max(1)
         waiting, tries, parts = np.arange(len(row)), np.zeros(len(row)), []
         while len(waiting):
-            if tries[waiting[0]] >= _MOST_TRIES:
-                return self._letting_off(row[waiting[0]]).draw(rng, names, row, state)
-            each = int(np.clip(2 * tries[waiting[0]], 1 + 7 * (len(waiting) < 256), _MOST_TRIES))
-            entry = np.repeat(waiting[: _BATCH // each], each)
-            found = self.propose(rng, names, row[entry], None if state is None else state[entry])
+            if (tried := tries[waiting].min()) >= _MOST_TRIES:
+                rest = row[waiting], None if state is None else state[waiting]
+                parts.append((waiting, self._letting_off(rest[0][0]).draw(rng, names, *rest)))
+                break
+            fewest = 1 if state is None and len(waiting) >= 256 else 8
+            each = int(np.clip(2 * tried, fewest, _MOST_TRIES))
+            entry = np.repeat(waiting[tries[waiting] == tried][: _BATCH // each], each)
+            turn, alike = (None, 1) if state is None else (state[entry], min(each, _ALIKE))
+            if turn is not None and tried >= _IN_ONE_STATE:
+                turn = rng.integers(len(self.predictive.states), size=len(turn) // alike)
+                turn = turn.repeat(alike)
+            found = self.propose(rng, names, row[entry], turn, alike=alike)
             # A state that seldom reaches the pilot's largest weight is held to its own.
             own = np.repeat(found.weights.reshape(-1, each).max(1), each)
             bound = ceiling[row[entry]] if each < _PILOT else own

@@ -76,6 +76,7 @@ class Weighing(Obeying):
         row: np.ndarray,
         state: np.ndarray | None = None,
         shared: bool = False,
+        alike: int = 1,
     ) -> Proposals:
         assert isinstance(rng, Repeating)
         found, count = super().propose(rng, names, row, state), len(self.predictive.states)
