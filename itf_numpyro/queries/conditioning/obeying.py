@@ -314,9 +314,10 @@ class Obeying:
             ceiling[pilot.rows] = pilot.weights.max(1)
         waiting, tries, parts = np.arange(len(row)), np.zeros(len(row)), []
         while len(waiting):
-            if (tried := tries[waiting].min()) >= _MOST_TRIES:
+            # The first entry leads, so that a hopeless row is found before all are tried out.
+            if (tried := tries[waiting[0]]) >= _MOST_TRIES:
                 rest = row[waiting], None if state is None else state[waiting]
-                parts.append((waiting, self._letting_off(rest[0][0]).draw(rng, names, *rest)))
+                parts.append((waiting, self._letting_off(row[waiting[0]]).draw(rng, names, *rest)))
                 break
             fewest = 1 if state is None and len(waiting) >= 256 else 8
             each = int(np.clip(2 * tried, fewest, _MOST_TRIES))
