@@ -28,10 +28,9 @@ from itf_numpyro.queries.questions.asking import (
     without,
 )
 from itf_numpyro.results.states import States
-from itf_numpyro.tables.rules.deduction import Deduced
+from itf_numpyro.tables.rules.deduction import Deduced, take
 from itf_numpyro.tables.rules.scalars import Scalar, scalar
 
-_Hidden = Mapping[Hashable, np.ndarray]  # per column, whether each row's cell is hidden
 NAMES = ["row", "column", "value", "expected", "p_value"]
 _WORK, _FEWEST_STATES, _MOST_STATES = 2**17, 4, 64  # fitted cells, times states
 _COMPLETIONS, _DRAWS = 2, 256  # for a row in each state, and over all, where they are drawn
@@ -60,49 +59,46 @@ def surprises(
         own, rows = placed(own, given, None)
 
     columns = [column_asked(predictive, name) for name in names]
-
-    closer = Predictive(own.record, Sampling(_CLOSER))
-
-    def judged(column: Scalar, places: np.ndarray, hidden: _Hidden) -> np.ndarray:
-        """(2, rows): the expected values and p-values of these rows, with some cells `hidden`.
-
-        A few completions can all miss the one that explains a cell, so a low p-value is checked.
-        """
-        found = judged_by(own, column, places, hidden)
-        if (doubted := found[1] < _DOUBTED).any():
-            theirs = {k: x[doubted] for k, x in hidden.items()}
-            with silenced():
-                found[:, doubted] = judged_by(closer, column, places[doubted], theirs)
-        return found
-
-    def judged_by(
-        own: Predictive, column: Scalar, places: np.ndarray, hidden: _Hidden
-    ) -> np.ndarray:
-        name, cells = column.name, given[column.name]
-        values = outcome[name] if name in outcome else column.read(cells)
-        ends = np.where(cells.censored, cells.ends, column.snapped(values))[:, places]
-        rest = rows.take(places)
-        rest = rest.replacing(rest[k].hiding(x) for k, x in hidden.items() if k not in outcome)
-        # A chance that was drawn may be tiny by accident, so it weighs no state.
-        reweighed = (new is None) & ~are_sampled(own.local, evidence(own, rest), len(places))
-        rest = rest.hiding({name} - outcome.keys())
-        lost = np.any(
-            [np.zeros(len(places), bool), *(hidden[x] for x in outcome if x in hidden)], 0
-        )
-        shown = {k: np.where(lost, np.nan, x[places]) for k, x in without(outcome, [name]).items()}
-        waived = beside_the_point(own.rules, name, len(places))
-        waived |= Deduced(own.rules, rest, waived).unmet  # for which other cells get the blame
-        judge = _Judge(Asking(own, rest, shown, [name], waived), column, ends, reweighed)
-        return judge.of(np.flatnonzero(~cells.missing[places]))
-
     if not columns:
         return pd.DataFrame(columns=NAMES).astype({"p_value": float})
-    found = np.array(in_threads(lambda x: judged(x, np.arange(given.num_rows), {}), columns))
+    closer = Predictive(own.record, Sampling(_CLOSER))
+
+    def judged(places: np.ndarray, hidden: Mapping[Hashable, np.ndarray]) -> np.ndarray:
+        """(columns, 2, rows): these rows' expected values and p-values, with cells `hidden`."""
+        left, none = rows.take(places), np.zeros(len(places), bool)
+        left = left.replacing(left[k].hiding(x) for k, x in hidden.items() if k not in outcome)
+        lost = np.any([none, *(hidden[x] for x in outcome if x in hidden)], 0)
+        results = {k: np.where(lost, np.nan, x[places]) for k, x in outcome.items()}
+        # A chance that was drawn may be tiny by accident, so it weighs no state.
+        reweighed = ~are_sampled(own.local, evidence(own, left), len(none)) if new is None else none
+
+        def under(model: Predictive, column: Scalar, at: np.ndarray) -> np.ndarray:
+            name, cells = column.name, given[column.name]
+            values = outcome[name] if name in outcome else column.read(cells)
+            ends = np.where(cells.censored, cells.ends, column.snapped(values))[:, places[at]]
+            rest = left.take(at).hiding({name} - outcome.keys())
+            waived = beside_the_point(model.rules, name, len(at))
+            waived |= Deduced(model.rules, rest, waived).unmet  # other cells get the blame
+            asking = Asking(model, rest, without(take(results, at), [name]), [name], waived)
+            judge = _Judge(asking, column, ends, reweighed[at])
+            return judge.of(np.flatnonzero(~cells.missing[places[at]]))
+
+        def checked(column: Scalar) -> np.ndarray:
+            """A few completions can all miss the one that explains a cell."""
+            found = under(own, column, np.arange(len(places)))
+            if len(doubted := np.flatnonzero(found[1] < _DOUBTED)):
+                with silenced():
+                    found[:, doubted] = under(closer, column, doubted)
+            return found
+
+        return np.array(in_threads(checked, columns))
+
+    found = judged(np.arange(given.num_rows), {})
     blamed = _blamed(found[:, 1])
     if len(spoilt := np.flatnonzero(blamed.any(0))):
         hidden = {k: x for k, x in zip(names, blamed[:, spoilt], strict=True) if x.any()}
         with silenced():
-            again = in_threads(lambda x: judged(x, spoilt, hidden), columns)
+            again = judged(spoilt, hidden)
         found[..., spoilt] = np.where(blamed[:, None, spoilt], found[..., spoilt], again)
     parts = [_listed(given, column, *x) for column, x in zip(columns, found, strict=True)]
     return pd.concat(parts).sort_values("p_value", kind="stable", ignore_index=True)
