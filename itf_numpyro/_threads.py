@@ -1,8 +1,10 @@
 """Work on several cores. NumPy's loops and compiled code both run without Python's lock."""
 
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -13,7 +15,8 @@ from itf_numpyro._warnings import deferred, warn
 P = ParamSpec("P")
 S = TypeVar("S")
 T = TypeVar("T")
-_MOST_THREADS = 4  # of a query, each of which holds arrays of its own
+MOST_THREADS = 4  # of a query, each of which holds arrays of its own
+_is_worker = ContextVar("is_worker", default=False)
 
 
 def count_cores() -> int:
@@ -33,16 +36,38 @@ def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
     """Each item's result, in order. Their warnings come at the end, once each."""
+    listed = list(items)
+    return list(streamed(function, listed, len(listed)))
+
+
+def streamed(
+    function: Callable[[S], T], items: Iterable[S], ahead: int = MOST_THREADS
+) -> Iterator[T]:
+    """The same for large items or results: only so many are started `ahead` of the one in use."""
+    if _is_worker.get():  # the other cores are taken
+        yield from map(function, items)
+        return
     kept: list[tuple[str, type[Warning]]] = []
-    pool = ThreadPoolExecutor(min(count_cores(), _MOST_THREADS), "", deferred.set, (kept,))
-    try:
+    own = in_this_context(function)
+
+    def work(item: S) -> T:
+        deferred.set(kept)
+        _is_worker.set(True)
         with without_blas_threads():
-            found = list(pool.map(in_this_context(function), items))
+            return own(item)
+
+    pool, started = ThreadPoolExecutor(min(count_cores(), MOST_THREADS)), deque[Future[T]]()
+    try:
+        for item in items:
+            started.append(pool.submit(work, item))
+            if len(started) > ahead:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     for warning in dict.fromkeys(kept):
         warn(*warning)
-    return found
 
 
 class cached_property(Generic[T]):

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_info
 
 import itf_numpyro as itf
 from itf_numpyro._process import ignoring, without_blas_threads
+from itf_numpyro._threads import in_threads, streamed
+from itf_numpyro._warnings import warn
 from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
 from tests.storage import small
@@ -102,3 +104,25 @@ def test_a_warning_is_ignored_in_one_thread_and_for_a_while_only():
         warnings.filters[:] = copy  # as another thread's `catch_warnings` may put it back
         with pytest.raises(UserWarning):
             speak()
+
+
+@pytest.mark.quick
+def test_a_stream_keeps_its_order_and_takes_only_a_few_items_ahead():
+    items = iter(range(100))
+    squares = streamed(lambda x: x * x, items, ahead=3)
+    assert [next(squares), next(squares), next(items)] == [0, 1, 5]
+    assert list(squares) == [x * x for x in range(2, 100) if x != 5]
+
+
+@pytest.mark.quick
+def test_a_worker_starts_no_threads_and_its_warning_is_heard_once():
+    def inner(_):
+        warn("heard")
+        return threading.get_ident()
+
+    def outer(_):
+        return set(streamed(inner, range(8))) - {threading.get_ident()}
+
+    with pytest.warns(UserWarning, match="heard") as heard:
+        assert in_threads(outer, range(3)) == [set()] * 3
+    assert len(heard) == 1

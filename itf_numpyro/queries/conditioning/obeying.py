@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from itf_numpyro._threads import MOST_THREADS, streamed
 from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._fitted import takes_ranges
@@ -230,11 +231,13 @@ class Obeying:
     def _batches(
         self, rows: np.ndarray, count: int, names: Collection[Hashable] = ()
     ) -> Iterator[Weighted]:
-        for start in range(0, len(rows), _BATCH // count):
-            batch = rows[start : start + _BATCH // count]
+        def proposed(batch: np.ndarray) -> Weighted:
             found = self.propose(Repeating(count), names, np.repeat(batch, count))
             values = {name: x.reshape(-1, count) for name, x in found.values.items()}
-            yield Weighted(batch, values, found.weights.reshape(-1, count))
+            return Weighted(batch, values, found.weights.reshape(-1, count))
+
+        size = int(np.clip(-(-len(rows) // MOST_THREADS), 1, _BATCH // count))
+        return streamed(proposed, (rows[x : x + size] for x in range(0, len(rows), size)))
 
     def by_state(
         self, rows: np.ndarray, count: int, rng: np.random.Generator | None = None

@@ -4,9 +4,11 @@ from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 
+from itf_numpyro._threads import streamed
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._core.values import Values
 from itf_numpyro.kernels._fitted import takes_ranges
+from itf_numpyro.queries.conditioning.conditioned import Conditioned
 from itf_numpyro.queries.conditioning.evidence import evidence
 from itf_numpyro.queries.conditioning.numbers.cells import as_cells, unknown
 from itf_numpyro.queries.conditioning.obeying import Variables
@@ -64,12 +66,15 @@ class Holes:
         for name, means in summed.items():
             parts[name].append(self.table.kernels[name].decode_mean(self._as_shown(name, means)))
         rest = [name for name in parts if name not in summed]
-        for chunk in self.predictive.given(self.cells, self._rows(rest), self.fitted, rest):
-            for name in rest:
-                if (among := self.gaps[name][chunk.rows]).any():
-                    parts[name].append(
-                        self.table.kernels[name].decode_mean(chunk.mean(name, among))
-                    )
+
+        def in_chunk(chunk: Conditioned) -> dict[Hashable, np.ndarray]:
+            gaps = {name: self.gaps[name][chunk.rows] for name in rest}
+            return {name: chunk.mean(name, among) for name, among in gaps.items() if among.any()}
+
+        chunks = self.predictive.given(self.cells, self._rows(rest), self.fitted, rest)
+        for found in streamed(in_chunk, chunks):
+            for name, means in found.items():
+                parts[name].append(self.table.kernels[name].decode_mean(means))
         return self._in_all_rows(parts)
 
     def _summed(self, names: Collection[Hashable]) -> dict[Hashable, np.ndarray]:

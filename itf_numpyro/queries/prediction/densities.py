@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from itf_numpyro._threads import streamed
 from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.frames import TableLike
 from itf_numpyro.columns.wild import are_wild
+from itf_numpyro.queries.conditioning.conditioned import Conditioned
 from itf_numpyro.queries.conditioning.evidence import encoded, read
 from itf_numpyro.queries.conditioning.obeying import Obeying, for_answers
 from itf_numpyro.queries.conditioning.predictive import Predictive
@@ -26,11 +28,14 @@ _BLANKS = 2**13  # simulated rows, that say how likely the model is to obey the 
 def pointwise(predictive: Predictive, rows: Columns, average: bool) -> np.ndarray:
     """Rows' log likelihoods in the data's units: (states, rows), or their log mean over states."""
     cells, log_jacobian = encoded(predictive, rows)
-    parts = [np.zeros(0 if average else (len(predictive.states), 0))]
-    for chunk in predictive.given(cells, np.arange(rows.num_rows), fitted=False):
+
+    def in_chunk(chunk: Conditioned) -> np.ndarray:
         logs = chunk.log_likelihood
-        parts.append(logsumexp(logs, axis=0) - np.log(len(logs)) if average else logs)
-    return np.concatenate(parts, -1) + log_jacobian
+        return logsumexp(logs, axis=0) - np.log(len(logs)) if average else logs
+
+    parts = streamed(in_chunk, predictive.given(cells, np.arange(rows.num_rows), fitted=False))
+    empty = np.zeros(0 if average else (len(predictive.states), 0))
+    return np.concatenate([empty, *parts], -1) + log_jacobian
 
 
 def _log_density(predictive: Predictive, rows: Columns, quiet: bool = False) -> np.ndarray:

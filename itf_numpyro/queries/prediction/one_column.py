@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 import pandas as pd
 
+from itf_numpyro._threads import streamed
 from itf_numpyro.columns import times
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.columns.column import Column
@@ -76,14 +77,16 @@ def predict(
     if kernel.kind == "category":
         figures.refuse_quantiles(column)
         levels = pd.Index(levels_of(kernel), name=column, tupleize_cols=False)
-        odds = np.concatenate([np.zeros((0, len(levels))), *(c.mean(name) for c in chunks)])
+        parts = streamed(lambda chunk: chunk.mean(name), chunks)
+        odds = np.concatenate([np.zeros((0, len(levels))), *parts])
         if is_scalar:
             odds = (odds + 1e-300) * _acceptance(predictive, known, column, fitted)
         for row, chances in weighed:
             odds[row] = chances
         return pd.DataFrame(odds / odds.sum(1, keepdims=True), asked.index, levels)
 
-    rows = [row for chunk in chunks for row in _summaries(table, chunk, name, column, figures)]
+    each = streamed(lambda chunk: list(_summaries(table, chunk, name, column, figures)), chunks)
+    rows = [row for own in each for row in own]
     if is_scalar:
         means = np.array([own[0] for own in rows], float)
         for row, ruled in _under_rules(predictive, known, column, fitted, means, figures):
