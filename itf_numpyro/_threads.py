@@ -15,12 +15,17 @@ from itf_numpyro._warnings import deferred, warn
 P = ParamSpec("P")
 S = TypeVar("S")
 T = TypeVar("T")
-MOST_THREADS = 4  # of a query, each of which holds arrays of its own
+_MOST_THREADS = 4  # of a query, each of which holds arrays of its own
 _is_worker = ContextVar("is_worker", default=False)
 
 
 def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def count_workers() -> int:
+    """The threads over which `streamed` would spread its items, if called here."""
+    return 1 if _is_worker.get() else min(count_cores(), _MOST_THREADS)
 
 
 def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
@@ -41,7 +46,7 @@ def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
 
 
 def streamed(
-    function: Callable[[S], T], items: Iterable[S], ahead: int = MOST_THREADS
+    function: Callable[[S], T], items: Iterable[S], ahead: int = _MOST_THREADS
 ) -> Iterator[T]:
     """The same for large items or results: only so many are started `ahead` of the one in use."""
     if _is_worker.get():  # the other cores are taken
@@ -56,7 +61,7 @@ def streamed(
         with without_blas_threads():
             return own(item)
 
-    pool, started = ThreadPoolExecutor(min(count_cores(), MOST_THREADS)), deque[Future[T]]()
+    pool, started = ThreadPoolExecutor(count_workers()), deque[Future[T]]()
     try:
         for item in items:
             started.append(pool.submit(work, item))

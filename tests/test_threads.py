@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 import itf_numpyro as itf
 from itf_numpyro._process import ignoring, without_blas_threads
-from itf_numpyro._threads import in_threads, streamed
+from itf_numpyro._threads import count_workers, in_threads, streamed
 from itf_numpyro._warnings import warn
 from itf_numpyro.sampler.driver.chains import Chains
 from itf_numpyro.sampler.numpyro.model_sites import ModelSites
@@ -121,6 +121,7 @@ def test_a_worker_starts_no_threads_and_its_warning_is_heard_once():
         return threading.get_ident()
 
     def outer(_):
+        assert count_workers() == 1
         return set(streamed(inner, range(8))) - {threading.get_ident()}
 
     with pytest.warns(UserWarning, match="heard") as heard:

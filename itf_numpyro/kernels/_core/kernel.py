@@ -148,9 +148,9 @@ class Kernel(_Options):
     @override
     def __repr__(self) -> str:
         shown = [
-            f"{field.name}={_brief(value)}"
+            f"{field.name}={text}"
             for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if field.repr and (value := getattr(self, field.name)) is not field.default
+            if field.repr and (text := _brief(getattr(self, field.name))) != _brief(field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from itf_numpyro._threads import MOST_THREADS, streamed
+from itf_numpyro._threads import count_workers, streamed
 from itf_numpyro._warnings import warn
 from itf_numpyro.columns.collection import Columns
 from itf_numpyro.kernels._fitted import takes_ranges
@@ -236,7 +236,7 @@ class Obeying:
             values = {name: x.reshape(-1, count) for name, x in found.values.items()}
             return Weighted(batch, values, found.weights.reshape(-1, count))
 
-        size = int(np.clip(-(-len(rows) // MOST_THREADS), 1, _BATCH // count))
+        size = int(np.clip(-(-len(rows) // count_workers()), 1, _BATCH // count))
         return streamed(proposed, (rows[x : x + size] for x in range(0, len(rows), size)))
 
     def by_state(
