@@ -189,22 +189,28 @@ def _from_kept_draws(
 
 
 def _summarise(obeying: Obeying, found: Weighted, values: Values, examples: Values) -> None:
-    """Put the draws' means and modes in `values`, and the draw nearest to them in `examples`."""
+    """Put the draws' means and modes in `values`, and the draw nearest to them in `examples`.
+
+    Columns that no chain of rules ties together each have their own nearest draw.
+    """
     (batch, draws, weights), known = found, obeying.known
-    distances, index = np.where(weights > 0, 0.0, np.inf), np.arange(len(batch))
+    index, distances = np.arange(len(batch)), {}
     for name, column in known.columns.items():
         own = np.where(weights > 0, draws[name], 0)
         if column.kind == "level":
             shares = np.zeros((len(batch), len(column.levels)))
             np.add.at(shares, (index[:, None], own.astype(int)), weights)
             values[name][batch] = shares.argmax(1)
-            distances += 100 * (own != values[name][batch, None])
+            distances[name] = 100 * (own != values[name][batch, None])
         else:
             means = values[name][batch] = obeying.means(found, name, values[name][batch])
             if name in known.rules.columns:
-                distances += ((column.near(own.T, means) - means).T / column.spread) ** 2
-    for name in known.rules.columns:
-        examples[name][batch] = draws[name][index, distances.argmin(1)]
+                distances[name] = ((column.near(own.T, means) - means).T / column.spread) ** 2
+    for names in known.rules.tied():
+        total = sum(x for name, x in distances.items() if name in names)
+        nearest = np.where(weights > 0, total, np.inf).argmin(1)
+        for name in names:
+            examples[name][batch] = draws[name][index, nearest]
 
 
 def imputations(

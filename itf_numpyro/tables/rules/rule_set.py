@@ -69,6 +69,14 @@ class Rules:
             names |= {x.name for x in formula.columns if name in names}
         return names
 
+    def tied(self) -> list[set[Hashable]]:
+        """The rules' columns in the smallest sets that no rule straddles."""
+        sets: list[set[Hashable]] = []
+        for rule in self.rules:
+            own = {x.name for x in rule.columns}
+            sets = [x for x in sets if not x & own] + [own.union(*(x for x in sets if x & own))]
+        return sets
+
     def columns_in(self, rows: Columns, also: Collection[Hashable]) -> dict[Hashable, Scalar]:
         """The columns that the rules name, those in which these rows have a censored cell, and
         `also`."""

@@ -40,3 +40,14 @@ def test_a_state_that_cannot_obey_leaves_its_draw_to_another():
     post = ruled(replace(record, states=replace(record.states, variables=variables)))
     tables = post.imputations(4, {"x0": [np.nan], "x1": [np.nan], "x2": [0.5]}, seed=0)
     assert pd.concat(tables).eval(RULE).all()
+
+
+@pytest.mark.parametrize("half", [0.3, 0.5, 0.7])
+def test_a_mean_that_breaks_a_rule_moves_no_further_for_rules_on_other_columns(half):
+    record = regressed(5)._record
+    new = {name: [np.nan] for name in ("x0", "x1", "x2", "x3", "x4")}
+    mean = round(itf.Posterior(record).impute(new)["x0"].item(), 2)
+    gap = f"x0 < {mean - half} or x0 > {mean + half}"
+    rules = dict.fromkeys([gap, "x1 <= x2 + 50", "x3 <= x4 + 50"], True)
+    filled = itf.Posterior(replace(record, rules=rules)).impute(new)
+    assert half < abs(filled["x0"].item() - mean) < half + 0.02
